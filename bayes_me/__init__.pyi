@@ -1,0 +1,17 @@
+from . import frequentist as frequentist
+from . import layers as layers
+from . import studies as studies
+from .exceptions import BayesMeWarning as BayesMeWarning
+from .exceptions import ConvergenceWarning as ConvergenceWarning
+from .exceptions import DataError as DataError
+from .exceptions import DataWarning as DataWarning
+from .exceptions import IdentificationWarning as IdentificationWarning
+from .exceptions import SpecificationError as SpecificationError
+from .exceptions import SpecificationWarning as SpecificationWarning
+from .models.misclassified import Misclassified as Misclassified
+from .models.ordinal.model import Ordinal as Ordinal
+from .results.comparison import Comparison as Comparison
+from .results.comparison import compare as compare
+from .results.fit import Fit as Fit
+
+__version__: str

@@ -1,0 +1,1 @@
+"""How PyTensor graphs are evaluated. Internal, and free of any model."""

@@ -1,0 +1,116 @@
+"""PyTensor Ops whose value and gradient are computed by Numba kernels."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.link.numba.dispatch import numba_funcify
+
+from bayes_me._types import Tensor
+from bayes_me.backend.compat import PortableOp
+
+#: Decorates a kernel. Without the GIL, chains run side by side. Sums may be reordered so that
+#: loops vectorise, but infinities and NaN keep their meaning.
+jit = numba.njit(
+    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A function of float arrays and then integer arrays, with a hand-written gradient.
+
+    Attributes
+    ----------
+    forward
+        ``forward(*inputs)`` returns the value.
+    backward
+        ``backward(cotangent, *inputs)`` returns the value, and then the gradient of
+        ``sum(cotangent * value)`` for each float input.
+    shape
+        The shape of the value, from the shapes of the inputs.
+    """
+
+    name: str
+    forward: Callable[..., Any]
+    backward: Callable[..., Any]
+    n_floats: int
+    ndim: int
+    shape: Callable[..., tuple[Any, ...]]
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        floats = [pt.cast(pt.as_tensor(x), "float64") for x in inputs[: self.n_floats]]
+        integers = [pt.cast(pt.as_tensor(x), "int64") for x in inputs[self.n_floats :]]
+        return KernelValue(self)(*floats, *integers)
+
+
+def _like(ndim: int) -> Tensor:
+    return pt.tensor(dtype="float64", shape=(None,) * ndim)
+
+
+def _writable_c_arrays(inputs: Any) -> list[Any]:
+    # Numba compiles again for each layout and for read-only arrays.
+    return [np.require(x, requirements="CW") for x in inputs]
+
+
+class _KernelOp(PortableOp):
+    __props__ = ("kernel",)
+
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__}[{self.kernel.name}]"
+
+
+class KernelValue(_KernelOp):
+    """The value of a kernel."""
+
+    def make_node(self, *inputs: Tensor) -> Any:
+        return Apply(self, list(inputs), [_like(self.kernel.ndim)])
+
+    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+        storage[0][0] = self.kernel.forward(*_writable_c_arrays(inputs))
+
+    def shapes(self, node: Any, input_shapes: list[Any]) -> list[Any]:
+        return [self.kernel.shape(*input_shapes)]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[index < self.kernel.n_floats] for index in range(len(node.inputs))]
+
+    def gradients(self, inputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
+        _, *gradients = KernelGradient(self.kernel)(cotangents[0], *inputs)
+        return gradients + [DisconnectedType()() for _ in inputs[self.kernel.n_floats :]]
+
+
+class KernelGradient(_KernelOp):
+    """The value of a kernel and its gradients, from one pass."""
+
+    def make_node(self, cotangent: Tensor, *inputs: Tensor) -> Any:
+        gradients = [x.type() for x in inputs[: self.kernel.n_floats]]
+        return Apply(self, [cotangent, *inputs], [_like(self.kernel.ndim), *gradients])
+
+    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+        results = self.kernel.backward(*_writable_c_arrays(inputs))
+        for cell, result in zip(storage, results, strict=True):
+            cell[0] = result
+
+    def shapes(self, node: Any, input_shapes: list[Any]) -> list[Any]:
+        return input_shapes[: 1 + self.kernel.n_floats]
+
+
+@numba_funcify.register(_KernelOp)
+def _call_from_numba(op: _KernelOp, **kwargs: Any) -> Any:
+    """Let ``pm.sample`` call the kernels from its own compiled code."""
+    kernel = op.kernel.forward if isinstance(op, KernelValue) else op.kernel.backward
+
+    @numba.njit
+    def call(*inputs: Any) -> Any:
+        return kernel(*inputs)
+
+    return call

@@ -1,0 +1,1 @@
+"""NUTS for any PyMC model, and the checks of its draws. Internal."""

@@ -1,0 +1,5 @@
+"""The papers' estimators. ``mgee2`` is public; the rest is reached through ``model.fit``."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+from . import mgee2 as mgee2

@@ -1,0 +1,100 @@
+"""What a frequentist estimator returns, and how it gets there from its working scale."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_me._types import Array
+from bayes_me.exceptions import ConvergenceWarning, IdentificationWarning, counted, listing
+from bayes_me.frequentist.solver import Solution
+from bayes_me.parameters import Block
+
+#: Below this many subjects the sandwich is known to be too small.
+_FEW_SUBJECTS = 30
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Estimates in the user's units. ``cov`` is NaN where a parameter is not determined."""
+
+    blocks: tuple[Block, ...]
+    values: Array
+    cov: Array
+    iterations: int
+    warnings: tuple[Warning, ...]
+    details: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Free coordinates z, with standardised = offset + basis z and user = to_user standardised."""
+
+    to_user: Array
+    free: Array
+    offset: Array
+    basis: Array
+
+    @classmethod
+    def holding(
+        cls, fixed: Mapping[str, float], names: Sequence[str], to_user: Array
+    ) -> "Coordinates":
+        """Coordinates in which the ``fixed`` parameters keep their values in the user's units."""
+        free = np.array([name not in fixed for name in names])
+        held = to_user[~free]
+        offset, basis = np.zeros(len(names)), np.eye(len(names))[:, free]
+        offset[~free] = np.linalg.solve(held[:, ~free], [fixed[n] for n in names if n in fixed])
+        basis[~free] = -np.linalg.solve(held[:, ~free], held[:, free])
+        return cls(to_user, free, offset, basis)
+
+    def standardised(self, point: Array) -> Array:
+        return self.offset + self.basis @ point
+
+    @property
+    def jacobian(self) -> Array:
+        """d user / d z, with exact zeros for what is fixed."""
+        return (self.to_user @ self.basis) * self.free[:, None]
+
+
+def convergence_warnings(
+    method: str, solution: Solution, names: Sequence[str], tol: float
+) -> list[Warning]:
+    """Say which parameters were still moving, and why the solver stopped."""
+    if solution.converged:
+        return []
+    order = np.argsort(-np.abs(solution.step))
+    moving = [names[i] for i in order if abs(solution.step[i]) >= tol]
+    advice = (
+        f"It stopped because {solution.obstacle}. Try a simpler association structure."
+        if solution.obstacle
+        else "Raise max_iter. If that does not help, the equations may have no solution: check "
+        "that the stated error is not more than the data allow, or simplify the model."
+    )
+    return [
+        ConvergenceWarning(
+            f"{method} did not converge in {counted(solution.iterations, 'iteration')}: "
+            f"{listing(moving, 3)} still moved. Do not use these estimates. {advice}"
+        )
+    ]
+
+
+def sandwich_warnings(undetermined: Sequence[str], n_subjects: int, n_free: int) -> list[Warning]:
+    """Say where the standard errors are missing or cannot be trusted."""
+    found: list[Warning] = []
+    if undetermined:
+        found.append(
+            IdentificationWarning(
+                f"The data do not determine {listing(undetermined, 10)}: the information matrix is "
+                "singular there, as when a term separates the categories. No standard error is "
+                "given. Merge categories, drop the term, use fixed=, or fit by NUTS with a prior."
+            )
+        )
+    if n_subjects < max(_FEW_SUBJECTS, 2 * n_free):
+        found.append(
+            IdentificationWarning(
+                f"Sandwich standard errors from {counted(n_subjects, 'subject')} for "
+                f"{counted(n_free, 'parameter')} tend to be too small. Prefer NUTS."
+            )
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Second-order estimating equations for misclassified ordinal data (Chen, Yi and Wu, 2014)."""

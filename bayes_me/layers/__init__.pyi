@@ -1,0 +1,11 @@
+from .bridge import bridge_log_odds_ratio as bridge_log_odds_ratio
+from .bridge import bridge_nodes as bridge_nodes
+from .bridge import bridge_quantile as bridge_quantile
+from .bridge import bridge_rule as bridge_rule
+from .misclassification import misclassification_matrix as misclassification_matrix
+from .misclassification import reading_likelihood as reading_likelihood
+from .misclassification import unbiased_surrogates as unbiased_surrogates
+from .ordinal import category_probabilities as category_probabilities
+from .ordinal import cumulative_probability as cumulative_probability
+from .ordinal import joint_survival as joint_survival
+from .ordinal_likelihood import MisclassifiedOrdinal as MisclassifiedOrdinal

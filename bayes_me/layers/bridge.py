@@ -1,0 +1,58 @@
+"""The bridge random intercept of Wang and Louis (2003).
+
+If b has the bridge distribution with attenuation 0 < f < 1, and logit P(Y >= k | b) = t_k / f + b,
+then logit P(Y >= k) = t_k exactly. The coefficients of a model with this intercept are therefore
+the population-averaged ones. The smaller f, the more alike a subject's responses are.
+"""
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import expit
+
+from bayes_me._types import Array, Tensor
+from bayes_me.exceptions import require_count
+from bayes_me.layers.ordinal import cumulative_probability
+
+
+def bridge_quantile(probability: Tensor, attenuation: Tensor) -> Tensor:
+    """The quantile at u: log(sin(f pi u) / sin(f pi (1 - u))) / f."""
+    probability = pt.as_tensor(probability, dtype="float64")
+    return bridge_nodes(pt.log(probability) - pt.log1p(-probability), attenuation)
+
+
+def bridge_nodes(points: Tensor, attenuation: Tensor) -> Tensor:
+    """The quantiles at u = expit(points). On that scale both tails keep their digits."""
+    attenuation = pt.cast(attenuation, "float64")
+    angle = np.float64(np.pi) * attenuation
+    upper, lower = pt.sin(angle * pt.sigmoid(points)), pt.sin(angle * pt.sigmoid(-points))
+    return (pt.log(upper) - pt.log(lower)) / attenuation
+
+
+def bridge_rule(n_nodes: int) -> tuple[Array, Array]:
+    """Points and weights with E g(b) ~ sum(weights * g(bridge_nodes(points, f))), for any f.
+
+    It is the trapezoid rule on a sinh scale for logit(u). The integrand is analytic there, so the
+    error falls geometrically. More nodes make the grid both finer and wider.
+    """
+    require_count("n_nodes", n_nodes, 3)
+    steps = np.linspace(-1, 1, n_nodes) * np.arcsinh(6)
+    points = 0.5 * np.sqrt(n_nodes) * np.sinh(steps)
+    weights = np.cosh(steps) * expit(points) * expit(-points)
+    return points, weights / weights.sum()
+
+
+def bridge_log_odds_ratio(logits: Tensor, attenuation: Tensor) -> Tensor:
+    """The global log odds ratio between two visits that both have the marginal ``logits``, (K,).
+
+    It differs a little between pairs of cuts (k, k'). They are averaged with the usual weights of
+    a 2 x 2 table, 1 / sum(1 / cell), as an estimate of one common odds ratio would weigh them.
+    """
+    points, weights = bridge_rule(201)
+    conditional = pt.as_tensor(logits)[:, None] / attenuation + bridge_nodes(points, attenuation)
+    above, below = cumulative_probability(conditional), cumulative_probability(-conditional)
+    both, neither, only_first = (
+        pt.dot(a * weights, b.T) for a, b in [(above, above), (below, below), (above, below)]
+    )
+    log_ratio = pt.log(both) + pt.log(neither) - pt.log(only_first) - pt.log(only_first.T)
+    precision = 1 / (1 / both + 1 / neither + 1 / only_first + 1 / only_first.T)
+    return pt.sum(precision * log_ratio) / pt.sum(precision)

@@ -1,0 +1,37 @@
+"""The proportional-odds model, and the global odds ratio between two visits."""
+
+import pytensor.tensor as pt
+
+from bayes_me._types import Tensor
+
+
+def cumulative_probability(logits: Tensor) -> Tensor:
+    """P(Y >= k) = 1 / (1 + exp(-logit_k)), elementwise."""
+    return pt.sigmoid(logits)
+
+
+def category_probabilities(logits: Tensor) -> Tensor:
+    """P(Y = k) for k = 0..K, shape (..., K + 1), from the decreasing logits of P(Y >= k), (..., K).
+
+    A difference of two cumulative probabilities loses all its digits in the upper tail, so::
+
+        P(Y = k) = P(Y >= k) P(Y < k + 1) (1 - exp(logit_{k+1} - logit_k))
+    """
+    logits = pt.as_tensor(logits)
+    at_least, below = cumulative_probability(logits), cumulative_probability(-logits)
+    middle = at_least[..., :-1] * below[..., 1:] * -pt.expm1(logits[..., 1:] - logits[..., :-1])
+    return pt.concatenate([below[..., :1], middle, at_least[..., -1:]], axis=-1)
+
+
+def joint_survival(first: Tensor, second: Tensor, log_odds_ratio: Tensor) -> Tensor:
+    """P(Y >= k, Y' >= k') from its margins a, b and global odds ratio psi, elementwise.
+
+    This is Plackett's solution, in a form that is smooth at psi = 1 and keeps its digits for
+    large psi::
+
+        2 psi a b / (1 + e (a + b) + sqrt(1 + 2 e (a + b - 2 a b) + e^2 (a - b)^2)),   e = psi - 1
+    """
+    excess = pt.expm1(log_odds_ratio)
+    total, product = first + second, first * second
+    root = pt.sqrt(1 + 2 * excess * (total - 2 * product) + pt.sqr(excess * (first - second)))
+    return 2 * (1 + excess) * product / (1 + excess * total + root)

@@ -1,0 +1,187 @@
+"""The likelihood of an ordinal panel, with true categories and random intercept summed out."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+
+from bayes_me._types import Array, Tensor
+from bayes_me.exceptions import SpecificationError
+from bayes_me.layers.misclassification import reading_likelihood
+from bayes_me.layers.ordinal import category_probabilities
+from bayes_me.layers.ordinal_kernels import chain_kernel, emission_kernel
+
+
+def MisclassifiedOrdinal(
+    name: str,
+    *,
+    logits: Tensor,
+    matrices: Sequence[Tensor],
+    nodes: Tensor,
+    weights: Tensor,
+    subject: Array,
+    observed: Array,
+    transition: Tensor | None = None,
+    pattern: Array | None = None,
+    dims: tuple[str, str, str] | None = None,
+    fused: bool = True,
+) -> Tensor:
+    """Add the records of an ordinal panel to the current ``pm.Model``, as an observed variable.
+
+    A *state* is a combination of true categories of the misclassified covariates, in the order of
+    ``numpy.ndindex``. There is one state if there are no such covariates. Subject i contributes::
+
+        sum_q weight_q  sum_{states x_1..x_m}  prod_j  P(x_j | x_{j-1}) P(covariate records_j | x_j)
+                                                   sum_y P(y | x_j, node_q) P(response record_j | y)
+
+    The forward algorithm does the sum over states, so the cost is linear in the visits. The
+    log-density has one value for each subject. Draws leave missing what ``observed`` has missing.
+
+    Parameters
+    ----------
+    logits
+        (patterns, states, K) The logit of P(Y >= k) at a random intercept of zero, decreasing in k.
+    matrices
+        P[true, observed] of the response and then of each misclassified covariate, each
+        (levels, levels) or (patterns, levels, levels). An exact response has the identity.
+    nodes, weights
+        (nodes,) The values of the random intercept, and their probabilities.
+    subject
+        (rows,) Subject ids. A subject's rows are adjacent and in time order.
+    observed
+        (rows, variables, 2) The reading and the validated truth of each variable, as codes from 0,
+        with -1 where there is none.
+    transition
+        (patterns, states, states) P(state | previous state). A subject's first row uses
+        ``transition[:, 0]`` as the distribution of its state.
+    pattern
+        (rows,) The pattern of each row, so that rows with equal covariates share their work. By
+        default every row is its own pattern.
+    fused
+        Use the Numba kernels. Without them the graph is far slower, but has second derivatives and
+        runs on every PyTensor backend.
+    """
+    subject, observed = np.asarray(subject), np.asarray(observed)
+    pattern = np.arange(len(subject)) if pattern is None else np.asarray(pattern)
+    bounds = np.flatnonzero(np.r_[True, subject[1:] != subject[:-1], True])
+    if len(bounds) - 1 != len(np.unique(subject)):
+        raise SpecificationError("Each subject's rows must be adjacent. Sort them by subject.")
+    if observed.shape != (len(subject), len(matrices), 2) or observed.dtype.kind != "i":
+        raise SpecificationError(
+            f"observed must be integers of shape {(len(subject), len(matrices), 2)} (rows, "
+            f"matrices, reading and truth), not {observed.dtype} of shape {observed.shape}."
+        )
+    if transition is None and len(matrices) > 1:
+        raise SpecificationError("Misclassified covariates need a transition= for their states.")
+
+    def by_pattern(square: Tensor) -> Tensor:
+        square = pt.as_tensor(square).astype("float64")
+        return pt.broadcast_to(square, (pattern.max() + 1, square.shape[-2], square.shape[-1]))
+
+    squares = "".join(f",(p,l{v},l{v})" for v in range(len(matrices)))
+    return pm.CustomDist(
+        name,
+        *(observed >= 0, bounds, pattern, logits, nodes, weights),
+        *map(by_pattern, [np.ones((1, 1)) if transition is None else transition, *matrices]),
+        logp=partial(_logp, fused=fused),
+        random=_draw,
+        signature=f"(r,v,t),(n),(r),(p,h,k),(q),(q),(p,h,h){squares}->(r,v,t)",
+        dtype="int64",
+        class_name="MisclassifiedOrdinal",
+        observed=observed,
+        dims=dims,
+    )
+
+
+def emission_graph(logits: Tensor, nodes: Tensor, evidence: Tensor) -> Tensor:
+    """sum_y P(y | state, node) evidence_y: (patterns, states, nodes)."""
+    probabilities = category_probabilities(logits[:, :, None, :] + nodes[:, None])
+    return pt.sum(probabilities * evidence[:, None, None, :], axis=-1)
+
+
+def chain_graph(
+    emission: Tensor, transition: Tensor, weights: Tensor, pattern: Tensor, bounds: Tensor
+) -> Tensor:
+    """The log-likelihood of each subject, whose rows run from one bound to the next."""
+
+    def advance(
+        emitted: Tensor, move: Tensor, restart: Tensor, filtered: Tensor, log_scale: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        joint = pt.switch(restart, move[0][:, None], pt.dot(move.T, filtered)) * emitted
+        scale = joint.sum(axis=0)
+        return joint / scale, pt.switch(restart, 0, log_scale) + pt.log(scale)
+
+    restarts = pt.zeros_like(pattern)[bounds[:-1]].set(1)
+    _, log_scales = pytensor.scan(
+        advance,
+        sequences=[emission[pattern], transition[pattern], restarts],
+        outputs_info=[pt.zeros_like(emission[0]), pt.zeros_like(emission[0, 0])],
+        return_updates=False,
+    )
+    return pt.logsumexp(log_scales[bounds[1:] - 1] + pt.log(weights), axis=-1)
+
+
+def _logp(
+    value: Tensor,
+    recorded: Tensor,
+    bounds: Tensor,
+    pattern: Tensor,
+    logits: Tensor,
+    nodes: Tensor,
+    weights: Tensor,
+    transition: Tensor,
+    *matrices: Tensor,
+    fused: bool,
+) -> Tensor:
+    # Rows that share a pattern and a record share every factor, which is computed once.
+    keys = pt.concatenate([pattern[:, None], value.reshape((value.shape[0], -1))], axis=1)
+    _, example, kind = pt.unique(keys, return_index=True, return_inverse=True, axis=0)
+    source, record = pattern[example], value[example]
+    response, *covariates = (
+        reading_likelihood(matrix[source], record[:, v, 0], record[:, v, 1])
+        for v, matrix in enumerate(matrices)
+    )
+    by_state = pt.ones((source.shape[0], 1))
+    for evidence in covariates:
+        by_state = (by_state[:, :, None] * evidence[:, None, :]).reshape((source.shape[0], -1))
+
+    emit, chain = (emission_kernel, chain_kernel) if fused else (emission_graph, chain_graph)
+    emission = emit(logits[source], nodes, response)
+    loglik = chain(emission, transition[source] * by_state[:, None, :], weights, kind, bounds)
+    ordered = pt.all(logits[..., 1:] <= logits[..., :-1])
+    return check_parameters(loglik, ordered, msg="logits decrease in k")
+
+
+def _draw(
+    recorded: Array,
+    bounds: Array,
+    pattern: Array,
+    logits: Array,
+    nodes: Array,
+    weights: Array,
+    transition: Array,
+    *matrices: Array,
+    rng: np.random.Generator,
+    size: Any,
+) -> Array:
+    def choose(probabilities: Array) -> Array:
+        uniform = rng.random((len(probabilities), 1))
+        return np.sum(uniform > np.cumsum(probabilities, axis=1)[:, :-1], axis=1)
+
+    lengths = np.diff(bounds)
+    state = np.zeros(len(pattern), dtype=np.int64)
+    for visit in range(lengths.max()):
+        rows = bounds[:-1][lengths > visit] + visit
+        state[rows] = choose(transition[pattern[rows], state[rows - 1] if visit else 0])
+    intercept = np.repeat(rng.choice(nodes, len(lengths), p=weights), lengths)
+    noise = rng.logistic(size=len(pattern))
+    truths = [np.sum(logits[pattern, state] > (noise - intercept)[:, None], axis=1)]
+    if len(matrices) > 1:
+        truths += np.unravel_index(state, [matrix.shape[-1] for matrix in matrices[1:]])
+    records = [[choose(m[pattern, truth]), truth] for m, truth in zip(matrices, truths, strict=True)]
+    return np.where(recorded, np.transpose(records, (2, 0, 1)), -1)

@@ -1,0 +1,158 @@
+"""What every model does with ``fit``, ``priors`` and ``fixed``."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from math import inf, isfinite
+from numbers import Real
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
+
+import numpy as np
+
+from bayes_me._types import Array
+from bayes_me.exceptions import SpecificationError, emit, require_choice, require_count, unknown
+from bayes_me.results.fit import Fit, PosteriorFit
+
+if TYPE_CHECKING:
+    from bayes_me.bayes.target import Target
+
+Options = TypeVar("Options")
+#: ``method(options, seed, progress)``
+Method = Callable[[Mapping[str, Any], int, bool], Fit]
+
+
+class Model(ABC):
+    """An immutable specification with its data. Building one compiles nothing."""
+
+    _priors: dict[str, Any]
+    _fixed: dict[str, float]
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A model cannot be changed. Build a new one with another {name}.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("A model cannot be changed.")
+
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        """The priors that were passed."""
+        return MappingProxyType(self._priors)
+
+    @property
+    def fixed(self) -> Mapping[str, float]:
+        """The parameters that are held at a value."""
+        return MappingProxyType(self._fixed)
+
+    def fit(
+        self, method: str = "nuts", *, seed: int | None = None, progress: bool = True, **options: Any
+    ) -> Fit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method
+            ``"nuts"``, or a frequentist method of the model.
+        seed
+            The same seed gives the same result.
+        progress
+            Show a progress bar.
+        **options
+            The method's own. For NUTS: ``draws=1000``, ``tune=500``, ``chains=4``, ``cores``,
+            ``target_accept=0.9`` and ``max_treedepth=10``. The model lists the others.
+
+        Warns
+        -----
+        ConvergenceWarning, IdentificationWarning
+            If the result cannot be trusted. ``fit.warnings`` keeps every message.
+        """
+        from bayes_me.backend.runtime import one_blas_thread
+
+        methods = {"nuts": self._fit_nuts, **self._frequentist_methods()}
+        require_choice("method", method, list(methods))
+        if seed is not None:
+            require_count("seed", seed, 0)
+        seed = int(np.random.default_rng().integers(2**32)) if seed is None else int(seed)
+        with one_blas_thread():
+            fit = methods[method](options, seed, bool(progress))
+        for warning in fit._raised:
+            emit(warning)
+        return fit
+
+    def pymc_model(self) -> Any:
+        """A new ``pm.Model``, to inspect, extend or sample yourself.
+
+        If it integrates by quadrature, the rule is the one that is accurate at the posterior mode,
+        which takes a few seconds to find.
+        """
+        from bayes_me.bayes.pilot import run_pilot
+
+        target, _ = self._target()
+        if len(target.rules) > 1 and target.model.free_RVs:
+            run_pilot(target).set_rule()
+        return target.model
+
+    @abstractmethod
+    def naive(self) -> Self:
+        """The same model, with the readings taken for the truth."""
+
+    @abstractmethod
+    def _target(self) -> tuple["Target", list[Warning]]:
+        """The PyMC model, and warnings about what of the specification it leaves out."""
+
+    @abstractmethod
+    def _frequentist_methods(self) -> Mapping[str, Method]: ...
+
+    @abstractmethod
+    def _posterior_warnings(self, draws: Mapping[str, Array]) -> Sequence[Warning]:
+        """The model's own checks of a posterior."""
+
+    def _fit_nuts(self, options: Mapping[str, Any], seed: int, progress: bool) -> Fit:
+        from bayes_me.bayes.nuts import NutsOptions, sample
+
+        settings = parse_options(NutsOptions, "nuts", options)
+        target, warnings = self._target()
+        posterior = sample(target, settings, seed=seed, progress=progress)
+        warnings += self._posterior_warnings(posterior.draws)
+        return PosteriorFit(self, posterior, warnings)
+
+
+def parse_options(kind: type[Options], method: str, options: Mapping[str, Any]) -> Options:
+    """Build a method's dataclass of options, refusing names that it does not have."""
+    valid = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    for name in options:
+        if name not in valid:
+            raise SpecificationError(unknown(f"option of {method}", name, valid))
+    return kind(**options)
+
+
+def as_dict(value: Any, argument: str) -> dict[str, Any]:
+    """A private copy of an optional mapping."""
+    if not (value is None or isinstance(value, Mapping)):
+        raise SpecificationError(f"{argument}= takes a dict by name, not {type(value).__name__}.")
+    return dict(value or {})
+
+
+def check_statements(
+    priors: Mapping[str, Any],
+    fixed: Mapping[str, Any],
+    names: Sequence[str],
+    bounds: Mapping[str, tuple[float, float]],
+) -> None:
+    """Check ``priors=`` and ``fixed=`` against the parameters and their open ranges."""
+    if clashes := {name for name in names if names.count(name) > 1}:
+        raise SpecificationError(f"Two parameters are named {min(clashes)!r}. Rename that column.")
+    for name in [*priors, *fixed]:
+        require_choice("parameter", name, names)
+        if name in priors and name in fixed:
+            raise SpecificationError(f"{name!r} is in both priors= and fixed=. Keep one.")
+    for name, value in fixed.items():
+        low, high = bounds.get(name, (-inf, inf))
+        if not (isinstance(value, Real) and isfinite(value) and low < float(value) < high):
+            within = f" above {low:g}" if low > -inf else ""
+            within += f" and below {high:g}" if high < inf else ""
+            raise SpecificationError(f"fixed[{name!r}] must be a number{within}, not {value!r}.")
+    for name, prior in priors.items():
+        from bayes_me.models.priors import check_prior
+
+        check_prior(name, prior, bounds.get(name, (-inf, inf)))

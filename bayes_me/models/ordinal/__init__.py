@@ -1,0 +1,1 @@
+"""The ordinal model with misclassification."""

@@ -1,0 +1,191 @@
+"""The public class of the ordinal model."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from bayes_me._types import Array
+from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit, require_choice
+from bayes_me.models.base import Method, Model, as_dict, check_statements, parse_options
+from bayes_me.models.misclassified import Misclassified
+from bayes_me.models.ordinal.association import STRUCTURES, association_design, no_repeats_warning
+from bayes_me.models.ordinal.data import OrdinalData, prepare, readings_as_truth
+from bayes_me.models.ordinal.description import describe
+from bayes_me.panel.formula import Terms, parse_terms
+from bayes_me.parameters import Block, names_of
+from bayes_me.results.fit import Fit, FrequentistFit
+
+if TYPE_CHECKING:
+    from bayes_me.bayes.target import Target
+
+
+class Ordinal(Model):
+    """A marginal proportional-odds model whose response or covariates may be misclassified.
+
+    ::
+
+        logit P(Y_ij >= k) = threshold_k + X_ij' beta_x + Z_ij' beta_z
+
+    Y and X are the true categories. The coefficients are population-averaged under both methods,
+    ``fit("nuts")`` and ``fit("gee2")``. The options of GEE2 are ``tol=1e-8``, ``max_iter=100``
+    and ``paths="auto"`` (or ``"exact"``, ``"pairwise"``).
+
+    Parameters
+    ----------
+    formula
+        ``"response ~ terms"``, written with the readings. A misclassified covariate is categorical.
+    data
+        A pandas or polars DataFrame with one row for each subject and visit.
+    subject, time
+        Column names. Without ``time``, the order of a subject's rows stands for it.
+    errors
+        A `Misclassified` for each column of the formula that has errors.
+    association
+        The global odds ratio between two visits: ``"exchangeable"`` (one for all cuts),
+        ``"log-linear"`` (one for each pair of cuts), or ``"independence"``.
+    association_formula
+        Terms of the log odds ratio. They see the later row's columns, ``step`` (how many visits
+        apart the two rows are) and ``lag`` (how much time).
+    priors
+        Distributions such as ``pm.Normal.dist(0, 1)``, in your units, for thresholds, coefficients
+        and ``attenuation``. Only NUTS uses them.
+    fixed
+        Parameters to hold at a value.
+
+    Examples
+    --------
+    >>> model = Ordinal(
+    ...     "S ~ W + treatment", data, subject="ID", time="visit",
+    ...     errors={"S": Misclassified(matrix=P), "W": Misclassified(truth="X")},
+    ... )
+    >>> model.fit("gee2").summary()
+    """
+
+    formula: str
+    subject: str
+    time: str | None
+    association: str
+    association_formula: str | None
+    _errors: dict[str, Misclassified]
+    _data: OrdinalData
+    _pair_terms: Terms
+    _association: Block
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        subject: str,
+        time: str | None = None,
+        errors: Mapping[str, Misclassified] | None = None,
+        association: str = "exchangeable",
+        association_formula: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> None:
+        require_choice("association", association, STRUCTURES)
+        pair_terms = parse_terms(association_formula or "1", "association_formula=")
+        if association == "independence" and association_formula is not None:
+            raise SpecificationError(
+                "association='independence' has no terms. Remove association_formula=, or choose "
+                "another association."
+            )
+        errors = as_dict(errors, "errors")
+        arrays = prepare(formula, data, subject, time, errors, pair_terms)
+        self.__dict__.update(
+            formula=formula,
+            subject=subject,
+            time=time,
+            association=association,
+            association_formula=association_formula,
+            _errors=errors,
+            _priors=as_dict(priors, "priors"),
+            _fixed=as_dict(fixed, "fixed"),
+            _data=arrays,
+            _pair_terms=pair_terms,
+            _association=association_design(arrays, association, pair_terms, arrays.has_response).block,
+        )
+        self._check_statements()
+        for warning in arrays.panel.dropped:
+            emit(warning)
+
+    def __repr__(self) -> str:
+        return describe(self, self._data, self._association)
+
+    @property
+    def errors(self) -> Mapping[str, Misclassified]:
+        """The description of each misclassified column."""
+        return dict(self._errors)
+
+    def naive(self) -> Self:
+        """The same model, with the readings taken for the truth and validation columns ignored."""
+        return type(self)(
+            self.formula,
+            readings_as_truth(self._data),
+            subject=self.subject,
+            time=self.time,
+            association=self.association,
+            association_formula=self.association_formula,
+            priors=self._priors,
+            fixed=self._fixed,
+        )
+
+    def _check_statements(self) -> None:
+        data = self._data
+        names = names_of([data.thresholds, data.coefficients, self._association])
+        names += ["attenuation"] if self._association.names else []
+        check_statements(self._priors, self._fixed, names, {"attenuation": (0, 1)})
+        if on_association := [name for name in self._association.names if name in self._priors]:
+            raise SpecificationError(
+                f"Under NUTS, {on_association[0]!r} follows from 'attenuation', so it takes no "
+                "prior. Put the prior on 'attenuation': smaller means a stronger association."
+            )
+        held = [self._fixed[name] for name in data.thresholds.names if name in self._fixed]
+        if np.any(np.diff(held) >= 0):
+            raise SpecificationError("Fixed thresholds must decrease, as P(Y >= k) does.")
+
+    def _target(self) -> tuple["Target", list[Warning]]:
+        from bayes_me.models.ordinal.posterior import ordinal_target
+
+        names = self._association.names
+        if any(name in self._fixed for name in names) and "attenuation" not in self._fixed:
+            raise SpecificationError(
+                "Under NUTS the association follows from 'attenuation'. Fix that as well."
+            )
+        warnings: list[Warning] = list(self._data.panel.dropped)
+        if self.association != "independence" and not names:
+            warnings.append(no_repeats_warning())
+        elif names and names != ("association[Intercept]",):
+            warnings.append(
+                SpecificationWarning(
+                    "NUTS has one random intercept, so its 'association[Intercept]' is an overall "
+                    "log odds ratio, and it estimates no other association term. GEE2 does."
+                )
+            )
+        target = ordinal_target(
+            self._data, correlated=bool(names), priors=self._priors, fixed=self._fixed
+        )
+        return target, warnings
+
+    def _posterior_warnings(self, draws: Mapping[str, Array]) -> Sequence[Warning]:
+        from bayes_me.models.ordinal.posterior import boundary_warnings
+
+        return list(boundary_warnings(draws))
+
+    def _frequentist_methods(self) -> Mapping[str, Method]:
+        return {"gee2": self._fit_gee2}
+
+    def _fit_gee2(self, options: Mapping[str, Any], seed: int, progress: bool) -> Fit:
+        from bayes_me.frequentist.gee2.fit import Gee2Options, fit_gee2
+        from bayes_me.models.ordinal.gee2 import gee2_problem
+
+        settings = parse_options(Gee2Options, "gee2", options)
+        if "attenuation" in self._fixed and not set(self._association.names) & set(self._fixed):
+            raise SpecificationError(
+                "GEE2 has no 'attenuation'. Fix 'association[Intercept]' as well, or neither."
+            )
+        problem, warnings = gee2_problem(self._data, self.association, self._pair_terms, self._fixed)
+        estimate = fit_gee2(problem, settings, progress=progress)
+        return FrequentistFit(self, "gee2", estimate, [*self._data.panel.dropped, *warnings])

@@ -1,0 +1,130 @@
+"""Code a categorical column, and check it against its description."""
+
+import numpy as np
+
+from bayes_me._types import Array
+from bayes_me.exceptions import DataError, SpecificationError, listing
+from bayes_me.models.misclassified import Misclassified, is_positional, rates_in_order
+from bayes_me.panel.categories import MISSING, encode, find_levels
+from bayes_me.panel.design import build_design, require_full_rank
+from bayes_me.panel.formula import parse_terms
+from bayes_me.panel.frame import rows_where
+from bayes_me.panel.panel import Panel
+from bayes_me.panel.readings import Readings
+
+
+def read_column(
+    panel: Panel, name: str, error: Misclassified | None, *, is_response: bool
+) -> Readings:
+    """The readings of the response or of a misclassified covariate."""
+    reason = None
+    if is_response:
+        reason = "an ordinal response needs one"
+    elif error is not None and is_positional(error):
+        reason = "the rows of its matrix are matched by order (a labelled DataFrame needs none)"
+    levels = find_levels(panel.frame[name], order_matters=reason)
+    reading = encode(panel.frame[name], levels, name)
+    truth = np.full_like(reading, MISSING)
+    error = error or Misclassified(np.eye(len(levels)))
+    if error.truth is not None:
+        truth = encode(panel.frame[error.truth], levels, name)
+    if error.level == "subject":
+        reading, truth = _one_truth_per_subject(panel, reading, truth, error)
+
+    matrix, concentration = rates_in_order(error, name, levels)
+    readings = Readings(
+        name=name,
+        levels=levels,
+        reading=reading,
+        truth=truth,
+        matrix=matrix,
+        concentration=concentration,
+        estimated=error.truth is not None and (matrix is None or concentration is not None),
+        rate_design=build_design(parse_terms(error.formula or "1", "formula="), panel.frame),
+        per_subject=error.level == "subject",
+    )
+    if matrix is None:
+        _require_validation(readings, error)
+    else:
+        _refuse_impossible_records(panel, readings, matrix)
+    if not is_response and not readings.per_subject:
+        _refuse_copied_readings(panel, readings)
+    return readings
+
+
+def spread_over_subject(panel: Panel, codes: Array) -> Array:
+    """(rows,) The first code that each row's subject has, or ``MISSING``."""
+    rows = np.flatnonzero(codes != MISSING)
+    subjects, first = np.unique(panel.subject[rows], return_index=True)
+    by_subject = np.full(panel.n_subjects, MISSING)
+    by_subject[subjects] = codes[rows[first]]
+    return by_subject[panel.subject]
+
+
+def _changes(panel: Panel, codes: Array) -> Array:
+    return (codes != MISSING) & (codes != spread_over_subject(panel, codes))
+
+
+def _repeats(panel: Panel, codes: Array) -> Array:
+    """The rows with a code that follow another of their subject."""
+    rows = np.flatnonzero(codes != MISSING)
+    return rows[1:][np.diff(panel.subject[rows]) == 0]
+
+
+def _one_truth_per_subject(
+    panel: Panel, reading: Array, truth: Array, error: Misclassified
+) -> tuple[Array, Array]:
+    if (changed := _changes(panel, truth)).any():
+        raise DataError(
+            f"level='subject' says that the truth is constant, but {error.truth!r} changes within "
+            f"a subject in {rows_where(panel.frame, changed)}. Correct it, or use level='visit'."
+        )
+    if not _changes(panel, reading).any():
+        reading = reading.copy()
+        reading[_repeats(panel, reading)] = MISSING
+    return reading, spread_over_subject(panel, truth)
+
+
+def _require_validation(readings: Readings, error: Misclassified) -> None:
+    seen = readings.validation_counts().sum(axis=1) > 0
+    if not seen.all():
+        absent = [level for level, found in zip(readings.levels, seen, strict=True) if not found]
+        raise DataError(
+            f"No row with a reading of {readings.name!r} has {error.truth!r} equal to "
+            f"{listing(absent)}, so the rates of that category cannot be estimated. Add matrix= "
+            "with concentration= as a prior for NUTS, or merge categories."
+        )
+    design = readings.rate_design
+    for code, level in enumerate(readings.levels):
+        rows = readings.validated & (readings.truth == code)
+        where = f"Where {error.truth!r} is {level!r}, the formula for the rates"
+        require_full_rank(design.values[rows], design.names, where)
+
+
+def _refuse_impossible_records(panel: Panel, readings: Readings, matrix: Array) -> None:
+    impossible = readings.validated & (matrix[readings.truth, readings.reading] == 0)
+    if readings.per_subject:
+        excluded = (matrix.T[readings.reading] == 0) & (readings.reading != MISSING)[:, None]
+        impossible |= (panel.subject_means(excluded.astype(float)) > 0).all(axis=1)
+    if impossible.any():
+        raise DataError(
+            f"The matrix for {readings.name!r} gives probability zero to what was recorded in "
+            f"{rows_where(panel.frame, impossible)}. Correct those rows, or replace the zero."
+        )
+
+
+def _refuse_copied_readings(panel: Panel, readings: Readings) -> None:
+    """Copies of one reading would be corrected as if each had its own error."""
+    if _changes(panel, readings.reading).any():
+        return
+    matrix = readings.matrix
+    if matrix is None:
+        counts = readings.validation_counts()
+        matrix = counts / counts.sum(axis=1, keepdims=True)
+    repeats = readings.reading[_repeats(panel, readings.reading)]
+    if np.log(np.diag(matrix)[repeats] + 1e-300).sum() < np.log(1e-4):
+        raise SpecificationError(
+            f"{readings.name!r} never changes within a subject, although separate readings with "
+            "these error rates would. If one reading was copied to each of a subject's rows, add "
+            "level='subject' to its Misclassified."
+        )

@@ -1,0 +1,79 @@
+"""The levels of a categorical column, and its integer codes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me._types import Array
+from bayes_me.exceptions import DataError, listing
+from bayes_me.panel.frame import (
+    is_categorical,
+    is_text,
+    plain_label,
+    refuse_numbers_as_text,
+    rows_where,
+)
+
+#: The code of a missing value.
+MISSING = -1
+MAX_LEVELS = 30
+
+
+def find_levels(column: pd.Series, *, order_matters: str | None = None) -> tuple[Any, ...]:
+    """The labels of a plain column, in order.
+
+    ``order_matters`` gives the reason why the order must be stated, if it must.
+    """
+    refuse_numbers_as_text(column, "If they are labels, make it an ordered pandas.Categorical.")
+    if is_categorical(column):
+        levels = list(column.cat.categories)
+        numeric = not any(isinstance(level, str) for level in levels)
+        stated = column.cat.ordered or (numeric and levels == sorted(levels))
+    else:
+        levels, stated = sorted(column.dropna().unique()), not is_text(column)
+    levels = [plain_label(level) for level in levels]
+    if len(levels) > MAX_LEVELS:
+        raise DataError(
+            f"Column {column.name!r} has {len(levels)} distinct values, and at most {MAX_LEVELS} "
+            "categories are supported. If it is a measurement, group it with pandas.cut."
+        )
+    if order_matters and not stated:
+        raise DataError(
+            f"The categories of {column.name!r} have no stated order, and {order_matters}. State "
+            f"it: data[{column.name!r}] = pandas.Categorical(data[{column.name!r}], categories="
+            f"{levels}, ordered=True), with the categories from lowest to highest."
+        )
+    if column.nunique() < 2:
+        raise DataError(
+            f"Column {column.name!r} is constant in the rows that are used. It needs at least two "
+            "categories that occur."
+        )
+    return tuple(levels)
+
+
+def encode(column: pd.Series, levels: Sequence[Any], owner: str) -> Array:
+    """Each value's position among the levels of the column ``owner``, or ``MISSING``."""
+    codes, values = pd.factorize(column)
+    position = {level: index for index, level in enumerate(levels)}
+    lookup = np.array([*(position.get(plain_label(v), MISSING) for v in values), MISSING])
+    result = lookup[codes]
+    if (stray := (result == MISSING) & (codes >= 0)).any():
+        raise DataError(
+            f"Column {column.name!r} has {listing(map(plain_label, column[stray].unique()))} in "
+            f"{rows_where(column, stray)}, but the categories of {owner!r} are "
+            f"{listing(levels, MAX_LEVELS)}. Code the two columns alike, with NaN for missing."
+        )
+    return result
+
+
+def require_every_level(name: str, levels: Sequence[Any], codes: Array) -> None:
+    """Refuse a declared category that no row has."""
+    counts = np.bincount(codes[codes != MISSING], minlength=len(levels))
+    if absent := [level for level, count in zip(levels, counts, strict=True) if count == 0]:
+        raise DataError(
+            f"Category {listing(absent)} of {name!r} never occurs in the rows that are used, so "
+            "nothing can be estimated for it. Merge it with another category, or remove it with "
+            f"data[{name!r}].cat.remove_unused_categories()."
+        )

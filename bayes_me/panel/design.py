@@ -1,0 +1,151 @@
+"""Design matrices: building them, checking their rank, and standardising their columns."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import C
+
+from bayes_me._types import Array
+from bayes_me.exceptions import DataError, SpecificationError, listing
+from bayes_me.panel.formula import Terms
+from bayes_me.panel.frame import is_categorical, rows_where
+
+INTERCEPT = "Intercept"
+_RANK_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Design:
+    """A design matrix (rows, columns) that can be built again for other values."""
+
+    values: Array
+    names: tuple[str, ...]
+    spec: Any
+
+    def at(self, frame: pd.DataFrame) -> Array:
+        """The same columns for another frame, with the same levels, knots and centres."""
+        return _materialise(self.spec, frame).values
+
+
+def build_design(terms: Terms, frame: pd.DataFrame) -> Design:
+    """Evaluate the terms on a frame that has no missing values in their columns."""
+    used = frame[list(terms.columns)].copy()
+    for name in used.columns:
+        if is_categorical(used[name]):
+            used[name] = used[name].cat.remove_unused_categories()
+        if used[name].dtype != float or name in terms.categorical:
+            _require_two_values(used[name])
+    return _materialise(terms.parsed, used)
+
+
+def _require_two_values(column: pd.Series) -> None:
+    # formulaic would give such a factor no column, and the term would vanish without a word.
+    if column.nunique() < 2:
+        raise DataError(
+            f"Column {column.name!r} has one value in the rows that are used, so it has no effect "
+            "to estimate. Take it out of the formula."
+        )
+
+
+def _whole_number_labels(data: Any, *args: Any, **kwargs: Any) -> Any:
+    """``C`` that names the level 2.0 as 2. Columns stay float, where powers cannot overflow."""
+    if getattr(data, "dtype", None) == np.dtype(float) and np.all(data % 1 == 0):
+        data = data.astype(np.int64)
+    return C(data, *args, **kwargs)
+
+
+def _materialise(source: Any, frame: pd.DataFrame) -> Design:
+    options = {"na_action": "ignore", "context": {"C": _whole_number_labels}}
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = source.get_model_matrix(frame.reset_index(drop=True), **options)
+            values = np.asarray(matrix, dtype=float).reshape(len(frame), -1)
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        raise SpecificationError(f"The formula cannot be evaluated on these data. {error}") from None
+    names = tuple(matrix.model_spec.column_names)
+    for name, column in zip(names, values.T, strict=True):
+        if (bad := ~np.isfinite(column)).any():
+            raise DataError(
+                f"Term {name!r} is infinite or undefined in {rows_where(frame, bad)}. Correct "
+                "those rows or change the term."
+            )
+    return Design(values, names, matrix.model_spec)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Centres and scales of design columns: standardised = (column - centre) / scale."""
+
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, values: Array, *, centred: bool = True) -> "Scaling":
+        """Unit root mean square, after centring if asked. A constant column is not centred."""
+        constant = np.ptp(values, axis=0) <= 1e-12 * np.abs(values).max(axis=0)
+        centre = np.where(constant | (not centred), 0.0, values.mean(axis=0))
+        scale = np.sqrt(np.mean((values - centre) ** 2, axis=0))
+        return cls(centre, np.where(scale > 0, scale, 1.0))
+
+    def apply(self, values: Array) -> Array:
+        return (values - self.centre) / self.scale
+
+    def to_user_units(self, n_intercepts: int) -> Array:
+        """The matrix that takes standardised coefficients to the user's units.
+
+        The first ``n_intercepts`` columns absorb the centring.
+        """
+        matrix = np.diag(1 / self.scale)
+        matrix[:n_intercepts] -= self.centre / self.scale
+        return matrix
+
+
+def independent_columns(values: Array) -> Array:
+    """Mark the columns that are not combinations of the columns before them."""
+    basis = np.empty((len(values), 0))
+    keep = np.zeros(values.shape[1], dtype=bool)
+    for index, column in enumerate(values.T):
+        residual = column
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            residual = residual - basis @ (basis.T @ residual)
+        length = np.linalg.norm(residual)
+        if length > _RANK_TOLERANCE * np.linalg.norm(column):
+            keep[index] = True
+            basis = np.column_stack([basis, residual / length])
+    return keep
+
+
+def require_full_rank(values: Array, names: Sequence[str], where: str) -> None:
+    """Refuse collinear columns, naming the first and those that determine it."""
+    if len(values) < len(names):
+        raise DataError(
+            f"{where} has {len(names)} columns but only {len(values)} usable rows. Drop terms, or "
+            "check that no id or measurement is being read as categories."
+        )
+    standard = Scaling.of(values, centred=INTERCEPT in names).apply(values)
+    keep = independent_columns(standard)
+    if keep.all():
+        return
+    first = int(np.argmin(keep))
+    weights = np.linalg.lstsq(standard[:, :first], standard[:, first])[0]
+    others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
+    cause = f"is determined by {listing(others)}" if others else "is zero"
+    raise DataError(
+        f"{where} has collinear terms: {names[first]!r} {cause} in the rows that are used. "
+        "Drop one of them, or merge sparse categories."
+    )
+
+
+def find_patterns(values: Array) -> tuple[Array, Array]:
+    """One example of each distinct row, and the position of every row's example among them."""
+    # Comparing rows as bytes is several times faster than numpy.unique(axis=0).
+    padded = np.ascontiguousarray(np.column_stack([values, np.zeros(len(values))]))
+    keys = padded.view(np.dtype((np.void, padded.strides[0]))).ravel()
+    _, example, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    return example, pattern

@@ -1,0 +1,147 @@
+"""Parse formulas, and find the columns that they read."""
+
+import ast
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
+
+from bayes_me.exceptions import SpecificationError
+
+_MODULES = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff"}
+_TYPES = {"float", "int", "bool", "str"}
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The right-hand side of a formula.
+
+    Attributes
+    ----------
+    text
+        As the user wrote it.
+    columns
+        Every column that it reads.
+    categorical
+        The columns that appear only as ``C(column)``.
+    """
+
+    text: str
+    parsed: Any
+    columns: tuple[str, ...]
+    categorical: frozenset[str]
+
+    @property
+    def has_intercept(self) -> bool:
+        return any(str(term) == "1" for term in self.parsed)
+
+    def without(self, columns: Collection[str]) -> "Terms":
+        """The terms that read none of these columns."""
+        kept = [
+            term
+            for term in self.parsed
+            if not any(name in columns for f in term.factors for name, _ in _factor_uses(f))
+        ]
+        return _terms(" + ".join(map(str, kept)), formulaic.SimpleFormula(kept))
+
+
+def parse_terms(text: str, argument: str) -> Terms:
+    """Parse a one-sided formula that was passed as ``argument``."""
+    if not isinstance(text, str):
+        raise SpecificationError(f"{argument} must be a string such as '1 + age', not {text!r}.")
+    parsed = _parse(text.strip().removeprefix("~"), argument)
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise SpecificationError(f"{argument} takes terms alone, such as '1 + age', not {text!r}.")
+    return _terms(text.strip(), parsed)
+
+
+def parse_formula(text: str) -> tuple[str, Terms]:
+    """Split ``response ~ terms``."""
+    if not isinstance(text, str) or "~" not in text:
+        raise SpecificationError(f"The formula must be a string 'response ~ terms', not {text!r}.")
+    parsed = _parse(text, "The formula")
+    left = getattr(parsed, "lhs", None)
+    factors = [f for term in left for f in term.factors] if _is_simple(left) else []
+    if len(factors) != 1 or factors[0].eval_method.value != "lookup":
+        raise SpecificationError(
+            f"The left side of {text!r} must be one column. Compute the response in the data, and "
+            "put a name with spaces in `backticks`."
+        )
+    if not _is_simple(parsed.rhs):
+        raise SpecificationError(_no_bars(text))
+    response, terms = factors[0].expr, _terms(text.split("~", 1)[1].strip(), parsed.rhs)
+    if response in terms.columns:
+        raise SpecificationError(f"The response {response!r} is also among the terms. Remove it.")
+    return response, terms
+
+
+def _is_simple(parsed: Any) -> bool:
+    return isinstance(parsed, formulaic.SimpleFormula)
+
+
+def _no_bars(text: str) -> str:
+    return f"{text!r} has a '|' term. Leave it out: subject= names the grouping column."
+
+
+def _parse(text: str, argument: str) -> Any:
+    try:
+        return formulaic.Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        if "|" in text:
+            raise SpecificationError(_no_bars(text)) from None
+        reason = str(error).splitlines()[0]
+        raise SpecificationError(
+            f"{argument} cannot be read: {text!r}. {reason} Names with spaces go in `backticks`."
+        ) from None
+
+
+def _terms(text: str, parsed: Any) -> Terms:
+    uses = [use for term in parsed for factor in term.factors for use in _factor_uses(factor)]
+    columns = tuple(dict.fromkeys(name for name, _ in uses))
+    categorical = set(columns) - {name for name, as_category in uses if not as_category}
+    return Terms(text, parsed, columns, frozenset(categorical))
+
+
+def _factor_uses(factor: Any) -> Iterator[tuple[str, bool]]:
+    """Each column that a factor reads, and whether it is the direct argument of ``C``."""
+    if factor.eval_method.value == "lookup":
+        yield factor.expr, False
+    elif factor.eval_method.value == "python":
+        aliases: dict[str, str] = {}
+        tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval")
+        for name, as_category in _node_uses(tree, False):
+            yield aliases.get(name, name), as_category
+
+
+def _node_uses(node: ast.AST, as_category: bool) -> Iterator[tuple[str, bool]]:
+    if isinstance(node, ast.Name):
+        if node.id not in _MODULES | _TYPES:
+            yield node.id, as_category
+    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        function = node.func.id
+        _check_function(function)
+        for position, argument in enumerate([*node.args, *node.keywords]):
+            if function == "Q" and isinstance(argument, ast.Constant):
+                yield str(argument.value), as_category
+            else:
+                yield from _node_uses(argument, function == "C" and position == 0)
+    else:
+        for child in ast.iter_child_nodes(node):
+            yield from _node_uses(child, False)
+
+
+def _check_function(name: str) -> None:
+    if name == "lag":
+        raise SpecificationError(
+            "lag() would run across subjects. Compute the column first, with "
+            "data.groupby(subject)[column].shift()."
+        )
+    if name not in TRANSFORMS and name != "abs":
+        raise SpecificationError(
+            f"The formula calls {name}(), which is not known. Use NumPy's functions as np.sqrt(x), "
+            "or compute the column in the data."
+        )

@@ -1,0 +1,212 @@
+"""The rows of a study, sorted by subject and time."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me._types import Array
+from bayes_me.exceptions import DataError, DataWarning, SpecificationError, counted, listing
+from bayes_me.panel.formula import Terms
+from bayes_me.panel.frame import (
+    is_categorical,
+    is_text,
+    plain_column,
+    refuse_numbers_as_text,
+    rows_where,
+)
+
+#: Columns that a formula over pairs of visits sees beside those of the later row.
+PAIR_COLUMNS = ("step", "lag")
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Usable rows, sorted by subject and then by time.
+
+    Attributes
+    ----------
+    frame
+        Plain columns, under the user's row labels.
+    positions
+        (rows,) Where each row stood in the user's data.
+    subject
+        (rows,) The position of each row's subject in ``subject_labels``.
+    time
+        (rows,) Dates count in days.
+    dropped
+        One warning for each column that cost rows.
+    """
+
+    frame: pd.DataFrame
+    positions: Array
+    subject: Array
+    subject_labels: pd.Index
+    time: Array
+    dropped: tuple[DataWarning, ...]
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.subject)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subject_labels)
+
+    @property
+    def is_first(self) -> Array:
+        """(rows,) Whether a row is its subject's first."""
+        return np.diff(self.subject, prepend=-1) != 0
+
+    def subject_means(self, values: Array) -> Array:
+        """(rows, columns) Each column's mean within the row's subject."""
+        sums = np.add.reduceat(values, np.flatnonzero(self.is_first))
+        return (sums / np.bincount(self.subject)[:, None])[self.subject]
+
+    def pair_frame(self, earlier: Array, later: Array) -> pd.DataFrame:
+        """The later row of each pair, with the visits (``step``) and time (``lag``) between."""
+        return self.frame.iloc[later].assign(
+            step=(later - earlier).astype(float), lag=self.time[later] - self.time[earlier]
+        )
+
+
+def pairs_within(subject: Array) -> tuple[Array, Array]:
+    """The earlier and the later row of every pair of a subject's rows.
+
+    ``subject`` is sorted. Pairs are ordered by the earlier row, then by the later one.
+    """
+    rows = np.arange(len(subject))
+    following = np.searchsorted(subject, subject, side="right") - rows - 1
+    earlier = np.repeat(rows, following)
+    offset = np.arange(len(earlier)) - np.repeat(np.cumsum(following) - following, following)
+    return earlier, earlier + offset + 1
+
+
+def key_columns(subject: str, time: str | None) -> list[str]:
+    """The columns that identify a row."""
+    keys = [subject] if time is None else [subject, time]
+    if not all(isinstance(key, str) for key in keys) or subject == time:
+        raise SpecificationError(
+            f"subject= and time= take the names of two different columns, not {listing(keys)}."
+        )
+    return keys
+
+
+def build_panel(
+    data: pd.DataFrame,
+    *,
+    subject: str,
+    time: str | None,
+    formulas: Sequence[Terms],
+    may_be_missing: Iterable[str],
+) -> Panel:
+    """Check, convert and sort the rows.
+
+    Parameters
+    ----------
+    data
+        The columns that the model uses, and no others.
+    formulas
+        Every formula of the model. They say which columns serve only as categories.
+    may_be_missing
+        Columns whose gaps the model handles. A gap in any other costs the row.
+    """
+    optional = set(may_be_missing)
+    in_formulas = {name for terms in formulas for name in terms.columns}
+    not_only_categories = {n for t in formulas for n in t.columns if n not in t.categorical}
+    columns = {}
+    for name in data.columns:
+        if name not in in_formulas | optional:
+            continue
+        columns[name] = plain_column(data[name], as_category=name not in not_only_categories)
+        if name in not_only_categories - optional:
+            refuse_numbers_as_text(columns[name], f"If they are labels, write C({name}).")
+    frame = pd.DataFrame({name: c.array for name, c in columns.items()}, index=data.index)
+    frame = frame.astype({name: c.dtype for name, c in columns.items()})
+
+    ids = data[subject]
+    # Rows are numbered before any is dropped, so that a dropped row leaves its gap.
+    clock = _row_order(ids) if time is None else _clock(data[time])
+    _refuse_duplicates(ids, clock, time)
+
+    gaps = {subject: ids.isna().to_numpy()}
+    if time is not None:
+        gaps[time] = np.isnan(clock)
+    gaps |= {name: frame[name].isna().to_numpy() for name in frame if name not in optional}
+    keep, dropped = _usable_rows(gaps, ids)
+
+    codes, labels = _subject_codes(ids[keep])
+    order = np.lexsort((clock[keep], codes))
+    rows = np.flatnonzero(keep)[order]
+    return Panel(frame.iloc[rows], rows, codes[order], labels.rename(subject), clock[rows], dropped)
+
+
+def _row_order(ids: pd.Series) -> Array:
+    codes = pd.Series(pd.factorize(ids)[0])
+    return codes.groupby(codes).cumcount().to_numpy(dtype=float)
+
+
+def _clock(column: pd.Series) -> Array:
+    if is_categorical(column):
+        labels = column.cat.categories
+        if not pd.api.types.is_string_dtype(labels):
+            column = column.astype(object)
+        elif column.cat.ordered:
+            return np.where(column.isna(), np.nan, column.cat.codes)
+    column = plain_column(column)
+    refuse_numbers_as_text(column, "")
+    if is_text(column) or is_categorical(column):
+        raise DataError(
+            f"The time column {column.name!r} holds text with no stated order, such as "
+            f"{column.dropna().iloc[0]!r}. Convert it with pandas.to_datetime or pandas.to_numeric, "
+            "or make it an ordered pandas.Categorical."
+        )
+    return column.to_numpy()
+
+
+def _refuse_duplicates(ids: pd.Series, clock: Array, time: str | None) -> None:
+    codes = pd.factorize(ids)[0]
+    repeated = pd.DataFrame({"id": codes, "time": clock}).duplicated(keep=False).to_numpy()
+    repeated = repeated & (codes >= 0) & ~np.isnan(clock)
+    if repeated.any():
+        raise DataError(
+            f"Duplicate ({ids.name!r}, {time!r}) in {rows_where(ids, repeated)}, first for subject "
+            f"{listing(ids[repeated].iloc[:1])}. Keep one row for each subject and time."
+        )
+
+
+def _usable_rows(gaps: dict[str, Array], ids: pd.Series) -> tuple[Array, tuple[DataWarning, ...]]:
+    keep = np.ones(len(ids), dtype=bool)
+    dropped = []
+    for name, missing in gaps.items():
+        lost = keep & missing
+        keep &= ~missing
+        if not keep.any():
+            raise DataError(f"No row is left once those with a missing {name!r} are dropped.")
+        if lost.any():
+            dropped.append(dropped_rows(ids, lost, f"{name!r} is missing"))
+    return keep, tuple(dropped)
+
+
+def dropped_rows(rows: pd.Series | pd.DataFrame, lost: Array, reason: str) -> DataWarning:
+    """The warning for rows that an analysis leaves out."""
+    return DataWarning(
+        f"Dropped {counted(int(lost.sum()), 'row')} in which {reason} ({rows_where(rows, lost)})."
+    )
+
+
+def _subject_codes(ids: pd.Series) -> tuple[Array, pd.Index]:
+    """Number the subjects in an order that does not depend on the order of the rows."""
+    codes, found = pd.factorize(ids)
+    labels: list[Any] = found.tolist()
+    texts = [str(label) for label in labels]
+    if len(set(texts)) < len(texts):
+        raise DataError(
+            f"Column {ids.name!r} holds the same ids both as numbers and as text. Convert it to "
+            "one type, for example with .astype(str)."
+        )
+    keys = texts if any(isinstance(label, str) for label in labels) else labels
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    return np.argsort(order)[codes], pd.Index([labels[i] for i in order], tupleize_cols=False)

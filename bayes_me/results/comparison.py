@@ -1,0 +1,107 @@
+"""Several fits side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayes_me.exceptions import SpecificationError, require_choice
+from bayes_me.parameters import names_of
+from bayes_me.results.fit import CORE_COLUMNS, Fit, format_number
+
+
+class Comparison:
+    """What `compare` returns.
+
+    Attributes
+    ----------
+    fits
+        By label.
+    table
+        One row a parameter, and columns (label, ``estimate`` / ``se`` / ``lower`` / ``upper``).
+        A fit that lacks a parameter has NaN. If a truth was given, ``table["truth"]`` holds it.
+    """
+
+    def __init__(
+        self, fits: Mapping[str, Fit], truth: Mapping[str, float] | None, level: float
+    ) -> None:
+        self.fits = dict(fits)
+        self._level, self._has_truth = level, truth is not None
+        summaries = {label: fit.summary(level)[CORE_COLUMNS] for label, fit in self.fits.items()}
+        self.table = pd.concat(summaries, axis=1, sort=False)
+        if truth is not None:
+            self.table.insert(0, ("truth", ""), pd.Series(dict(truth), dtype=float))
+
+    def plot(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+        """Draw a forest plot, and return its matplotlib ``Axes``.
+
+        Parameters
+        ----------
+        parameters
+            The names to show. By default, those that more than one fit has, without the
+            misclassification rates.
+        ax
+            Where to draw. By default, a new figure.
+        """
+        from bayes_me.results.plots import forest
+
+        names = self._shared() if parameters is None else parameters
+        names = [names] if isinstance(names, str) else list(names)
+        for name in names:
+            require_choice("parameter", name, list(self.table.index))
+        table = self.table.loc[names]
+        axes = forest(
+            {self._marked(label): table[label] for label in self.fits},
+            truth=table["truth"] if self._has_truth else None,
+            ax=ax,
+        )
+        axes.set_xlabel(f"Estimate and {100 * self._level:g}% interval")
+        return axes
+
+    def _shared(self) -> list[str]:
+        blocks = [block for fit in self.fits.values() for block in fit._blocks]
+        names = names_of(block for block in blocks if block.variable != "misclassification")
+        least = min(2, len(self.fits))
+        return [n for n in self.table.index if names.count(n) >= least] or list(self.table.index)
+
+    def _marked(self, label: str) -> str:
+        return str(label) if self.fits[label].converged else f"{label} (not converged)"
+
+    def __repr__(self) -> str:
+        shown = pd.DataFrame(index=self.table.index.rename(None))
+        if self._has_truth:
+            shown["truth"] = self.table["truth"].map(format_number, na_action="ignore")
+        for label in self.fits:
+            rows = self.table[label].dropna(subset="estimate")
+            shown[self._marked(label)] = (
+                rows["estimate"].map(format_number) + " (" + rows["se"].map(format_number) + ")"
+            )
+        lines = ["Estimate (standard error)", shown.fillna("").to_string()]
+        lines += [f"Warning ({k}): {text}" for k, fit in self.fits.items() for text in fit.warnings]
+        return "\n".join(line.rstrip() for line in "\n".join(lines).splitlines())
+
+
+def compare(
+    fits: Mapping[str, Fit], *, truth: Mapping[str, float] | None = None, level: float = 0.95
+) -> Comparison:
+    """Line up fits by parameter name.
+
+    Parameters
+    ----------
+    fits
+        By the label that each should carry, such as ``{"corrected": fit, "naive": other}``.
+    truth
+        Known values to show beside them, as in a simulation.
+    level
+        The coverage of the intervals.
+    """
+    if not (isinstance(fits, Mapping) and fits):
+        raise SpecificationError("compare takes a dict of fits, such as {'bayes': a, 'naive': b}.")
+    for label, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise SpecificationError(
+                f"{label!r} is a {type(fit).__name__}, not a fit. Pass the result of model.fit()."
+            )
+    if truth is not None and "truth" in fits:
+        raise SpecificationError("With truth=, no fit can be labelled 'truth'. Relabel that fit.")
+    return Comparison(fits, truth, level)
