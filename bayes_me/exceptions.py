@@ -76,4 +76,6 @@ def require_choice(kind: str, name: object, valid: Sequence[object]) -> None:
 def require_count(name: str, value: object, least: int = 1) -> None:
     """Refuse an argument that is not a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise SpecificationError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise SpecificationError(
+            f"{name} must be a whole number of at least {least}, not {value!r}."
+        )

@@ -1,9 +1,8 @@
 """Evaluate a PyTensor graph as a flat list of NumPy calls.
 
 PyTensor's Numba and C backends take a minute or more to compile these models, and its Python
-backend applies several functions one element at a time. The graphs here are short and work on
-whole arrays, with the hot loops in kernels, so plain NumPy calls need no compiler and cost little
-more. The result holds no state between calls, so threads can share it.
+backend applies several functions one element at a time. The estimators' graphs are short and work
+on whole arrays, so plain NumPy calls serve them well, for any shapes and with no compiler.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +20,9 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from bayes_me._types import Array, Tensor
@@ -35,7 +36,16 @@ class NumpyFunction:
     """
 
     def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        graph = _simplified(inputs, outputs)
+        self._load(simplified(inputs, outputs))
+
+    @classmethod
+    def of_graph(cls, graph: Any) -> "NumpyFunction":
+        """The function of a ``FunctionGraph`` as it stands."""
+        function = cls.__new__(cls)
+        function._load(graph)
+        return function
+
+    def _load(self, graph: Any) -> None:
         slots = {variable: index for index, variable in enumerate(graph.inputs)}
         self._initial: list[Any] = [None] * len(slots)
         self._dtypes = [variable.type.dtype for variable in graph.inputs]
@@ -47,7 +57,7 @@ class NumpyFunction:
             return slots[variable]
 
         steps = [
-            (_numpy_call(node.op, node), [*map(slot, node.inputs)], [*map(slot, node.outputs)])
+            (numpy_call(node.op, node), [*map(slot, node.inputs)], [*map(slot, node.outputs)])
             for node in graph.toposort()
         ]
         self._outputs = [slot(variable) for variable in graph.outputs]
@@ -81,7 +91,8 @@ def stabilised(output: Tensor) -> Tensor:
     return rewrite_graph(clone_replace(output), include=("canonicalize", "stabilize"))
 
 
-def _simplified(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
+def simplified(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
+    """A rewritten copy of the graph, as a ``FunctionGraph``."""
     fresh = {variable: variable.type() for variable in inputs}
     frozen = {
         variable: pt.constant(variable.get_value(), dtype=variable.dtype)
@@ -108,7 +119,7 @@ def _share_kernel_passes(graph: Any) -> None:
 
 
 @singledispatch
-def _numpy_call(op: Any, node: Any) -> Callable[..., Any]:
+def numpy_call(op: Any, node: Any) -> Callable[..., Any]:
     """A function that computes the node's output, or the list of them if there are several."""
     is_array = [hasattr(variable.type, "broadcastable") for variable in node.inputs]
 
@@ -121,14 +132,22 @@ def _numpy_call(op: Any, node: Any) -> Callable[..., Any]:
     return perform
 
 
-@_numpy_call.register(OpFromGraph)
+@numpy_call.register(OpFromGraph)
 def _inner_graph(op: Any, node: Any) -> Callable[..., Any]:
-    graph = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
-    inner = NumpyFunction(graph.inputs, graph.outputs)
+    inner = NumpyFunction.of_graph(op.fgraph)
     return inner if len(node.outputs) > 1 else lambda *inputs: inner(*inputs)[0]
 
 
-@_numpy_call.register(DimShuffle)
+@numpy_call.register(Blockwise)
+def _blockwise(op: Any, node: Any) -> Callable[..., Any]:
+    if isinstance(op.core_op, Dot):
+        return np.matmul
+    if type(op.core_op).__name__ == "MatrixInverse":
+        return np.linalg.inv
+    return numpy_call.dispatch(object)(op, node)
+
+
+@numpy_call.register(DimShuffle)
 def _dimshuffle(op: Any, node: Any) -> Callable[..., Any]:
     axes = [*op.shuffle, *op.drop]
     index = (*(None if a == "x" else slice(None) for a in op.new_order), *(0 for _ in op.drop))
@@ -172,11 +191,11 @@ def _scalar_function(scalar_op: Any) -> Any:
     return getattr(library, name.rpartition(".")[2], None)
 
 
-@_numpy_call.register(Elemwise)
+@numpy_call.register(Elemwise)
 def _elemwise(op: Any, node: Any) -> Callable[..., Any]:
     function = _scalar_function(op.scalar_op)
     if function is None or len(node.outputs) > 1:
-        return _numpy_call.dispatch(object)(op, node)
+        return numpy_call.dispatch(object)(op, node)
     dtype = node.outputs[0].type.dtype
     if all(variable.type.dtype == dtype for variable in node.inputs):
         return function
@@ -186,9 +205,9 @@ def _elemwise(op: Any, node: Any) -> Callable[..., Any]:
     return lambda *inputs: np.asarray(function(*inputs), dtype=dtype)
 
 
-@_numpy_call.register(CAReduce)
+@numpy_call.register(CAReduce)
 def _reduce(op: Any, node: Any) -> Callable[..., Any]:
     ufunc = {"add": np.add, "mul": np.multiply, "maximum": np.maximum}.get(str(op.scalar_op))
     if ufunc is None:
-        return _numpy_call.dispatch(object)(op, node)
+        return numpy_call.dispatch(object)(op, node)
     return partial(ufunc.reduce, axis=op.axis, dtype=node.outputs[0].type.dtype)

@@ -53,12 +53,14 @@ def _like(ndim: int) -> Tensor:
     return pt.tensor(dtype="float64", shape=(None,) * ndim)
 
 
-def _writable_c_arrays(inputs: Any) -> list[Any]:
-    # Numba compiles again for each layout and for read-only arrays.
-    return [np.require(x, requirements="CW") for x in inputs]
+def kernel_argument(value: Any) -> Any:
+    """A writable array in C order. Numba would compile again for any other kind."""
+    return np.require(value, requirements=["C", "W"])
 
 
-class _KernelOp(PortableOp):
+class KernelOp(PortableOp):
+    """One pass of a kernel."""
+
     __props__ = ("kernel",)
 
     def __init__(self, kernel: Kernel) -> None:
@@ -67,15 +69,21 @@ class _KernelOp(PortableOp):
     def __str__(self) -> str:
         return f"{type(self).__name__}[{self.kernel.name}]"
 
+    @property
+    def function(self) -> Callable[..., Any]:
+        return self.kernel.forward if isinstance(self, KernelValue) else self.kernel.backward
 
-class KernelValue(_KernelOp):
+    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+        results = self.function(*map(kernel_argument, inputs))
+        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+            cell[0] = result
+
+
+class KernelValue(KernelOp):
     """The value of a kernel."""
 
     def make_node(self, *inputs: Tensor) -> Any:
         return Apply(self, list(inputs), [_like(self.kernel.ndim)])
-
-    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
-        storage[0][0] = self.kernel.forward(*_writable_c_arrays(inputs))
 
     def shapes(self, node: Any, input_shapes: list[Any]) -> list[Any]:
         return [self.kernel.shape(*input_shapes)]
@@ -88,26 +96,21 @@ class KernelValue(_KernelOp):
         return gradients + [DisconnectedType()() for _ in inputs[self.kernel.n_floats :]]
 
 
-class KernelGradient(_KernelOp):
+class KernelGradient(KernelOp):
     """The value of a kernel and its gradients, from one pass."""
 
     def make_node(self, cotangent: Tensor, *inputs: Tensor) -> Any:
         gradients = [x.type() for x in inputs[: self.kernel.n_floats]]
         return Apply(self, [cotangent, *inputs], [_like(self.kernel.ndim), *gradients])
 
-    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
-        results = self.kernel.backward(*_writable_c_arrays(inputs))
-        for cell, result in zip(storage, results, strict=True):
-            cell[0] = result
-
     def shapes(self, node: Any, input_shapes: list[Any]) -> list[Any]:
         return input_shapes[: 1 + self.kernel.n_floats]
 
 
-@numba_funcify.register(_KernelOp)
-def _call_from_numba(op: _KernelOp, **kwargs: Any) -> Any:
+@numba_funcify.register(KernelOp)
+def _call_from_numba(op: KernelOp, **kwargs: Any) -> Any:
     """Let ``pm.sample`` call the kernels from its own compiled code."""
-    kernel = op.kernel.forward if isinstance(op, KernelValue) else op.kernel.backward
+    kernel = op.function
 
     @numba.njit
     def call(*inputs: Any) -> Any:

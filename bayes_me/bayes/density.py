@@ -1,7 +1,7 @@
 """A PyMC model as functions of one unconstrained vector."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable
+from math import prod
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,49 +12,50 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 
 from bayes_me._types import Array, Tensor
-from bayes_me.backend.evaluate import NumpyFunction, stabilised
+from bayes_me.backend.evaluate import NumpyFunction, simplified, stabilised
+from bayes_me.backend.tape import Tape
 from bayes_me.bayes.target import Target
 
-Rule = Mapping[str, Array]
+#: From a point to the log-density and its gradient.
+LogDensity = Callable[[Array], tuple[float, Array]]
 
 
 class Density:
     """The log posterior with its gradient, and the values of the model's variables."""
 
     def __init__(self, target: Target) -> None:
-        model = self._model = target.model
-        self._data_names = list(target.rules[0])
-        self._inputs = [*model.value_vars, *(model[name] for name in self._data_names)]
-        starts = NumpyFunction([], _start_graphs(target))()
-        self.start = np.concatenate([value.ravel() for value in starts])
-        ends = np.cumsum([value.size for value in starts])
-        self._parts = [(slice(e - v.size, e), v.shape) for e, v in zip(ends, starts, strict=True)]
-
+        model, self._rules = target.model, target.rules
+        self._model = model
+        self._starts = NumpyFunction([], _start_graphs(target))()
+        self.start = np.concatenate([value.ravel() for value in self._starts])
         logp = stabilised(_minus_infinity_if_invalid(model.logp()))
-        gradient = pt.concatenate([g.ravel() for g in pt.grad(logp, model.value_vars)])
-        self._logp = NumpyFunction(self._inputs, [logp, gradient])
+        inputs = [*model.value_vars, *(model[name] for name in self._rules[0])]
+        self._graph = simplified(inputs, [logp, *pt.grad(logp, model.value_vars)])
+        self._tapes: dict[int, Tape] = {}
 
-    def __call__(self, point: Array, rule: Rule) -> tuple[float, Array]:
-        logp, gradient = self._logp(*self._split(point), *map(rule.get, self._data_names))
-        return float(logp), gradient
+    def function(self, level: int) -> LogDensity:
+        """The density under ``target.rules[level]``. Give each thread its own."""
+        if level not in self._tapes:
+            self._tapes[level] = Tape(self._graph, self._starts, list(self._rules[level].values()))
+        run = self._tapes[level].runner()
+
+        def density(point: Array) -> tuple[float, Array]:
+            result = run(point)
+            return result[0], result[1:]
+
+        return density
 
     def variables(self, points: Array) -> dict[str, Array]:
         """Every free and deterministic variable at (chains, draws, dimension) points."""
-        names, function = self._variables
-        draws = [function(*self._split(point)) for point in points.reshape(-1, points.shape[-1])]
+        model = self._model
+        wanted = [*model.deterministics, *model.free_RVs]
+        tape = Tape(simplified(model.value_vars, model.replace_rvs_by_values(wanted)), self._starts)
+        draws = np.apply_along_axis(tape.runner(), -1, points)
+        parts = np.split(draws, np.cumsum([prod(shape) for shape in tape.shapes])[:-1], axis=-1)
         return {
-            name: np.reshape(values, (*points.shape[:2], *values[0].shape))
-            for name, values in zip(names, zip(*draws, strict=True), strict=True)
+            variable.name: part.reshape(*points.shape[:2], *shape)
+            for variable, part, shape in zip(wanted, parts, tape.shapes, strict=True)
         }
-
-    @cached_property
-    def _variables(self) -> tuple[list[str], NumpyFunction]:
-        wanted = [*self._model.deterministics, *self._model.free_RVs]
-        graphs = self._model.replace_rvs_by_values(wanted)
-        return [v.name for v in wanted], NumpyFunction(self._model.value_vars, graphs)
-
-    def _split(self, point: Array) -> list[Array]:
-        return [point[part].reshape(shape) for part, shape in self._parts]
 
 
 def _start_graphs(target: Target) -> list[Tensor]:

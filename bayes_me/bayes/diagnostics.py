@@ -20,7 +20,7 @@ _PRIOR_SHARE = 0.3
 
 def named_draws(variables: Mapping[str, Array], blocks: Iterable[Block]) -> dict[str, Array]:
     """The (chains, draws) of each parameter in the blocks."""
-    draws = {}
+    draws: dict[str, Array] = {}
     for block in blocks:
         values = np.asarray(variables[block.variable])
         columns = np.moveaxis(values.reshape(*values.shape[:2], -1), -1, 0)
@@ -50,7 +50,9 @@ def mixing_table(draws: Mapping[str, Array]) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         table.loc[moving, "mcse"] = arviz.mcse(data)["x"].values
         table.loc[moving, "ess_bulk"] = arviz.ess(data, method="bulk")["x"].values
-        table.loc[moving, "ess_tail"] = arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].values
+        table.loc[moving, "ess_tail"] = arviz.ess(data, method="tail", prob=(0.05, 0.95))[
+            "x"
+        ].values
         if len(stacked) > 1:
             table.loc[moving, "r_hat"] = arviz.rhat(data)["x"].values
     return table
@@ -91,7 +93,7 @@ def sampler_warnings(statistics: Mapping[str, Array]) -> Iterator[Warning]:
 def prior_warnings(draws: Mapping[str, Array], prior_sd: Mapping[str, float]) -> Iterator[Warning]:
     if weak := [name for name, sd in prior_sd.items() if draws[name].std() > _PRIOR_SHARE * sd]:
         yield IdentificationWarning(
-            f"The data say little about {listing(weak, 10)}: the posterior owes much to the default "
-            "prior, as when a term separates the response. State a prior that you believe with "
-            "priors=, hold the value with fixed=, or drop the term."
+            f"The data say little about {listing(weak, 10)}: the posterior owes much to the "
+            "default prior, as when a term separates the response. State a prior that you believe "
+            "with priors=, hold the value with fixed=, or drop the term."
         )

@@ -3,16 +3,14 @@
 It only changes the variables that NUTS moves in, so its errors cost time and never accuracy.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
 
 from bayes_me._types import Array
+from bayes_me.bayes.density import LogDensity
 from bayes_me.exceptions import SpecificationError
-
-LogDensity = Callable[[Array], tuple[float, Array]]
 
 _ROUNDS = 4
 _DIFFERENCE_STEP = 1e-4

@@ -113,10 +113,10 @@ def _run_chains(
     pilot: Pilot, options: NutsOptions, seed: int, progress: bool
 ) -> tuple[Array, dict[str, Array]]:
     """Unconstrained draws (chains, draws, dimension), and the sampler's statistics."""
-    size, whitened = len(pilot.laplace.mode), pilot.laplace.whiten(pilot.log_density)
+    size = len(pilot.laplace.mode)
     compiled = from_pyfunc(
         size,
-        lambda: whitened,
+        pilot.whitened_density,
         lambda *seeds: lambda z: {"z": np.array(z)},
         [np.dtype("float64")],
         [(size,)],

@@ -1,14 +1,14 @@
 """Before sampling: find the mode, and choose a quadrature rule that is accurate around it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pymc as pm
 
 from bayes_me._types import Array
-from bayes_me.bayes.density import Density, Rule
-from bayes_me.bayes.laplace import Laplace, LogDensity, approximate
+from bayes_me.bayes.density import Density, LogDensity
+from bayes_me.bayes.laplace import Laplace, approximate
 from bayes_me.bayes.target import Target
 
 #: The largest quadrature error that a finished fit may have. See `Pilot.error`.
@@ -28,12 +28,11 @@ class Pilot:
     laplace: Laplace
 
     @property
-    def rule(self) -> Rule:
+    def rule(self) -> Mapping[str, Array]:
         return self.target.rules[self.level]
 
-    @property
-    def log_density(self) -> LogDensity:
-        return partial(self.density, rule=self.rule)
+    def whitened_density(self) -> LogDensity:
+        return self.laplace.whiten(self.density.function(self.level))
 
     @property
     def can_refine(self) -> bool:
@@ -47,8 +46,9 @@ class Pilot:
         """
         if len(self.target.rules) == 1:
             return 0.0
-        finer = self.target.rules[self.level + _REFERENCE]
-        gaps = np.array([self.density(p, finer)[0] - self.density(p, self.rule)[0] for p in points])
+        coarse, fine = (self.density.function(self.level + step) for step in (0, _REFERENCE))
+        with np.errstate(invalid="ignore"):
+            gaps = np.array([fine(point)[0] - coarse(point)[0] for point in points])
         gaps = gaps[np.isfinite(gaps)]
         return float(gaps.std()) if len(gaps) > 1 else np.inf
 
@@ -71,7 +71,7 @@ def run_pilot(target: Target) -> Pilot:
     probes = np.random.default_rng(0).normal(size=(12, len(density.start)))
     start = density.start
     while True:
-        laplace = approximate(partial(density, rule=target.rules[level]), start)
+        laplace = approximate(density.function(level), start)
         pilot = Pilot(target, density, 0, laplace).refined_for(laplace.points(probes))
         if pilot.level <= level:
             return pilot

@@ -46,7 +46,12 @@ class Coordinates:
         offset, basis = np.zeros(len(names)), np.eye(len(names))[:, free]
         offset[~free] = np.linalg.solve(held[:, ~free], [fixed[n] for n in names if n in fixed])
         basis[~free] = -np.linalg.solve(held[:, ~free], held[:, free])
-        return cls(to_user, free, offset, basis)
+        # The nearest orthonormal basis keeps z on the standardised scale, whatever is fixed.
+        left, _, right = np.linalg.svd(basis, full_matrices=False)
+        return cls(to_user, free, offset, left @ right if fixed else basis)
+
+    def nearest(self, standardised: Array) -> Array:
+        return self.basis.T @ (standardised - self.offset)
 
     def standardised(self, point: Array) -> Array:
         return self.offset + self.basis @ point

@@ -10,12 +10,13 @@ from pytensor.gradient import disconnected_grad
 from bayes_me._types import Tensor
 
 
-def misclassification_matrix(logits: Tensor, possible: Tensor = True) -> Tensor:
+def misclassification_matrix(logits: Tensor, possible: Tensor | None = None) -> Tensor:
     """P[k, l] = exp(logits[k, l]) / sum over l, with exact zeros where ``possible`` is false.
 
     Both have the shape (..., levels, levels).
     """
     logits = pt.as_tensor(logits)
+    possible = np.array(True) if possible is None else possible
     highest = pt.max(pt.switch(possible, logits, -np.inf), axis=-1, keepdims=True)
     odds = pt.exp(pt.switch(possible, logits - disconnected_grad(highest), 0)) * possible
     return odds / pt.sum(odds, axis=-1, keepdims=True)

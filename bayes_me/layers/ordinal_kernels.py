@@ -1,17 +1,16 @@
-"""Fast forms of the two hot graphs in `ordinal_likelihood`, which define them.
-
-The quadrature node is the last axis everywhere, so that the inner loops vectorise.
-"""
+"""Fast forms of the two hot graphs in `ordinal_likelihood`, which define them."""
 
 import numpy as np
+import pytensor.tensor as pt
 
-from bayes_me._types import Array
+from bayes_me._types import Array, Tensor
 from bayes_me.backend.kernel_op import Kernel, jit
 
 #: Conditional logits are held within this, so that no probability underflows (e^-400 = 2e-174).
 _LOGIT_LIMIT = 400.0
 _TINY = 1e-290
 _HUGE = 1e290
+_LANES = 128
 
 
 @jit
@@ -93,107 +92,139 @@ def _forward_backward(
     weights: Array,
     pattern: Array,
     bounds: Array,
+    order: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """The forward algorithm for each subject and node. An empty cotangent skips the gradient."""
+    """The forward algorithm for each subject and node. An empty cotangent skips the gradient.
+
+    ``order`` lists the subjects from most visits to fewest. A group of them advances together,
+    one in each lane (the last axis), and ``active[j]`` of them have a row j.
+    """
     n_patterns, n_states, n_nodes = emission.shape
-    n_subjects = len(bounds) - 1
+    n_subjects, longest = len(order), bounds[order[0] + 1] - bounds[order[0]]
     loglik = np.empty(n_subjects)
     d_emission = np.zeros((n_patterns, n_states, n_nodes))
     d_transition = np.zeros((n_patterns, n_states, n_states))
     d_weights = np.zeros(n_nodes)
-    longest = 0
-    for i in range(n_subjects):
-        longest = max(longest, bounds[i + 1] - bounds[i])
-    # filtered[j] is P(state | the rows before row j). Every subject starts from state 0.
-    filtered = np.zeros((longest + 1, n_states, n_nodes))
-    for q in range(n_nodes):
-        filtered[0, 0, q] = 1.0
-    predicted = np.empty((longest, n_states, n_nodes))
-    inverse = np.empty((longest, n_nodes))
-    product, log_scale = np.empty(n_nodes), np.empty(n_nodes)
-    backward, onward = np.empty((n_states, n_nodes)), np.empty((n_states, n_nodes))
 
-    for i in range(n_subjects):
-        n_rows, rescaled = bounds[i + 1] - bounds[i], False
-        for q in range(n_nodes):
-            product[q], log_scale[q] = 1.0, 0.0
-        for j in range(n_rows):
-            u = pattern[bounds[i] + j]
-            for q in range(n_nodes):
-                inverse[j, q] = 0.0
-            for h in range(n_states):
-                for q in range(n_nodes):
-                    predicted[j, h, q] = 0.0
+    active, kind = np.empty(longest, np.int64), np.empty((longest, _LANES), np.uint64)
+    move = np.empty((longest, n_states, n_states, _LANES))
+    d_move = np.empty((longest, n_states, n_states, _LANES))
+    # filtered[q, j] is P(state | the rows before row j). Every subject starts from state 0.
+    filtered = np.empty((n_nodes, longest + 1, n_states, _LANES))
+    predicted = np.empty((n_nodes, longest, n_states, _LANES))
+    emitted = np.empty((n_nodes, longest, n_states, _LANES))
+    inverse = np.empty((n_nodes, longest, _LANES))
+    product, log_scale = np.empty((n_nodes, _LANES)), np.empty((n_nodes, _LANES))
+    backward, onward = np.empty((n_states, _LANES)), np.empty((n_states, _LANES))
+    total = np.empty(_LANES)
+
+    for begin in range(0, n_subjects, _LANES):
+        n_lanes = min(_LANES, n_subjects - begin)
+        n_rows = bounds[order[begin] + 1] - bounds[order[begin]]
+        for s in range(n_lanes):
+            first = bounds[order[begin + s]]
+            for j in range(bounds[order[begin + s] + 1] - first):
+                active[j], kind[j, s] = s + 1, pattern[first + j]
                 for g in range(n_states if j else 1):
-                    move = transition[u, g, h]
-                    for q in range(n_nodes):
-                        predicted[j, h, q] += move * filtered[j, g, q]
-                for q in range(n_nodes):
-                    filtered[j + 1, h, q] = predicted[j, h, q] * emission[u, h, q]
-                    inverse[j, q] += filtered[j + 1, h, q]
-            for q in range(n_nodes):
-                if product[q] * inverse[j, q] > _TINY:
-                    product[q] *= inverse[j, q]
-                else:  # logarithms are slow, so they wait until the product would underflow
-                    log_scale[q] += np.log(product[q]) + np.log(inverse[j, q])
-                    product[q], rescaled = 1.0, True
-            for q in range(n_nodes):
-                inverse[j, q] = 1 / max(inverse[j, q], _TINY)
-            for h in range(n_states):
-                for q in range(n_nodes):
-                    filtered[j + 1, h, q] *= inverse[j, q]
+                    for h in range(n_states):
+                        move[j, g, h, s], d_move[j, g, h, s] = transition[kind[j, s], g, h], 0.0
 
-        highest, likelihood = 0.0, 0.0
-        if rescaled:
-            highest = -_HUGE
-            for q in range(n_nodes):
-                log_scale[q] += np.log(product[q])
-                highest = max(highest, log_scale[q])
-            for q in range(n_nodes):
-                product[q] = np.exp(log_scale[q] - highest)
+        rescaled = False
         for q in range(n_nodes):
-            likelihood += weights[q] * product[q]
-        loglik[i] = highest + np.log(likelihood)
-        if len(cotangent) == 0 or not likelihood > 0:
+            for s in range(n_lanes):
+                product[q, s], log_scale[q, s], filtered[q, 0, 0, s] = 1.0, 0.0, 1.0
+            for j in range(n_rows):
+                n = active[j]
+                for s in range(n):
+                    total[s] = 0.0
+                for h in range(n_states):
+                    for s in range(n):
+                        emitted[q, j, h, s] = emission[kind[j, s], h, q]
+                    for s in range(n):
+                        predicted[q, j, h, s] = move[j, 0, h, s] * filtered[q, j, 0, s]
+                    for g in range(1, n_states if j else 1):
+                        for s in range(n):
+                            predicted[q, j, h, s] += move[j, g, h, s] * filtered[q, j, g, s]
+                    for s in range(n):
+                        total[s] += predicted[q, j, h, s] * emitted[q, j, h, s]
+                underflows = 0
+                for s in range(n):
+                    inverse[q, j, s] = 1 / max(total[s], _TINY)
+                    underflows += product[q, s] * total[s] < _TINY
+                if underflows:  # logarithms are slow, so they wait until they are needed
+                    rescaled = True
+                    for s in range(n):
+                        log_scale[q, s] += np.log(product[q, s]) + np.log(total[s])
+                        product[q, s], total[s] = 1.0, 1.0
+                for s in range(n):
+                    product[q, s] *= total[s]
+                for h in range(n_states if j + 1 < n_rows else 0):
+                    for s in range(n):
+                        joint = predicted[q, j, h, s] * emitted[q, j, h, s]
+                        filtered[q, j + 1, h, s] = joint * inverse[q, j, s]
+
+        for s in range(n_lanes):
+            subject, highest, likelihood = order[begin + s], 0.0, 0.0
+            if rescaled:
+                highest = -_HUGE
+                for q in range(n_nodes):
+                    log_scale[q, s] += np.log(product[q, s])
+                    highest = max(highest, log_scale[q, s])
+                for q in range(n_nodes):
+                    product[q, s] = np.exp(log_scale[q, s] - highest)
+            for q in range(n_nodes):
+                likelihood += weights[q] * product[q, s]
+            loglik[subject] = highest + np.log(likelihood)
+            total[s] = cotangent[subject] / likelihood if len(cotangent) and likelihood else 0.0
+        if len(cotangent) == 0:
             continue
 
         for q in range(n_nodes):
-            product[q] *= cotangent[i] / likelihood
-            d_weights[q] += product[q]
-        for h in range(n_states):
-            for q in range(n_nodes):
-                backward[h, q] = weights[q] * product[q]
-        for j in range(n_rows - 1, -1, -1):
-            u = pattern[bounds[i] + j]
+            for s in range(n_lanes):
+                d_weights[q] += product[q, s] * total[s]
             for h in range(n_states):
-                for q in range(n_nodes):
-                    # The bound matters only for a state whose probability has underflowed.
-                    scaled = min(max(backward[h, q] * inverse[j, q], -_HUGE), _HUGE)
-                    d_emission[u, h, q] += scaled * predicted[j, h, q]
-                    onward[h, q] = scaled * emission[u, h, q]
-                    backward[h, q] = 0.0
+                for s in range(n_lanes):
+                    backward[h, s] = weights[q] * product[q, s] * total[s]
+            for j in range(n_rows - 1, -1, -1):
+                n = active[j]
+                for h in range(n_states):
+                    for s in range(n):
+                        # The bound matters only for a state whose probability has underflowed.
+                        scaled = min(max(backward[h, s] * inverse[q, j, s], -_HUGE), _HUGE)
+                        onward[h, s] = scaled * emitted[q, j, h, s]
+                        backward[h, s] = scaled * predicted[q, j, h, s]
+                    for s in range(n):
+                        d_emission[kind[j, s], h, q] += backward[h, s]
+                for g in range(n_states if j else 1):
+                    for s in range(n):
+                        backward[g, s] = 0.0
+                    for h in range(n_states):
+                        for s in range(n):
+                            d_move[j, g, h, s] += filtered[q, j, g, s] * onward[h, s]
+                            backward[g, s] += move[j, g, h, s] * onward[h, s]
+
+        for j in range(n_rows):
             for g in range(n_states if j else 1):
                 for h in range(n_states):
-                    move, total = transition[u, g, h], 0.0
-                    for q in range(n_nodes):
-                        total += filtered[j, g, q] * onward[h, q]
-                        backward[g, q] += move * onward[h, q]
-                    d_transition[u, g, h] += total
+                    for s in range(active[j]):
+                        d_transition[kind[j, s], g, h] += d_move[j, g, h, s]
     return loglik, d_emission, d_transition, d_weights
 
 
 @jit
 def _chain_value(
-    emission: Array, transition: Array, weights: Array, pattern: Array, bounds: Array
+    emission: Array, transition: Array, weights: Array, pattern: Array, bounds: Array, order: Array
 ) -> Array:
-    return _forward_backward(np.empty(0), emission, transition, weights, pattern, bounds)[0]
+    return _forward_backward(np.empty(0), emission, transition, weights, pattern, bounds, order)[0]
 
 
-chain_kernel = Kernel(
-    "chain",
-    _chain_value,
-    _forward_backward,
-    n_floats=3,
-    ndim=1,
-    shape=lambda emission, transition, weights, pattern, bounds: (bounds[0] - 1,),
+_chain = Kernel(
+    "chain", _chain_value, _forward_backward, n_floats=3, ndim=1, shape=lambda *shapes: shapes[-1]
 )
+
+
+def chain_kernel(
+    emission: Tensor, transition: Tensor, weights: Tensor, pattern: Tensor, bounds: Tensor
+) -> Tensor:
+    order = pt.argsort(bounds[:-1] - bounds[1:], kind="stable")
+    return _chain(emission, transition, weights, pattern, bounds, order)

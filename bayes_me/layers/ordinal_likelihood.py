@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.gradient import disconnected_grad
 
 from bayes_me._types import Array, Tensor
 from bayes_me.exceptions import SpecificationError
@@ -69,15 +70,7 @@ def MisclassifiedOrdinal(
     subject, observed = np.asarray(subject), np.asarray(observed)
     pattern = np.arange(len(subject)) if pattern is None else np.asarray(pattern)
     bounds = np.flatnonzero(np.r_[True, subject[1:] != subject[:-1], True])
-    if len(bounds) - 1 != len(np.unique(subject)):
-        raise SpecificationError("Each subject's rows must be adjacent. Sort them by subject.")
-    if observed.shape != (len(subject), len(matrices), 2) or observed.dtype.kind != "i":
-        raise SpecificationError(
-            f"observed must be integers of shape {(len(subject), len(matrices), 2)} (rows, "
-            f"matrices, reading and truth), not {observed.dtype} of shape {observed.shape}."
-        )
-    if transition is None and len(matrices) > 1:
-        raise SpecificationError("Misclassified covariates need a transition= for their states.")
+    _check_arguments(subject, observed, pt.as_tensor(logits), matrices, transition)
 
     def by_pattern(square: Tensor) -> Tensor:
         square = pt.as_tensor(square).astype("float64")
@@ -96,6 +89,25 @@ def MisclassifiedOrdinal(
         observed=observed,
         dims=dims,
     )
+
+
+def _check_arguments(
+    subject: Array, observed: Array, logits: Tensor, matrices: Sequence[Tensor], transition: Tensor
+) -> None:
+    if np.sum(subject[1:] != subject[:-1]) + 1 != len(np.unique(subject)):
+        raise SpecificationError("Each subject's rows must be adjacent. Sort them by subject.")
+    if observed.shape != (len(subject), len(matrices), 2) or observed.dtype.kind != "i":
+        raise SpecificationError(
+            f"observed must be integers of shape {(len(subject), len(matrices), 2)} (rows, "
+            f"matrices, reading and truth), not {observed.dtype} of shape {observed.shape}."
+        )
+    if transition is None and len(matrices) > 1:
+        raise SpecificationError("Misclassified covariates need a transition= for their states.")
+    levels = [pt.as_tensor(matrix).type.shape[-1] for matrix in matrices]
+    if observed.min() < -1 or np.any(observed.max(axis=(0, 2)) >= [n or np.inf for n in levels]):
+        raise SpecificationError("observed must hold codes from 0 to levels - 1, or -1 for none.")
+    if logits.ndim != 3:
+        raise SpecificationError("logits must have the shape (patterns, states, K).")
 
 
 def emission_graph(logits: Tensor, nodes: Tensor, evidence: Tensor) -> Tensor:
@@ -123,7 +135,9 @@ def chain_graph(
         outputs_info=[pt.zeros_like(emission[0]), pt.zeros_like(emission[0, 0])],
         return_updates=False,
     )
-    return pt.logsumexp(log_scales[bounds[1:] - 1] + pt.log(weights), axis=-1)
+    by_node = log_scales[bounds[1:] - 1]
+    highest = disconnected_grad(by_node.max(axis=-1))
+    return highest + pt.log(pt.dot(pt.exp(by_node - highest[:, None]), weights))
 
 
 def _logp(
@@ -149,6 +163,11 @@ def _logp(
     by_state = pt.ones((source.shape[0], 1))
     for evidence in covariates:
         by_state = (by_state[:, :, None] * evidence[:, None, :]).reshape((source.shape[0], -1))
+
+    # The kernels do not check bounds, so the shapes must be known to agree.
+    logits = pt.specify_shape(logits, (None, by_state.shape[1], response.shape[1] - 1))
+    transition = pt.specify_shape(transition, (None, by_state.shape[1], by_state.shape[1]))
+    weights = pt.specify_shape(weights, nodes.shape[0])
 
     emit, chain = (emission_kernel, chain_kernel) if fused else (emission_graph, chain_graph)
     emission = emit(logits[source], nodes, response)
@@ -183,5 +202,7 @@ def _draw(
     truths = [np.sum(logits[pattern, state] > (noise - intercept)[:, None], axis=1)]
     if len(matrices) > 1:
         truths += np.unravel_index(state, [matrix.shape[-1] for matrix in matrices[1:]])
-    records = [[choose(m[pattern, truth]), truth] for m, truth in zip(matrices, truths, strict=True)]
+    records = [
+        [choose(m[pattern, truth]), truth] for m, truth in zip(matrices, truths, strict=True)
+    ]
     return np.where(recorded, np.transpose(records, (2, 0, 1)), -1)

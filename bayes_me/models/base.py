@@ -27,6 +27,8 @@ class Model(ABC):
 
     _priors: dict[str, Any]
     _fixed: dict[str, float]
+    #: The warnings that the constructor gave. Every fit keeps them too.
+    _dropped: tuple[Warning, ...]
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A model cannot be changed. Build a new one with another {name}.")
@@ -45,7 +47,12 @@ class Model(ABC):
         return MappingProxyType(self._fixed)
 
     def fit(
-        self, method: str = "nuts", *, seed: int | None = None, progress: bool = True, **options: Any
+        self,
+        method: str = "nuts",
+        *,
+        seed: int | None = None,
+        progress: bool = True,
+        **options: Any,
     ) -> Fit:
         """Fit the model.
 

@@ -110,7 +110,7 @@ def rates_in_order(
     size = len(error.matrix)
     if size != len(levels):
         raise SpecificationError(
-            f"The matrix for {name!r} has the wrong size: it is {size} x {size}, but the column has "
+            f"The matrix for {name!r} has the wrong size: {size} x {size}, but the column has "
             f"{len(levels)} categories ({listing(levels, 10)}). Give one row and column for each."
         )
     order = list(range(size))

@@ -64,7 +64,7 @@ class Declarations:
             return pt.constant(self.fixed[name], dtype="float64")
         return self._own_prior(f"{block.variable}_{block.names.index(name)}", name, starts)
 
-    def coefficients(self, block: Block, scale: Array) -> Tensor:
+    def coefficients(self, block: Block, scale: Array, start: Array) -> Tensor:
         """A vector in the user's units, with the default prior on what the user left open."""
         values = pt.zeros(len(scale))
         if not block.names:
@@ -74,12 +74,13 @@ class Declarations:
             labels = [(block.labels or ())[i] for i in default]
             dim = declare_dim(f"standardised_{block.dim}", labels)
             standard = pm.Normal(f"standardised_{block.variable}", 0, COEFFICIENT_SD, dims=dim)
+            self.start[standard.name] = (start * scale)[default]
             values = pt.dot(np.eye(len(scale))[:, default] / scale[default], standard)
             self.prior_sd |= {block.names[i]: COEFFICIENT_SD / scale[i] for i in default}
         for index, name in enumerate(block.names):
             if index not in default:
-                near_zero = np.array([0.01, -0.01]) / scale[index]
-                values = values[index].set(self.stated(block, name, near_zero.tolist()))
+                nearby = start[index] + np.array([0.01, -0.01]) / scale[index]
+                values = values[index].set(self.stated(block, name, nearby.tolist()))
         return report(block, values)
 
     def _own_prior(self, variable: str, name: str, starts: Sequence[float]) -> Tensor:

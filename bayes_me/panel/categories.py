@@ -68,6 +68,11 @@ def encode(column: pd.Series, levels: Sequence[Any], owner: str) -> Array:
     return result
 
 
+def decode(codes: Array, levels: Sequence[Any]) -> pd.Categorical:
+    """The ordered column that has these codes."""
+    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object), ordered=True)
+
+
 def require_every_level(name: str, levels: Sequence[Any], codes: Array) -> None:
     """Refuse a declared category that no row has."""
     counts = np.bincount(codes[codes != MISSING], minlength=len(levels))

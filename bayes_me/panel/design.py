@@ -67,7 +67,9 @@ def _materialise(source: Any, frame: pd.DataFrame) -> Design:
             matrix = source.get_model_matrix(frame.reset_index(drop=True), **options)
             values = np.asarray(matrix, dtype=float).reshape(len(frame), -1)
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-        raise SpecificationError(f"The formula cannot be evaluated on these data. {error}") from None
+        raise SpecificationError(
+            f"The formula cannot be evaluated on these data. {error}"
+        ) from None
     names = tuple(matrix.model_spec.column_names)
     for name, column in zip(names, values.T, strict=True):
         if (bad := ~np.isfinite(column)).any():
@@ -134,7 +136,7 @@ def require_full_rank(values: Array, names: Sequence[str], where: str) -> None:
         return
     first = int(np.argmin(keep))
     weights = np.linalg.lstsq(standard[:, :first], standard[:, first])[0]
-    others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6)]
+    others = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
     cause = f"is determined by {listing(others)}" if others else "is zero"
     raise DataError(
         f"{where} has collinear terms: {names[first]!r} {cause} in the rows that are used. "

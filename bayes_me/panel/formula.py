@@ -64,7 +64,7 @@ def parse_formula(text: str) -> tuple[str, Terms]:
     if not isinstance(text, str) or "~" not in text:
         raise SpecificationError(f"The formula must be a string 'response ~ terms', not {text!r}.")
     parsed = _parse(text, "The formula")
-    left = getattr(parsed, "lhs", None)
+    left: Any = getattr(parsed, "lhs", None)
     factors = [f for term in left for f in term.factors] if _is_simple(left) else []
     if len(factors) != 1 or factors[0].eval_method.value != "lookup":
         raise SpecificationError(

@@ -78,7 +78,8 @@ def plain_column(column: pd.Series, *, as_category: bool = False) -> pd.Series:
     Dates become days since the earliest, or ISO text where they serve ``as_category``.
     """
     if is_categorical(column):
-        return column.cat.rename_categories([plain_label(c) for c in column.cat.categories])
+        labels = [plain_label(label) for label in column.cat.categories]
+        return column.cat.rename_categories(pd.Index(labels, dtype=object))
     if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
         column = _from_objects(column, as_category)
         if is_text(column):

@@ -160,8 +160,8 @@ def _clock(column: pd.Series) -> Array:
     if is_text(column) or is_categorical(column):
         raise DataError(
             f"The time column {column.name!r} holds text with no stated order, such as "
-            f"{column.dropna().iloc[0]!r}. Convert it with pandas.to_datetime or pandas.to_numeric, "
-            "or make it an ordered pandas.Categorical."
+            f"{column.dropna().iloc[0]!r}. Convert it with pandas.to_datetime or "
+            "pandas.to_numeric, or make it an ordered pandas.Categorical."
         )
     return column.to_numpy()
 

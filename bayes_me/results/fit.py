@@ -50,7 +50,7 @@ class Fit(ABC):
     @property
     def warnings(self) -> list[str]:
         """The message of every warning that concerns this fit."""
-        return [str(warning) for warning in self._raised]
+        return [str(warning) for warning in (*self.model._dropped, *self._raised)]
 
     @property
     def converged(self) -> bool:

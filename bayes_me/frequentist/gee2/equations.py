@@ -64,7 +64,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Equations:
-    """U1 and U2 of a problem. Without ``has_association``, U2 is zero and visits are independent."""
+    """U1 and U2 of a problem. Without ``has_association``, visits count as independent."""
 
     problem: Problem
     cohorts: list[Cohort]
@@ -87,7 +87,9 @@ class Equations:
                 bread[:n_mean, :n_mean] += mean.bread(weight, states)
             if association is None:
                 continue
-            scores[batch.subjects, n_mean:] += weight[:, None] * association.scores(states, responses)
+            scores[batch.subjects, n_mean:] += weight[:, None] * association.scores(
+                states, responses
+            )
             lowest_cell = min(lowest_cell, association.lowest_cell)
             if with_bread:
                 bread[n_mean:] += association.bread(weight, states)

@@ -70,7 +70,7 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
     jacobian = block_diag(space.jacobian, *(r.jacobian for r in rates))
     influence = spread.influence @ jacobian.T
     cov = influence.T @ influence
-    lost = np.abs(jacobian) @ spread.undetermined > 0
+    lost = np.abs(jacobian) @ spread.undetermined > 1e-9 * np.abs(jacobian).sum(axis=1)
     cov[lost, :] = cov[:, lost] = np.nan
 
     free_names = [name for name in names if name not in problem.fixed]
@@ -86,7 +86,9 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
         iterations=solution.iterations,
         warnings=(
             *(warning for r in rates for warning in r.warnings),
-            *sandwich_warnings(list(stacked_names[spread.undetermined]), n_subjects, len(free_names)),
+            *sandwich_warnings(
+                list(stacked_names[spread.undetermined]), n_subjects, len(free_names)
+            ),
             *convergence_warnings("GEE2", solution, free_names, options.tol),
             *_negative_cell_warning(lowest_cell),
         ),
@@ -122,7 +124,7 @@ def _solve(
         terms = using.evaluate(space.standardised(point), surrogates)
         return space.basis.T @ terms.scores.sum(axis=0), space.basis.T @ terms.bread @ space.basis
 
-    start = equations.problem.start[space.free]
+    start = space.nearest(equations.problem.start)
     try:
         with progress_counter("GEE2 iterations", progress) as advance:
             # The association is estimated well only near the right margins, so they come first.
@@ -159,7 +161,9 @@ def _stacked(
 def _nudged_surrogates(problem: Problem, rates: Sequence[Rates]) -> Iterator[Surrogates]:
     for moved in rates:
         for slope in moved.d_surrogates:
-            tables = [r.surrogates + 1j * _COMPLEX_STEP * (slope if r is moved else 0) for r in rates]
+            tables = [
+                r.surrogates + 1j * _COMPLEX_STEP * (slope if r is moved else 0) for r in rates
+            ]
             yield Surrogates.of(problem, [t[r.kind] for t, r in zip(tables, rates, strict=True)])
 
 

@@ -18,7 +18,7 @@ class ExactMeanEquation:
         n_patterns, n_visits, n_states, _, n_mean = margins.jacobian.shape
         self._batch = batch
         self._visits = np.arange(n_visits)
-        place = n_states ** self._visits
+        place = n_states**self._visits
         self._paths = np.arange(n_states**n_visits)[:, None] // place % n_states
         shape = (n_patterns, len(self._paths), -1)
         mean = margins.mean[:, self._visits, self._paths].reshape(shape)

@@ -25,7 +25,9 @@ def _matrix(with_derivative: bool) -> NumpyFunction:
     possible = pt.matrix("possible", dtype="bool")
     matrix = misclassification_matrix(logits, possible)
     if with_derivative:
-        return NumpyFunction([logits, possible, direction], [directional(matrix, logits, direction)])
+        return NumpyFunction(
+            [logits, possible, direction], [directional(matrix, logits, direction)]
+        )
     return NumpyFunction([logits, possible], [matrix])
 
 
@@ -160,7 +162,9 @@ class _MultinomialLogit:
         information = np.tensordot(d_row * precision, d_row, axes=([1, 2], [1, 2]))
         return self._weight @ self.scores(matrix, d_matrix)[self._kinds], information
 
-    def report(self, parameters: Array, matrix: Array, d_matrix: Array) -> tuple[Block, Array, Array]:
+    def report(
+        self, parameters: Array, matrix: Array, d_matrix: Array
+    ) -> tuple[Block, Array, Array]:
         """Constant rates as probabilities, and others as coefficients in the user's units."""
         readings = self._readings
         if not readings.rates_vary:

@@ -45,7 +45,9 @@ def association_design(
     if structure != "independence" and len(earlier):
         by_pair, names = np.ones((len(earlier), 1)), (INTERCEPT,)
         if terms.columns:
-            design = build_design(terms, data.panel.pair_frame(positions[earlier], positions[later]))
+            design = build_design(
+                terms, data.panel.pair_frame(positions[earlier], positions[later])
+            )
             require_full_rank(design.values, design.names, "association_formula")
             by_pair, names = design.values, design.names
         if structure == "log-linear":

@@ -13,7 +13,7 @@ from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError, listing, unknown
 from bayes_me.models.misclassified import Misclassified
 from bayes_me.models.ordinal.readings import read_column, spread_over_subject
-from bayes_me.panel.categories import MISSING, require_every_level
+from bayes_me.panel.categories import MISSING, decode, require_every_level
 from bayes_me.panel.design import Design, Scaling, build_design, require_full_rank
 from bayes_me.panel.formula import Terms, parse_formula, parse_terms
 from bayes_me.panel.frame import select_columns
@@ -73,16 +73,23 @@ class OrdinalData:
     def coefficients(self) -> Block:
         return Block("coefficient", self.terms, "log_odds_ratio", bare=True)
 
-    def starting_thresholds(self, fixed: Mapping[str, float]) -> Array:
-        """Decreasing logits at the mean of the covariates, which honour the fixed thresholds."""
+    def starting_values(self, fixed: Mapping[str, float]) -> tuple[Array, Array]:
+        """Decreasing logits at the mean of the covariates, and coefficients in the user's units."""
         counts = np.bincount(self.response.best[self.has_response])
         observed = logit(1 - np.cumsum(counts)[:-1] / counts.sum())
+        beta = np.array([fixed.get(term, 0.0) for term in self.terms])
         held = [k for k, name in enumerate(self.thresholds.names) if name in fixed][::-1]
         if not held:
-            return observed
-        shift = self.scaling.centre @ np.array([fixed.get(term, 0.0) for term in self.terms])
-        values = np.array([fixed[self.thresholds.names[k]] for k in held]) + shift
-        return observed + np.interp(observed, observed[held], values - observed[held])
+            return observed, beta
+        values = np.array([fixed[self.thresholds.names[k]] for k in held])
+        # A threshold refers to covariates of zero. If that is far from the data, as with a
+        # calendar year, the coefficients must bridge the distance.
+        centre, scale = self.scaling.centre, self.scaling.scale
+        leverage = centre / scale * np.array([term not in fixed for term in self.terms])
+        distance = np.mean(observed[held] - values) - centre @ beta
+        beta = beta + leverage * distance / (1 + leverage @ leverage) / scale
+        shifts = values + centre @ beta - observed[held]
+        return observed + np.interp(observed, observed[held], shifts), beta
 
 
 def state_table(covariates: tuple[Readings, ...]) -> Array:
@@ -118,11 +125,13 @@ def readings_as_truth(data: OrdinalData) -> pd.DataFrame:
     for covariate in data.covariates:
         reading = covariate.reading
         if covariate.per_subject:
-            reading = np.where(reading != MISSING, reading, spread_over_subject(data.panel, reading))
+            reading = np.where(
+                reading != MISSING, reading, spread_over_subject(data.panel, reading)
+            )
         # A row that the panel dropped gets any category, so that it is dropped for the same reason.
         codes = np.zeros(len(frame), dtype=int)
         codes[data.panel.positions] = reading
-        frame[covariate.name] = pd.Categorical.from_codes(codes, list(covariate.levels), True)
+        frame[covariate.name] = decode(codes, covariate.levels)
     return frame
 
 
@@ -228,9 +237,7 @@ def _design_by_state(
     def frame_at(codes: Any) -> pd.DataFrame:
         frame = panel.frame[used].copy()
         for covariate, code in zip(covariates, codes, strict=True):
-            frame[covariate.name] = pd.Categorical.from_codes(
-                np.broadcast_to(code, len(frame)), list(covariate.levels), ordered=True
-            )
+            frame[covariate.name] = decode(np.broadcast_to(code, len(frame)), covariate.levels)
         return frame
 
     recorded = build_design(terms, frame_at(_filled_codes(panel, c)[used] for c in covariates))

@@ -35,10 +35,11 @@ def _equations(model: "Ordinal", data: OrdinalData, association: Block) -> Itera
     name, levels = data.response.name, data.response.levels
     true = "true " if name in model.errors else ""
     effects = "".join(f" + b[{term}]" for term in data.terms)
-    yield f"logit P({true}{name} >= k) = threshold[k]{effects},  levels {' < '.join(map(str, levels))}"
+    yield f"logit P({true}{name} >= k) = threshold[k]{effects}"
+    yield f"categories of {name}: {' < '.join(map(str, levels))}"
     if association.names:
         yield f"GEE2: log global odds ratio of two visits = {' + '.join(association.names)}"
-        yield "NUTS: given a bridge intercept u, that logit is divided by attenuation and u is added"
+        yield "NUTS: given a bridge intercept u, the logit is (that logit) / attenuation + u"
     else:
         yield "a subject's responses are treated as independent"
     for covariate, terms in zip(data.covariates, data.exposure_terms, strict=True):

@@ -55,7 +55,7 @@ class ExposureModel:
         coefficients = pm.Normal("exposure", 0, COEFFICIENT_SD, dims=dim)
         cells = np.array([np.broadcast_to(t.cells, (n_states, n_states)) for t in self._terms])
         scaled = coefficients[:, None] * cells.reshape(len(cells), -1)
-        logits = pt.dot(self.columns[np.ix_(rows, self._column_of)], scaled)
+        logits = pt.dot(self.columns[rows][:, self._column_of], scaled)
         constant = self._states[:, [c.per_subject for c in self._data.covariates]]
         keeps_constants = np.all(constant[:, None] == constant, axis=-1)
         possible = keeps_constants | self._first[rows, None, None]
@@ -114,6 +114,8 @@ class ExposureModel:
 
     def _dependence(self) -> Iterator[_Term]:
         for c, d in combinations(range(len(self._data.covariates)), 2):
-            for (stage, rows), x, y in product(self._stages(c, d), self._others(c), self._others(d)):
+            for (stage, rows), x, y in product(
+                self._stages(c, d), self._others(c), self._others(d)
+            ):
                 label = f"{self._name(c, x)},{self._name(d, y)}|{stage}"
                 yield _Term(label, rows, self._is(c, x) * self._is(d, y))

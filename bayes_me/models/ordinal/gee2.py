@@ -47,6 +47,7 @@ def gee2_problem(
     )
     subject_states = prod(c.n_levels for c in data.covariates if c.per_subject)
     shape = data.panel.n_rows, subject_states, data.design.shape[1] // subject_states, n_terms
+    logits, beta = data.starting_values(fixed)
     problem = Problem(
         subject=data.panel.subject,
         used=used,
@@ -57,7 +58,7 @@ def gee2_problem(
         by_cuts=association.by_cuts,
         blocks=(data.thresholds, data.coefficients, association.block),
         to_user=to_user,
-        start=np.r_[data.starting_thresholds(fixed), np.zeros(len(to_user) - n_cuts)],
+        start=np.r_[logits, beta * data.scaling.scale, np.zeros(len(association.block.names))],
         fixed=fixed,
     )
     return problem, warnings

@@ -104,11 +104,14 @@ class Ordinal(Model):
             _priors=as_dict(priors, "priors"),
             _fixed=as_dict(fixed, "fixed"),
             _data=arrays,
+            _dropped=arrays.panel.dropped,
             _pair_terms=pair_terms,
-            _association=association_design(arrays, association, pair_terms, arrays.has_response).block,
+            _association=association_design(
+                arrays, association, pair_terms, arrays.has_response
+            ).block,
         )
         self._check_statements()
-        for warning in arrays.panel.dropped:
+        for warning in self._dropped:
             emit(warning)
 
     def __repr__(self) -> str:
@@ -154,7 +157,7 @@ class Ordinal(Model):
             raise SpecificationError(
                 "Under NUTS the association follows from 'attenuation'. Fix that as well."
             )
-        warnings: list[Warning] = list(self._data.panel.dropped)
+        warnings: list[Warning] = []
         if self.association != "independence" and not names:
             warnings.append(no_repeats_warning())
         elif names and names != ("association[Intercept]",):
@@ -186,6 +189,8 @@ class Ordinal(Model):
             raise SpecificationError(
                 "GEE2 has no 'attenuation'. Fix 'association[Intercept]' as well, or neither."
             )
-        problem, warnings = gee2_problem(self._data, self.association, self._pair_terms, self._fixed)
+        problem, warnings = gee2_problem(
+            self._data, self.association, self._pair_terms, self._fixed
+        )
         estimate = fit_gee2(problem, settings, progress=progress)
-        return FrequentistFit(self, "gee2", estimate, [*self._data.panel.dropped, *warnings])
+        return FrequentistFit(self, "gee2", estimate, warnings)

@@ -32,13 +32,18 @@ def ordinal_target(
     """Build the model. Without ``correlated`` it has no random intercept."""
     panel, declare = data.panel, Declarations(priors, fixed)
     exposure = ExposureModel(data) if data.covariates else None
-    inputs = [data.design.reshape(panel.n_rows, -1), *(v.rate_design.values for v in data.variables)]
+    inputs = [
+        data.design.reshape(panel.n_rows, -1),
+        *(v.rate_design.values for v in data.variables),
+    ]
     example, pattern = find_patterns(np.hstack(inputs + ([exposure.columns] if exposure else [])))
     blocks = [data.thresholds, data.coefficients]
     rules: list[dict[str, Array]] = [{}]
 
     with pm.Model() as model:
-        coefficients = declare.coefficients(data.coefficients, data.scaling.scale)
+        coefficients = declare.coefficients(
+            data.coefficients, data.scaling.scale, data.starting_values(fixed)[1]
+        )
         baseline = _thresholds(data, declare, pt.dot(data.scaling.centre, coefficients))
         centred = data.design[example] - data.scaling.centre
         effects = pt.dot(centred.reshape(centred.shape[0] * centred.shape[1], -1), coefficients)
@@ -78,7 +83,7 @@ def ordinal_target(
 
 def _thresholds(data: OrdinalData, declare: Declarations, shift: Tensor) -> Tensor:
     """Declare the thresholds, and return the logits at the mean of the covariates."""
-    block, start = data.thresholds, data.starting_thresholds(declare.fixed)
+    block, (start, beta) = data.thresholds, data.starting_values(declare.fixed)
     if not any(map(declare.is_stated, block.names)):
         # A prior on the probabilities keeps the thresholds in order, in prior draws too.
         dim = declare_dim("category", [str(level) for level in data.response.levels])
@@ -87,7 +92,7 @@ def _thresholds(data: OrdinalData, declare: Declarations, shift: Tensor) -> Tens
         above = np.triu(np.ones((data.n_cuts, data.n_cuts + 1)), 1)
         baseline = pt.log(pt.dot(above, shares)) - pt.log(pt.dot(1 - above, shares))
     else:
-        held = data.scaling.centre @ np.array([declare.fixed.get(t, 0.0) for t in data.terms])
+        held = data.scaling.centre @ beta
         logits = []
         for k, name in enumerate(block.names):
             if declare.is_stated(name):

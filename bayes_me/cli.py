@@ -1,0 +1,72 @@
+"""The ``bayes-me`` command. Heavy imports wait until a command runs."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from bayes_me import __version__
+from bayes_me.exceptions import BayesMeWarning, DataError, SpecificationError, require_count
+
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+_PLOT_FORMATS = (".png", ".pdf", ".svg")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return the exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        return int(arguments.run(arguments))
+    except (DataError, SpecificationError, OSError) as error:
+        print(f"bayes-me: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bayes-me", description="Longitudinal models for variables measured with error."
+    )
+    parser.add_argument("--version", action="version", version=f"bayes-me {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    purpose = "simulate a misclassified study, fit it three ways, and compare with the truth"
+    demo = commands.add_parser(
+        "demo",
+        help=purpose,
+        description=purpose,
+        formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+    )
+    demo.add_argument("--subjects", type=int, default=1000, help="each is seen three times")
+    demo.add_argument("--seed", type=int, default=1, help="for the data and the sampler")
+    demo.add_argument(
+        "--plot", type=Path, default="bayes_me_demo.png", help="where to save it (png, pdf or svg)"
+    )
+    demo.set_defaults(run=_demo)
+    return parser
+
+
+def _demo(arguments: argparse.Namespace) -> int:
+    path: Path = arguments.plot
+    require_count("--subjects", arguments.subjects)
+    require_count("--seed", arguments.seed, 0)
+    if path.suffix.lower() not in _PLOT_FORMATS or path.is_dir():
+        raise SpecificationError(f"--plot must be a file that ends in {', '.join(_PLOT_FORMATS)}.")
+    if not path.parent.is_dir():
+        raise SpecificationError(f"--plot is in the folder {path.parent}, which does not exist.")
+
+    import matplotlib
+
+    from bayes_me.demo import demo_study, fit_three_ways
+
+    model, truth = demo_study(arguments.subjects, arguments.seed)
+    print(f"{model!r}\n", flush=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesMeWarning)  # the comparison prints them
+        comparison = fit_three_ways(model, truth, seed=arguments.seed, progress=True)
+    print(comparison)
+    matplotlib.use("agg")
+    comparison.plot().figure.savefig(path, dpi=150)
+    print(f"\nSaved the plot to {path}")
+    return 0 if all(fit.converged for fit in comparison.fits.values()) else NOT_CONVERGED

@@ -1,0 +1,52 @@
+"""What a simulator returns, and the parts that simulators share."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from bayes_me._types import Array
+from bayes_me.exceptions import SpecificationError
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated study.
+
+    Attributes
+    ----------
+    data
+        What an analyst would see.
+    latent
+        The true values behind the same rows.
+    formula
+        The response formula that generated the data, written with the readings.
+    truth
+        The parameters, named as in ``fit.summary()``.
+    """
+
+    data: pd.DataFrame
+    latent: pd.DataFrame
+    formula: str
+    truth: pd.Series
+
+
+def require_share(name: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 <= float(value) <= 1):
+        raise SpecificationError(f"{name} must be a share between 0 and 1, not {value!r}.")
+
+
+def attended(n_subjects: int, n_visits: int, dropout: float, rng: np.random.Generator) -> Array:
+    """(subjects, visits) A share of the subjects leaves at a random visit after the first."""
+    require_share("dropout", dropout)
+    leaves_at = rng.integers(1, max(n_visits, 2), n_subjects)
+    leaves_at[rng.random(n_subjects) >= dropout] = n_visits
+    return np.arange(n_visits) < leaves_at[:, None]
+
+
+def draw_categories(probabilities: Array, rng: np.random.Generator) -> Array:
+    """One draw from each distribution along the last axis."""
+    cumulative = np.cumsum(probabilities, axis=-1)
+    uniform = rng.random((*probabilities.shape[:-1], 1)) * cumulative[..., -1:]
+    return np.sum(uniform >= cumulative[..., :-1], axis=-1)
