@@ -8,6 +8,13 @@ from .exceptions import DataWarning as DataWarning
 from .exceptions import IdentificationWarning as IdentificationWarning
 from .exceptions import SpecificationError as SpecificationError
 from .exceptions import SpecificationWarning as SpecificationWarning
+from .models.errors.layer import ErrorLayer as ErrorLayer
+from .models.errors.statements import Berkson as Berkson
+from .models.errors.statements import Calibrated as Calibrated
+from .models.errors.statements import Classical as Classical
+from .models.glmm.covariance import Cholesky as Cholesky
+from .models.glmm.covariance import RandomIntercept as RandomIntercept
+from .models.glmm.model import GLMM as GLMM
 from .models.misclassified import Misclassified as Misclassified
 from .models.ordinal.model import Ordinal as Ordinal
 from .results.comparison import Comparison as Comparison

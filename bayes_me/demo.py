@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bayes_me.models.misclassified import Misclassified
 from bayes_me.models.ordinal.model import Ordinal
 from bayes_me.results.comparison import Comparison, compare
 from bayes_me.studies.ordinal_design import simulate_ordinal
@@ -14,9 +13,7 @@ RATES = np.array([[0.86, 0.11, 0.03], [0.07, 0.86, 0.07], [0.03, 0.11, 0.86]])
 def demo_study(n_subjects: int, seed: int) -> tuple[Ordinal, dict[str, float]]:
     """A model of a simulated study whose rates are known, and the true parameters."""
     study = simulate_ordinal(n_subjects, response_matrix=RATES, covariate_matrix=RATES, seed=seed)
-    errors = {"S": Misclassified(matrix=RATES), "W": Misclassified(matrix=RATES)}
-    model = Ordinal(study.formula, study.data, subject="ID", time="visit", errors=errors)
-    return model, study.truth.to_dict()
+    return study.model(), study.truth.to_dict()
 
 
 def fit_three_ways(

@@ -4,7 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from types import FrameType
 
@@ -71,6 +71,11 @@ def require_choice(kind: str, name: object, valid: Sequence[object]) -> None:
     """Refuse a name that is not among the valid ones."""
     if not any(isinstance(name, type(option)) and name == option for option in valid):
         raise SpecificationError(unknown(kind, name, valid))
+
+
+def require_tolerance(tol: object) -> None:
+    if not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise SpecificationError(f"tol must be a number between 0 and 1, not {tol!r}.")
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

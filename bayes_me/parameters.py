@@ -2,13 +2,21 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from math import inf
+from typing import Literal, get_args
 
 #: The default prior of a coefficient is Normal(0, this) for one standard deviation of its column.
 COEFFICIENT_SD = 2.5
 
-#: ``log_odds_ratio`` can be exponentiated; a ``probability`` gets its interval on the logit scale.
-Kind = Literal["plain", "log_odds_ratio", "probability"]
+#: A log ratio can be exponentiated. The last three get intervals that stay in their range.
+Kind = Literal[
+    "plain", "log_odds_ratio", "log_rate_ratio", "probability", "variance", "correlation"
+]
+LIMITS: dict[Kind, tuple[float, float]] = dict.fromkeys(get_args(Kind), (-inf, inf)) | {
+    "probability": (0, 1),
+    "variance": (0, inf),
+    "correlation": (-1, 1),
+}
 
 
 @dataclass(frozen=True)

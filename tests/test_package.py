@@ -12,10 +12,11 @@ from bayes_me import cli
 MAY_IMPORT = {
     "panel": set(),
     "backend": set(),
-    "layers": {"backend"},
-    "bayes": {"backend"},
-    "frequentist": {"backend", "layers", "panel"},
-    "results": {"backend", "bayes", "frequentist"},
+    "layers": {"backend", "panel"},
+    "marginal": {"backend"},
+    "bayes": {"backend", "marginal"},
+    "frequentist": {"backend", "layers", "marginal", "panel"},
+    "results": {"backend", "bayes", "frequentist", "panel"},
     "models": {"backend", "panel", "layers", "bayes", "frequentist", "results"},
     "studies": {"models", "results"},
 }

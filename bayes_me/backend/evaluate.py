@@ -56,10 +56,13 @@ class NumpyFunction:
                 self._initial.append(variable.data if isinstance(variable, Constant) else None)
             return slots[variable]
 
-        steps = [
-            (numpy_call(node.op, node), [*map(slot, node.inputs)], [*map(slot, node.outputs)])
-            for node in graph.toposort()
-        ]
+        steps = []
+        for node in graph.toposort():
+            step = numpy_call(node.op, node), [*map(slot, node.inputs)], [*map(slot, node.outputs)]
+            if any(self._initial[s] is None for s in step[1]):
+                steps.append(step)
+            else:
+                _run([(*step, [])], self._initial)
         self._outputs = [slot(variable) for variable in graph.outputs]
         # Each intermediate array is released after its last use, which bounds the memory.
         last_use = {s: index for index, (_, reads, _) in enumerate(steps) for s in reads}
@@ -72,18 +75,22 @@ class NumpyFunction:
         values = self._initial.copy()
         for index, (argument, dtype) in enumerate(zip(arguments, self._dtypes, strict=True)):
             values[index] = np.asarray(argument, dtype=dtype)
-        # Both branches of a switch are computed, so the unused one may overflow harmlessly.
-        with np.errstate(all="ignore"):
-            for call, reads, writes, released in self._steps:
-                result = call(*[values[s] for s in reads])
-                if len(writes) == 1:
-                    values[writes[0]] = result
-                else:
-                    for s, value in zip(writes, result, strict=True):
-                        values[s] = value
-                for s in released:
-                    values[s] = None
+        _run(self._steps, values)
         return [np.asarray(values[s]) for s in self._outputs]
+
+
+def _run(steps: Sequence[Any], values: list[Any]) -> None:
+    # Both branches of a switch are computed, so the unused one may overflow harmlessly.
+    with np.errstate(all="ignore"):
+        for call, reads, writes, released in steps:
+            result = call(*[values[s] for s in reads])
+            if len(writes) == 1:
+                values[writes[0]] = result
+            else:
+                for s, value in zip(writes, result, strict=True):
+                    values[s] = value
+            for s in released:
+                values[s] = None
 
 
 def stabilised(output: Tensor) -> Tensor:
@@ -93,6 +100,17 @@ def stabilised(output: Tensor) -> Tensor:
 
 def simplified(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
     """A rewritten copy of the graph, as a ``FunctionGraph``."""
+    graph = _copy(inputs, outputs)
+    rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"), clone=False)
+    return _merge(graph)
+
+
+def merged(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
+    """A copy without repeated work. For graphs written in a stable form, it saves the rewriting."""
+    return _merge(_copy(inputs, outputs))
+
+
+def _copy(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
     fresh = {variable: variable.type() for variable in inputs}
     frozen = {
         variable: pt.constant(variable.get_value(), dtype=variable.dtype)
@@ -100,8 +118,10 @@ def simplified(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
         if isinstance(variable, TensorSharedVariable) and variable not in fresh
     }
     outputs = clone_replace(list(outputs), fresh | frozen)
-    graph = FunctionGraph(list(fresh.values()), outputs, clone=False)
-    rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"), clone=False)
+    return FunctionGraph(list(fresh.values()), outputs, clone=False)
+
+
+def _merge(graph: Any) -> Any:
     MergeOptimizer().rewrite(graph)
     _share_kernel_passes(graph)
     return graph
@@ -177,7 +197,7 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Clip: np.clip,
     ps.Reciprocal: partial(np.divide, 1.0),
     ps.Second: lambda shape, x: np.broadcast_arrays(shape, x)[1].copy(),
-    ps.math.Softplus: partial(np.logaddexp, 0.0),
+    ps.math.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     ps.math.Log1mexp: _log1mexp,
     ps.math.Psi: scipy.special.psi,
 }

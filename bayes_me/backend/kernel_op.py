@@ -14,11 +14,12 @@ from pytensor.link.numba.dispatch import numba_funcify
 from bayes_me._types import Tensor
 from bayes_me.backend.compat import PortableOp
 
-#: Decorates a kernel. Without the GIL, chains run side by side. Sums may be reordered so that
-#: loops vectorise, but infinities and NaN keep their meaning.
-jit = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
-)
+# Sums may be reordered so that loops vectorise, but infinities and NaN keep their meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+#: Decorates a kernel. Without the GIL, chains run side by side.
+jit = numba.njit(cache=True, nogil=True, **_OPTIONS)
+#: Decorates a part of a kernel that is too short to pay for a call.
+inlined = numba.njit(inline="always", **_OPTIONS)
 
 
 @dataclass(frozen=True, eq=False)

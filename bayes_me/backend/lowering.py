@@ -30,6 +30,17 @@ def _scalar_rules(recorder: Recorder) -> dict[str, Callable[..., Operand]]:
     def absolute(x: Operand) -> Cells:
         return maximum(x, neg(x))
 
+    def power(x: Operand, y: Operand) -> Operand:
+        for whole in (1, 2, 3):
+            if np.all(y == whole):  # never true of Cells
+                return reduce(mul, [x] * whole)
+        return recorder.apply(Code.POWER, x, y)
+
+    def sigmoid(x: Operand) -> Cells:
+        # Through exp(-|x|), which the softplus of the same argument needs too.
+        small = exp(neg(absolute(x)))
+        return div(switch(less(x, 0), small, 1), add(1, small))
+
     return {
         "Add": lambda *x: reduce(add, x),
         "Mul": lambda *x: reduce(mul, x),
@@ -60,10 +71,9 @@ def _scalar_rules(recorder: Recorder) -> dict[str, Callable[..., Operand]]:
         "Sin": partial(recorder.apply, Code.SIN),
         "Cos": partial(recorder.apply, Code.COS),
         "GammaLn": partial(recorder.apply, Code.LOG_GAMMA),
-        "Pow": lambda x, y: (
-            mul(x, x) if np.all(y == 2) else recorder.apply(Code.POWER, x, y)  # Cells are never 2
-        ),
-        "Sigmoid": lambda x: div(1, add(1, exp(neg(x)))),
+        "Psi": partial(recorder.apply, Code.DIGAMMA),
+        "Pow": power,
+        "Sigmoid": sigmoid,
         "Softplus": lambda x: add(maximum(x, 0), log1p(exp(neg(absolute(x))))),
         "Log1mexp": lambda x: switch(less(x, -np.log(2)), log1p(neg(exp(x))), log(neg(expm1(x)))),
         # On integers these three work bit by bit, so they are lowered for truth values alone.
@@ -90,10 +100,10 @@ def _elemwise(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: A
 def _reduction(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: Any) -> Operand:
     name, (value,), axes = type(node.op).__name__, inputs, node.op.axis
     if name == "All":
-        failures = recorder.reduce(Code.ADD_AT, recorder.apply(Code.EQUAL, value, 0), axes)
+        failures = recorder.reduce(Code.SUM_AT, recorder.apply(Code.EQUAL, value, 0), axes)
         result = recorder.apply(Code.EQUAL, failures, 0)
     else:
-        result = recorder.reduce(Code.ADD_AT if name == "Sum" else Code.MAXIMUM_AT, value, axes)
+        result = recorder.reduce(Code.SUM_AT if name == "Sum" else Code.MAXIMUM_AT, value, axes)
     return Cells(result.addresses.reshape(shape))
 
 
@@ -102,11 +112,11 @@ def _softmax(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: An
     axes = None if node.op.axis is None else np.atleast_1d(node.op.axis).tolist()
     if name == "SoftmaxGrad":
         weighted = apply(Code.MULTIPLY, *inputs)
-        total = recorder.reduce(Code.ADD_AT, weighted, axes)
+        total = recorder.reduce(Code.SUM_AT, weighted, axes)
         return apply(Code.SUBTRACT, weighted, apply(Code.MULTIPLY, total, inputs[1]))
     shifted = apply(Code.SUBTRACT, inputs[0], recorder.reduce(Code.MAXIMUM_AT, inputs[0], axes))
     odds = apply(Code.EXP, shifted)
-    total = recorder.reduce(Code.ADD_AT, odds, axes)
+    total = recorder.reduce(Code.SUM_AT, odds, axes)
     if name == "Softmax":
         return apply(Code.DIVIDE, odds, total)
     return apply(Code.SUBTRACT, shifted, apply(Code.LOG, total))
@@ -129,7 +139,7 @@ def _update(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: Any
         addresses[tuple(index)] = recorder.addresses(values)
         return Cells(addresses)
     positions = np.arange(np.prod(shape, dtype=int)).reshape(shape)[tuple(index)]
-    return recorder.accumulate(Code.ADD_AT, base, np.asarray(positions), values)
+    return recorder.accumulate(Code.SUM_AT, base, np.asarray(positions), values)
 
 
 def _selection(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: Any) -> Operand:
@@ -152,6 +162,26 @@ def _broadcast(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: 
     return Cells(np.broadcast_to(recorder.addresses(inputs[0]), shape))
 
 
+def _band(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: Any) -> Operand:
+    name, (a, b, _) = node.op.routine, inputs
+
+    def routine(shape: Any, a: Operand, b: Operand) -> Cells:
+        sizes = [*shape, *np.shape(a), *np.shape(b)]
+        return recorder.routine(Code[f"BAND_{name.upper()}"], shape, [a, b], sizes)
+
+    def column(matrix: Operand, index: int) -> Operand:
+        return rearranged(matrix, lambda x: x[:, index : index + 1])
+
+    if name.startswith(("gram", "root")):
+        return routine(shape, a, b)
+    # A column at a time, because each column is a lane of its own.
+    columns = range(np.shape(b)[1])
+    if name == "outer":
+        parts = [routine(shape, column(a, c), column(b, c)) for c in columns]
+        return reduce(partial(recorder.apply, Code.ADD), parts)
+    return Cells(np.hstack([routine((shape[0], 1), a, column(b, c)).addresses for c in columns]))
+
+
 _RULES = {
     name: rule
     for rule, names in [
@@ -159,6 +189,7 @@ _RULES = {
         (_reduction, "Sum Max All"),
         (_softmax, "Softmax LogSoftmax SoftmaxGrad"),
         (_dot, "Dot"),
+        (_band, "BandOp"),
         (_update, "IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1"),
         (_selection, "DimShuffle Reshape Split ExtractDiag"),
         (_selection, "Subtensor AdvancedSubtensor AdvancedSubtensor1"),

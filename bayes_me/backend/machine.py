@@ -6,12 +6,14 @@ from enum import IntEnum, auto
 import numpy as np
 
 from bayes_me._types import Array
-from bayes_me.backend.kernel_op import jit
+from bayes_me.backend import banded
+from bayes_me.backend.kernel_op import inlined, jit
 
 
 class Code(IntEnum):
-    """What an instruction (code, n, out, a, b, c) does. ``out``, ``a``, ``b``, ``c`` are addresses.
+    """What an instruction (code, n, out, a, b, c, at) does.
 
+    ``out``, ``a``, ``b`` and ``c`` are addresses in the memory, and ``at`` is one in the indices.
     Most work elementwise on n adjacent numbers. Truth values are 0 and 1.
     """
 
@@ -19,6 +21,10 @@ class Code(IntEnum):
     SUBTRACT = auto()
     MULTIPLY = auto()
     DIVIDE = auto()
+    NUMBER_ADD = auto()  # out[i] = a[0] + b[i]
+    NUMBER_SUBTRACT = auto()
+    NUMBER_MULTIPLY = auto()
+    NUMBER_DIVIDE = auto()
     SWITCH = auto()
     LESS = auto()
     LESS_EQUAL = auto()
@@ -33,105 +39,156 @@ class Code(IntEnum):
     SIN = auto()
     COS = auto()
     LOG_GAMMA = auto()
+    DIGAMMA = auto()
     FILL = auto()  # out[i] = a[0]
     SUM = auto()  # out[0] = sum of a[i]
-    GATHER = auto()  # out[i] = memory[indices[b + i]]
-    ADD_AT = auto()  # memory[indices[b + i]] += a[i]
+    GATHER = auto()  # out[i] = memory[at[i]]
+    SUM_AT = auto()  # out[at[1 + i]] += a[i], from at[0] zeros
     MAXIMUM_AT = auto()
-    OUTER_PRODUCTS = auto()  # out = A B, whose shape (rows, inner, columns) is at indices[c]
+    OUTER_PRODUCTS = auto()  # out = A B, of the shape at[:3] = (rows, inner, columns)
     INNER_PRODUCTS = auto()  # out = A B', likewise
+    BAND_MULTIPLY = auto()  # a routine of `banded`, where at[:6] are the shapes of out, a and b
+    BAND_MULTIPLY_TRANSPOSED = auto()
+    BAND_SOLVE = auto()
+    BAND_SOLVE_TRANSPOSED = auto()
+    BAND_OUTER = auto()
+    BAND_GRAM = auto()
+    BAND_GRAM_ADJOINT = auto()
+    BAND_ROOT = auto()
+    BAND_ROOT_ADJOINT = auto()
 
 
 @jit
 def run(program: Array, memory: Array, indices: Array) -> None:
-    """Carry out the rows of ``program`` in order."""
+    """Carry out the rows of ``program`` in order. Its addresses are unsigned."""
     for line in range(len(program)):
-        code, n = program[line, 0], program[line, 1]
-        out, a = memory[program[line, 2] :], memory[program[line, 3] :]
-        if code <= Code.MAXIMUM:
-            _arithmetic(code, n, out, a, memory[program[line, 4] :], memory[program[line, 5] :])
-        elif code <= Code.LOG_GAMMA:
-            _function(code, n, out, a, memory[program[line, 4] :])
+        code, n, out = np.int64(program[line, 0]), program[line, 1], program[line, 2]
+        a, b, c, at = program[line, 3], program[line, 4], program[line, 5], program[line, 6]
+        if code <= Code.NUMBER_DIVIDE:
+            _arithmetic(code, n, memory, out, a, b)
+        elif code <= Code.SQRT:
+            _comparison(code, n, memory, out, a, b, c)
+        elif code <= Code.DIGAMMA:
+            _function(code, n, memory, out, a, b)
         elif code <= Code.MAXIMUM_AT:
-            _movement(code, n, out, a, memory, indices[program[line, 4] :])
+            _movement(code, n, memory, out, a, indices, at)
+        elif code <= Code.INNER_PRODUCTS:
+            _product(code, memory[out:], memory[a:], memory[b:], indices[at:])
         else:
-            _product(code, out, a, memory[program[line, 4] :], indices[program[line, 5] :])
+            _band(code, memory[out:], memory[a:], memory[b:], indices[at:])
 
 
-@jit
-def _arithmetic(code: int, n: int, out: Array, a: Array, b: Array, c: Array) -> None:
+@inlined
+def _arithmetic(code: int, n: int, m: Array, out: int, a: int, b: int) -> None:
+    number = m[a]
     if code == Code.ADD:
         for i in range(n):
-            out[i] = a[i] + b[i]
-    elif code == Code.SUBTRACT:
-        for i in range(n):
-            out[i] = a[i] - b[i]
+            m[out + i] = m[a + i] + m[b + i]
     elif code == Code.MULTIPLY:
         for i in range(n):
-            out[i] = a[i] * b[i]
+            m[out + i] = m[a + i] * m[b + i]
+    elif code == Code.SUBTRACT:
+        for i in range(n):
+            m[out + i] = m[a + i] - m[b + i]
     elif code == Code.DIVIDE:
         for i in range(n):
-            out[i] = a[i] / b[i]
-    elif code == Code.SWITCH:
+            m[out + i] = m[a + i] / m[b + i]
+    elif code == Code.NUMBER_ADD:
         for i in range(n):
-            out[i] = b[i] if a[i] != 0 else c[i]
-    elif code == Code.LESS:
+            m[out + i] = number + m[b + i]
+    elif code == Code.NUMBER_MULTIPLY:
         for i in range(n):
-            out[i] = a[i] < b[i]
-    elif code == Code.LESS_EQUAL:
+            m[out + i] = number * m[b + i]
+    elif code == Code.NUMBER_SUBTRACT:
         for i in range(n):
-            out[i] = a[i] <= b[i]
-    elif code == Code.EQUAL:
-        for i in range(n):
-            out[i] = a[i] == b[i]
+            m[out + i] = number - m[b + i]
     else:
         for i in range(n):
-            out[i] = np.maximum(a[i], b[i])
+            m[out + i] = number / m[b + i]
 
 
-@jit
-def _function(code: int, n: int, out: Array, a: Array, b: Array) -> None:
-    for i in range(n):
-        if code == Code.EXP:
-            out[i] = math.exp(a[i])
-        elif code == Code.LOG:
-            out[i] = math.log(a[i])
-        elif code == Code.SQRT:
-            out[i] = math.sqrt(a[i])
-        elif code == Code.LOG1P:
-            out[i] = math.log1p(a[i])
-        elif code == Code.EXPM1:
-            out[i] = math.expm1(a[i])
-        elif code == Code.POWER:
-            out[i] = a[i] ** b[i]
-        elif code == Code.SIN:
-            out[i] = math.sin(a[i])
-        elif code == Code.COS:
-            out[i] = math.cos(a[i])
-        else:
-            out[i] = math.lgamma(a[i])
-
-
-@jit
-def _movement(code: int, n: int, out: Array, a: Array, memory: Array, at: Array) -> None:
-    if code == Code.FILL:
-        value = a[0]
+@inlined
+def _comparison(code: int, n: int, m: Array, out: int, a: int, b: int, c: int) -> None:
+    if code == Code.SWITCH:
         for i in range(n):
-            out[i] = value
+            first, second = m[b + i], m[c + i]
+            m[out + i] = first if m[a + i] != 0 else second
+    elif code == Code.LESS:
+        for i in range(n):
+            m[out + i] = m[a + i] < m[b + i]
+    elif code == Code.LESS_EQUAL:
+        for i in range(n):
+            m[out + i] = m[a + i] <= m[b + i]
+    elif code == Code.EQUAL:
+        for i in range(n):
+            m[out + i] = m[a + i] == m[b + i]
+    elif code == Code.MAXIMUM:
+        for i in range(n):
+            first, second = m[a + i], m[b + i]
+            m[out + i] = first if (first > second) | (first != first) else second
+    else:
+        for i in range(n):
+            m[out + i] = math.sqrt(m[a + i])
+
+
+@jit
+def _function(code: int, n: int, m: Array, out: int, a: int, b: int) -> None:
+    for i in range(n):
+        x = m[a + i]
+        if code == Code.EXP:
+            x = math.exp(x)
+        elif code == Code.LOG:
+            x = math.log(x)
+        elif code == Code.LOG1P:
+            x = math.log1p(x)
+        elif code == Code.EXPM1:
+            x = math.expm1(x)
+        elif code == Code.POWER:
+            x = x ** m[b + i]
+        elif code == Code.SIN:
+            x = math.sin(x)
+        elif code == Code.COS:
+            x = math.cos(x)
+        elif code == Code.LOG_GAMMA:
+            x = math.lgamma(x)
+        else:
+            x = _digamma(x)
+        m[out + i] = x
+
+
+@jit
+def _digamma(x: float) -> float:
+    """For x > 0, by recurrence and then the asymptotic series. SciPy's cannot be cached."""
+    if not x > 0:
+        return math.nan
+    total = 0.0
+    while x < 20:
+        total, x = total - 1 / x, x + 1
+    r = 1 / (x * x)
+    return total + math.log(x) - 0.5 / x - r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r / 240)))
+
+
+@inlined
+def _movement(code: int, n: int, m: Array, out: int, a: int, indices: Array, at: int) -> None:
+    if code == Code.FILL:
+        value = m[a]
+        for i in range(n):
+            m[out + i] = value
     elif code == Code.SUM:
         value = 0.0
         for i in range(n):
-            value += a[i]
-        out[0] = value
+            value += m[a + i]
+        m[out] = value
     elif code == Code.GATHER:
         for i in range(n):
-            out[i] = memory[at[i]]
-    elif code == Code.ADD_AT:
-        for i in range(n):
-            memory[at[i]] += a[i]
+            m[out + i] = m[indices[at + i]]
     else:
+        first, empty = at + np.uint64(1), 0.0 if code == Code.SUM_AT else -np.inf
+        for i in range(np.uint64(indices[at])):
+            m[out + i] = empty
         for i in range(n):
-            memory[at[i]] = np.maximum(memory[at[i]], a[i])
+            cell = out + indices[first + i]
+            m[cell] = m[cell] + m[a + i] if code == Code.SUM_AT else np.maximum(m[cell], m[a + i])
 
 
 @jit
@@ -152,3 +209,32 @@ def _product(code: int, out: Array, a: Array, b: Array, shape: Array) -> None:
                 right, factor = b[k * columns :], left[k]
                 for j in range(columns):
                     row[j] += factor * right[j]
+
+
+@jit
+def _matrix(values: Array, shape: Array) -> Array:
+    rows, columns = np.int64(shape[0]), np.int64(shape[1])
+    return values[: rows * columns].reshape((rows, columns))
+
+
+@jit
+def _band(code: int, target: Array, first: Array, second: Array, shapes: Array) -> None:
+    out, a, b = _matrix(target, shapes), _matrix(first, shapes[2:]), _matrix(second, shapes[4:])
+    if code == Code.BAND_MULTIPLY:
+        banded.multiply(out, a, b)
+    elif code == Code.BAND_MULTIPLY_TRANSPOSED:
+        banded.multiply_transposed(out, a, b)
+    elif code == Code.BAND_SOLVE:
+        banded.solve(out, a, b)
+    elif code == Code.BAND_SOLVE_TRANSPOSED:
+        banded.solve_transposed(out, a, b)
+    elif code == Code.BAND_OUTER:
+        banded.outer(out, a, b)
+    elif code == Code.BAND_GRAM:
+        banded.gram(out, a, b)
+    elif code == Code.BAND_GRAM_ADJOINT:
+        banded.gram_adjoint(out, a, b)
+    elif code == Code.BAND_ROOT:
+        banded.root(out, a, b)
+    else:
+        banded.root_adjoint(out, a, b)

@@ -1,13 +1,28 @@
-"""Record array operations as instructions for the `machine`."""
+"""Record array operations as instructions for the `machine`.
 
+Arrays here are long along one axis (rows or subjects) and short along the others. They are cut into
+*lanes* along the long axis, and each lane is one instruction. Broadcasting over the short axes then
+moves nothing, and a lane that is zero, constant or already computed costs nothing.
+"""
+
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayes_me._types import Array
 from bayes_me.backend.machine import Code
+
+_SHORTEST_LANE, _MOST_LANES = 48, 200
+#: The addresses of the constants 0 and 1.
+_ZERO, _ONE = 0, 1
+_WITH_NUMBER = {
+    code: Code[f"NUMBER_{code.name}"]
+    for code in (Code.ADD, Code.SUBTRACT, Code.MULTIPLY, Code.DIVIDE)
+}
 
 
 @dataclass(frozen=True)
@@ -28,8 +43,17 @@ class Cells:
 Operand = Any
 
 
-@dataclass(frozen=True)
-class Call:
+class Instruction(NamedTuple):
+    """A step of the machine. It fills the buffer that starts at ``out``."""
+
+    code: Code
+    n: int
+    out: int
+    sources: tuple[int, ...]
+    indices: Array | None
+
+
+class Call(NamedTuple):
     """A step that the machine leaves to Python. Its cells are adjacent in memory."""
 
     function: Callable[..., Any]
@@ -37,68 +61,66 @@ class Call:
     results: Sequence[Cells]
 
 
+class _Lane(NamedTuple):
+    """Adjacent cells, or one cell that stands for the whole lane."""
+
+    start: int
+    is_number: bool
+
+
 class Recorder:
-    """Hands out memory, and collects the steps in order."""
+    """Hands out buffers, each written once, and collects the steps in order."""
 
     def __init__(self) -> None:
-        self.steps: list[tuple[int, ...] | Call] = []
-        self.size = 0
-        self.constants: list[tuple[int, Array]] = []
-        self.indices: list[Array] = [np.empty(0, dtype=np.uint32)]
-        self._n_indices = 0
-        self._gathered: dict[bytes, int] = {}
+        self.steps: list[Instruction | Call] = []
+        #: Where each buffer starts, and where the last one ends.
+        self.bounds = [0]
+        self.constants: dict[int, Array] = {}
+        self._known: dict[Any, int] = {}
+        self._constant(np.zeros(1))
+        self._constant(np.ones(1))
 
     def allocate(self, shape: tuple[int, ...]) -> Cells:
-        start, self.size = self.size, self.size + int(np.prod(shape))
-        return Cells(np.arange(start, self.size).reshape(shape))
+        start = self._buffer(prod(shape))
+        return Cells(np.arange(start, start + prod(shape)).reshape(shape))
 
     def addresses(self, value: Operand) -> Array:
         """Where a value's elements are. Constants are given a place."""
         if isinstance(value, Cells):
             return value.addresses
-        self.constants.append((self.size, np.asarray(value, dtype=float).ravel()))
-        return self.allocate(np.shape(value)).addresses
-
-    def adjacent(self, value: Operand, shape: tuple[int, ...] | None = None) -> int:
-        """The address from which the value, broadcast to a shape, lies in order."""
-        shape = np.shape(value) if shape is None else shape
-        if not isinstance(value, Cells):
-            return first_address(self.addresses(np.broadcast_to(value, shape)))
-        wanted = np.broadcast_to(value.addresses, shape).ravel()
-        if np.all(np.diff(wanted) == 1):
-            return first_address(wanted)
-        key = wanted.tobytes()
-        if key not in self._gathered:
-            self._gathered[key] = first_address(self._copy(wanted).addresses)
-        return self._gathered[key]
+        return self._by_lane(lambda n, lane: lane, value).addresses
 
     def apply(self, code: Code, *operands: Operand) -> Cells:
-        """An elementwise instruction."""
-        shape = np.broadcast_shapes(*map(np.shape, operands))
-        sources = [self.adjacent(operand, shape) for operand in operands]
-        result = self.allocate(shape)
-        self._emit(code, result.addresses.size, first_address(result.addresses), *sources)
-        return result
+        """An elementwise operation."""
+        return self._by_lane(lambda n, *lanes: self._elementwise(code, n, lanes), *operands)
 
     def accumulate(self, code: Code, base: Operand, positions: Array, values: Operand) -> Cells:
-        """A copy of ``base`` with ``values`` added, or maximised, at flat positions."""
-        result = self._copy(self.addresses(base))
-        source = self.adjacent(values, positions.shape)
-        targets = self._store(first_address(result.addresses) + positions)
-        self._emit(code, positions.size, 0, source, targets)
-        return result
+        """``base`` with ``values`` added (``SUM_AT``) or maximised at flat positions."""
+        result, split = self.addresses(base).flatten(), _splitter(positions.shape)
+        combine = Code.ADD if code == Code.SUM_AT else Code.MAXIMUM
+        is_cells = isinstance(values, Cells)
+        sources = split(values.addresses if is_cells else values)
+        for targets, source in zip(split(positions), sources, strict=True):
+            lane = self._lane(source, is_cells)
+            if code == Code.SUM_AT and lane == (_ZERO, True):
+                continue
+            if not np.all(targets[1:] > targets[:-1]):
+                targets, places = np.unique(targets, return_inverse=True)
+                lane = self._grouped(code, lane, places, len(targets))
+            before = self._lane(result[targets], True)
+            lane = self._elementwise(combine, len(targets), (before, lane))
+            result[targets] = _cells(lane, len(targets))
+        return Cells(result.reshape(np.shape(base)))
 
     def reduce(self, code: Code, value: Cells, axes: Sequence[int] | None) -> Cells:
-        """``ADD_AT`` or ``MAXIMUM_AT`` over axes, which are kept with length one."""
+        """``SUM_AT`` or ``MAXIMUM_AT`` over axes, which are kept with length one."""
         ndim = len(value.shape)
         axes = range(ndim) if axes is None else [axis % ndim for axis in axes]
         shape = tuple(1 if axis in axes else n for axis, n in enumerate(value.shape))
-        if code == Code.ADD_AT and np.prod(shape) == 1:
-            source, result = self.adjacent(value), self.allocate(shape)
-            self._emit(Code.SUM, value.addresses.size, first_address(result.addresses), source)
-            return result
-        empty = Cells(np.broadcast_to(self.addresses(0 if code == Code.ADD_AT else -np.inf), shape))
-        positions = np.broadcast_to(np.arange(np.prod(shape)).reshape(shape), value.shape)
+        if shape == value.shape:
+            return value
+        empty = np.full(shape, 0 if code == Code.SUM_AT else -np.inf)
+        positions = np.broadcast_to(np.arange(prod(shape)).reshape(shape), value.shape)
         return self.accumulate(code, empty, positions, value)
 
     def product(self, left: Operand, right: Operand) -> Cells:
@@ -110,17 +132,22 @@ class Recorder:
         code = Code.OUTER_PRODUCTS
         if inner > columns:
             code, right = Code.INNER_PRODUCTS, rearranged(right, np.transpose)
-        sources = self.adjacent(left), self.adjacent(right), self._store([rows, inner, columns])
-        result = self.allocate((rows, columns))
-        self._emit(code, rows * columns, first_address(result.addresses), *sources)
-        return result
+        return self.routine(code, (rows, columns), [left, right], [rows, inner, columns])
+
+    def routine(
+        self, code: Code, shape: tuple[int, ...], operands: Sequence[Operand], sizes: Sequence[int]
+    ) -> Cells:
+        """An instruction that reads whole arrays in C order."""
+        sources = tuple(map(self._adjacent, operands))
+        start = self._emit(code, prod(shape), sources, np.array(sizes))
+        return Cells(np.arange(start, start + prod(shape)).reshape(shape))
 
     def call(
         self, function: Callable[..., Any], arguments: Sequence[Operand], examples: Sequence[Array]
     ) -> list[Cells]:
         """Leave a step to Python. Its results have the shapes of the examples."""
         in_order = [
-            Cells(self.adjacent(x) + np.arange(x.addresses.size).reshape(x.shape))
+            Cells(self._adjacent(x) + np.arange(x.addresses.size).reshape(x.shape))
             if isinstance(x, Cells)
             else x
             for x in arguments
@@ -129,27 +156,118 @@ class Recorder:
         self.steps.append(Call(function, in_order, results))
         return results
 
-    def _copy(self, addresses: Array) -> Cells:
-        result = self.allocate(addresses.shape)
-        start, source = first_address(result.addresses), first_address(addresses)
-        if np.all(addresses == source):
-            self._emit(Code.FILL, addresses.size, start, source)
-        else:
-            self._emit(Code.GATHER, addresses.size, start, 0, self._store(addresses))
-        return result
+    def _by_lane(self, function: Callable[..., _Lane], *operands: Operand) -> Cells:
+        shape = np.broadcast_shapes(*map(np.shape, operands))
+        split = _splitter(shape)
+        kinds = [isinstance(x, Cells) for x in operands]
+        parts = [split(x.addresses if isinstance(x, Cells) else x) for x in operands]
+        result = np.zeros(prod(shape), dtype=np.int64)
+        for places, *rows in zip(split(np.arange(result.size).reshape(shape)), *parts, strict=True):
+            lane = function(len(places), *map(self._lane, rows, kinds))
+            result[places] = _cells(lane, len(places))
+        return Cells(result.reshape(shape))
 
-    def _store(self, indices: Any) -> int:
-        self.indices.append(np.asarray(indices).astype(np.uint32).ravel())
-        start, self._n_indices = self._n_indices, self._n_indices + self.indices[-1].size
-        return start
+    def _lane(self, row: Array, is_cells: bool) -> _Lane:
+        first = row[0]
+        if len(row) == 1 or (first == row[-1] and np.all(row == first)):
+            return _Lane(int(first) if is_cells else self._constant(row[:1]), True)
+        if not is_cells:
+            return _Lane(self._constant(row), False)
+        in_one_buffer = row[-1] < self.bounds[bisect_right(self.bounds, first)]
+        if in_one_buffer and row[-1] - first == len(row) - 1 and np.all(row[1:] > row[:-1]):
+            return _Lane(int(first), False)
+        return _Lane(self._emit(Code.GATHER, len(row), (), row), False)
 
-    def _emit(self, code: Code, n: int, *addresses: int) -> None:
-        if n:
-            self.steps.append((code, n, *addresses, 0, 0, 0)[:6])
+    def _adjacent(self, value: Operand) -> int:
+        is_cells = isinstance(value, Cells)
+        row = np.ravel(value.addresses if is_cells else value)
+        return self._filled(self._lane(row, is_cells), len(row)) if len(row) else _ZERO
+
+    def _filled(self, lane: _Lane, n: int) -> int:
+        return self._emit(Code.FILL, n, (lane.start,)) if lane.is_number and n > 1 else lane.start
+
+    def _elementwise(self, code: Code, n: int, lanes: Sequence[_Lane]) -> _Lane:
+        if code in (Code.ADD, Code.MULTIPLY):
+            lanes = sorted(lanes, key=lambda lane: (not lane.is_number, lane.start))
+        if (shortcut := _shortcut(code, lanes)) is not None:
+            return shortcut
+        starts = tuple(lane.start for lane in lanes)
+        if all(lane.is_number for lane in lanes):
+            return _Lane(self._emit(code, 1, starts), True)
+        if code in _WITH_NUMBER and lanes[0].is_number:
+            return _Lane(self._emit(_WITH_NUMBER[code], n, starts), False)
+        if code in _WITH_NUMBER and lanes[1].is_number:
+            then, neutral = (Code.ADD, _ZERO) if code == Code.SUBTRACT else (Code.MULTIPLY, _ONE)
+            inverse = self._elementwise(code, 1, (_Lane(neutral, True), lanes[1]))
+            return self._elementwise(then, n, (inverse, lanes[0]))
+        return _Lane(self._emit(code, n, tuple(self._filled(lane, n) for lane in lanes)), False)
+
+    def _grouped(self, code: Code, lane: _Lane, places: Array, n_groups: int) -> _Lane:
+        n = len(places)
+        source = (self._filled(lane, n),)
+        if code == Code.SUM_AT and n_groups == 1:
+            return _Lane(self._emit(Code.SUM, n, source, size=1), True)
+        return _Lane(self._emit(code, n, source, np.r_[n_groups, places], n_groups), n_groups == 1)
+
+    def _constant(self, values: Array) -> int:
+        values = values.astype(float) + 0.0  # adding zero turns -0.0 into 0.0
+        key = values.tobytes()
+        if key not in self._known:
+            self._known[key] = self._buffer(len(values))
+            self.constants[self._known[key]] = values
+        return self._known[key]
+
+    def _buffer(self, size: int) -> int:
+        self.bounds.append(self.bounds[-1] + max(size, 1))
+        return self.bounds[-2]
+
+    def _emit(
+        self,
+        code: Code,
+        n: int,
+        sources: tuple[int, ...],
+        indices: Array | None = None,
+        size: int | None = None,
+    ) -> int:
+        """Record an instruction unless it was recorded before, and return its result's address."""
+        key = code, n, sources, None if indices is None else indices.tobytes()
+        if key not in self._known:
+            self._known[key] = self._buffer(n if size is None else size)
+            indices = None if indices is None else indices.copy()
+            self.steps.append(Instruction(code, n, self._known[key], sources, indices))
+        return self._known[key]
+
+
+def _shortcut(code: Code, lanes: Sequence[_Lane]) -> _Lane | None:
+    """The result, if a constant 0 or 1 decides it."""
+    first, last = lanes[0], lanes[-1]
+    zero, one = (_ZERO, True), (_ONE, True)
+    if code == Code.SWITCH and first in (zero, one):
+        return last if first == zero else lanes[1]
+    if (code, first) in ((Code.ADD, zero), (Code.MULTIPLY, one)):
+        return last
+    if (code, last) in ((Code.SUBTRACT, zero), (Code.DIVIDE, one)):
+        return first
+    return first if code in (Code.MULTIPLY, Code.DIVIDE) and first == zero else None
+
+
+def _splitter(shape: tuple[int, ...]) -> Callable[[Any], Array]:
+    """A function that broadcasts an array to the shape, and returns its (lanes, length)."""
+    size, longest = prod(shape), max(shape, default=1)
+    if not size:
+        return lambda values: np.empty((0, 0), dtype=np.int64)
+    if longest < _SHORTEST_LANE or size // longest > _MOST_LANES:
+        return lambda values: np.broadcast_to(values, shape).reshape(1, -1)
+    order = np.argsort(shape, kind="stable")
+    return lambda values: np.broadcast_to(values, shape).transpose(order).reshape(-1, longest)
+
+
+def _cells(lane: _Lane, n: int) -> Any:
+    return lane.start if lane.is_number else np.arange(lane.start, lane.start + n)
 
 
 def first_address(addresses: Array) -> int:
-    return int(addresses.flat[0]) if addresses.size else 0
+    return int(addresses.flat[0]) if addresses.size else _ZERO
 
 
 def rearranged(value: Operand, move: Callable[[Array], Array]) -> Operand:

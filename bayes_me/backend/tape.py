@@ -8,7 +8,6 @@ instructions for one `machine` that is compiled once and cached.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from pytensor.graph.basic import Constant
 
 from bayes_me._types import Array
 from bayes_me.backend import machine
+from bayes_me.backend.assembly import Assembly
 from bayes_me.backend.evaluate import numpy_call
 from bayes_me.backend.kernel_op import KernelOp, kernel_argument
 from bayes_me.backend.lowering import lower
@@ -37,28 +37,29 @@ class Tape:
     """
 
     def __init__(self, graph: Any, examples: Sequence[Array], data: Sequence[Array] = ()) -> None:
-        recorder = self._recorder = Recorder()
-        inputs = [(recorder.allocate(np.shape(x)), x) for x in examples] + [(x, x) for x in data]
-        self._n_inputs = recorder.size
+        recorder = Recorder()
+        point = recorder.allocate((sum(map(np.size, examples)),))
+        parts = np.split(point.addresses, np.cumsum([np.size(x) for x in examples]))
+        inputs = [(Cells(a.reshape(np.shape(x))), x) for a, x in zip(parts, examples, strict=False)]
         with np.errstate(all="ignore"):
-            outputs = [recorder.addresses(x) for x, _ in _trace(recorder, graph, inputs)]
+            traced = _trace(recorder, graph, inputs + [(x, x) for x in data])
+        outputs = [recorder.addresses(x) for x, _ in traced]
         self.shapes = [output.shape for output in outputs]
-        self._outputs = np.concatenate([output.ravel() for output in outputs])
-        self._indices = np.concatenate(recorder.indices)
+        flat = np.concatenate([output.ravel() for output in outputs])
+        self._assembly = Assembly(recorder, point, flat)
+        self._inputs = Cells(self._assembly.moved(point.addresses))
+        self._outputs = self._assembly.moved(flat)
 
     def runner(self) -> Callable[[Array], Array]:
         """A function from flat inputs to flat outputs. Give each thread its own."""
-        memory = np.zeros(self._recorder.size + 1)
-        for start, values in self._recorder.constants:
-            memory[start : start + len(values)] = values
-        stages: list[Callable[[], None]] = []
-        for in_python, steps in groupby(self._recorder.steps, lambda step: isinstance(step, Call)):
-            if in_python:
-                stages += [_bind(step, memory) for step in steps if isinstance(step, Call)]
-            else:
-                program = np.array(list(steps), dtype=np.int64)
-                stages.append(partial(machine.run, program, memory, self._indices))
-        inputs, outputs = memory[: self._n_inputs], self._outputs
+        memory, indices = self._assembly.memory.copy(), self._assembly.indices
+        stages = [
+            _bind(stage, memory)
+            if isinstance(stage, Call)
+            else partial(machine.run, stage, memory, indices)
+            for stage in self._assembly.stages
+        ]
+        inputs, outputs = _view(self._inputs, memory), self._outputs
 
         def run(point: Array) -> Array:
             inputs[:] = point
@@ -69,13 +70,14 @@ class Tape:
         return run
 
 
-def _bind(call: Call, memory: Array) -> Callable[[], None]:
-    def view(cells: Cells) -> Array:
-        start = first_address(cells.addresses)
-        return memory[start : start + cells.addresses.size].reshape(cells.shape)
+def _view(cells: Cells, memory: Array) -> Array:
+    start = first_address(cells.addresses)
+    return memory[start : start + cells.addresses.size].reshape(cells.shape)
 
-    arguments = [view(x) if isinstance(x, Cells) else x for x in call.arguments]
-    function, results = call.function, [view(cells) for cells in call.results]
+
+def _bind(call: Call, memory: Array) -> Callable[[], None]:
+    arguments = [_view(x, memory) if isinstance(x, Cells) else x for x in call.arguments]
+    function, results = call.function, [_view(cells, memory) for cells in call.results]
 
     def stage() -> None:
         values = function(*arguments)
@@ -95,9 +97,14 @@ def _trace(recorder: Recorder, graph: Any, inputs: Sequence[Traced]) -> list[Tra
     def read(variable: Any) -> Traced:
         return (variable.data, variable.data) if isinstance(variable, Constant) else known[variable]
 
-    for node in graph.toposort():
+    nodes = graph.toposort()
+    last_use = {variable: node for node in nodes for variable in node.inputs}
+    for node in nodes:
         traced = _trace_node(recorder, node, [read(variable) for variable in node.inputs])
         known.update(zip(node.outputs, traced, strict=True))
+        for variable in node.inputs:
+            if last_use[variable] is node and variable not in graph.outputs:
+                known.pop(variable, None)
     return [read(variable) for variable in graph.outputs]
 
 

@@ -7,15 +7,13 @@ import pandas as pd
 
 from bayes_me._types import Array
 from bayes_me.backend.compat import import_arviz, inference_data
-from bayes_me.exceptions import ConvergenceWarning, IdentificationWarning, counted, listing
+from bayes_me.exceptions import ConvergenceWarning, counted, listing
 from bayes_me.parameters import Block
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 #: The share of draws that may stop at the tree's limit.
 _MAX_CUT_SHORT = 0.01
-#: A posterior that is this wide, relative to its wide default prior, owes much to that prior.
-_PRIOR_SHARE = 0.3
 
 
 def named_draws(variables: Mapping[str, Array], blocks: Iterable[Block]) -> dict[str, Array]:
@@ -87,13 +85,4 @@ def sampler_warnings(statistics: Mapping[str, Array]) -> Iterator[Warning]:
     if (share := statistics["reached_max_treedepth"].mean()) > _MAX_CUT_SHORT:
         yield ConvergenceWarning(
             f"{share:.0%} of the draws reached the maximum tree depth. Raise max_treedepth."
-        )
-
-
-def prior_warnings(draws: Mapping[str, Array], prior_sd: Mapping[str, float]) -> Iterator[Warning]:
-    if weak := [name for name, sd in prior_sd.items() if draws[name].std() > _PRIOR_SHARE * sd]:
-        yield IdentificationWarning(
-            f"The data say little about {listing(weak, 10)}: the posterior owes much to the "
-            "default prior, as when a term separates the response. State a prior that you believe "
-            "with priors=, hold the value with fixed=, or drop the term."
         )

@@ -48,7 +48,7 @@ def approximate(density: LogDensity, start: Array) -> Laplace:
     for _ in range(_ROUNDS):
         shift = _climb(current.whiten(density), len(start))
         current = Laplace(current.points(shift), current.basis)
-        curvature, directions = np.linalg.eigh(_precision(current.whiten(density), len(start)))
+        curvature, directions = np.linalg.eigh(precision_at(current.whiten(density), 0 * start))
         scales = np.maximum(np.abs(curvature), 1e-8) ** -0.5
         current = Laplace(current.mode, current.basis @ (directions * scales))
         if np.abs(shift).max() < 0.1 and np.abs(np.log(scales)).max() < 0.1:
@@ -81,7 +81,10 @@ def _climb(density: LogDensity, size: int) -> Array:
     return minimize(objective, np.zeros(size), jac=True, method="L-BFGS-B", options=options).x
 
 
-def _precision(density: LogDensity, size: int) -> Array:
-    steps = _DIFFERENCE_STEP * np.eye(size)
-    rows = np.array([density(-s)[1] - density(s)[1] for s in steps]) / (2 * _DIFFERENCE_STEP)
-    return (rows + rows.T) / 2 if np.isfinite(rows).all() else np.eye(size)
+def precision_at(density: LogDensity, point: Array) -> Array:
+    """Minus the Hessian, or the identity where that is undefined."""
+    steps = _DIFFERENCE_STEP * np.eye(len(point))
+    rows = np.array([density(point - s)[1] - density(point + s)[1] for s in steps])
+    return (
+        (rows + rows.T) / (4 * _DIFFERENCE_STEP) if np.isfinite(rows).all() else np.eye(len(point))
+    )

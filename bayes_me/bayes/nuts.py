@@ -12,11 +12,13 @@ from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_me._types import Array
 from bayes_me.backend.compat import inference_data
+from bayes_me.backend.space import Space
 from bayes_me.bayes import diagnostics
+from bayes_me.bayes.latent import LatentPilot
 from bayes_me.bayes.pilot import TOLERANCE, Pilot, run_pilot
-from bayes_me.bayes.target import Target
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError, require_count
 from bayes_me.parameters import Block
+from bayes_me.target import Target, weak_warnings
 
 #: nutpie's sampler statistics, and the names that ArviZ expects.
 _STATISTICS = {
@@ -67,20 +69,25 @@ class Posterior:
 
 
 def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -> Posterior:
-    """Run NUTS, again with a finer quadrature rule if the draws show that one is needed."""
-    if not target.model.free_RVs:
+    """Run NUTS, and check its draws."""
+    model = target.model
+    if not model.free_RVs:
         raise SpecificationError("Every parameter is fixed, so there is nothing to sample.")
-    pilot = run_pilot(target)
-    while True:
-        points, statistics = _run_chains(pilot, options, seed, progress)
-        flat = points.reshape(-1, points.shape[-1])
-        checked = flat[:: max(1, len(flat) // _CHECKED_DRAWS)]
-        error = pilot.error(checked)
-        if error <= TOLERANCE or not pilot.can_refine:
-            break
-        pilot = pilot.refined_for(checked)
+    space = Space(target)
+    details: dict[str, Any] = {"seed": seed}
+    if target.complete is None:
+        points, statistics = _run_refining(
+            run_pilot(target, space), options, seed, progress, details
+        )
+    else:
+        points, statistics = _run_chains(
+            LatentPilot(target.complete, space), options, seed, progress
+        )
+    details["divergences"] = int(statistics["diverging"].sum())
 
-    model, variables = target.model, pilot.density.variables(points)
+    wanted = [*model.deterministics, *model.free_RVs]
+    values = space.evaluate([*wanted, *(watch.values for watch in target.watches)], points)
+    variables = {variable.name: value for variable, value in zip(wanted, values, strict=False)}
     idata = inference_data(
         {"posterior": variables, "sample_stats": statistics},
         coords={name: list(values) for name, values in model.coords.items() if values is not None},
@@ -90,39 +97,55 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
     reported = diagnostics.named_draws(variables, blocks)
     others = {n: v for n, v in variables.items() if n not in {b.variable for b in blocks}}
     table = diagnostics.mixing_table({**reported, **diagnostics.flattened(others)})
+    spreads = [draws.std(axis=(0, 1)) for draws in values[len(wanted) :]]
     warnings = [
         *diagnostics.mixing_warnings(table, options.chains),
         *diagnostics.sampler_warnings(statistics),
-        *diagnostics.prior_warnings(reported, target.prior_sd),
+        *weak_warnings(target.watches, spreads, "The posterior owes much to the default prior."),
     ]
-    if error > TOLERANCE:
+    if (error := details.get("quadrature_error", 0)) > TOLERANCE:
         warnings.append(
             ConvergenceWarning(
                 f"Even the finest quadrature rule may shift estimates by {error:.2g} standard "
                 "deviations: a subject's responses are almost identical. Analyse one row a subject."
             )
         )
-    details: dict[str, Any] = {"seed": seed, "divergences": int(statistics["diverging"].sum())}
-    if pilot.rule:
-        n_nodes = len(next(iter(pilot.rule.values())))
-        details |= {"quadrature_nodes": n_nodes, "quadrature_error": error}
     return Posterior(idata, blocks, reported, table.loc[list(reported)], tuple(warnings), details)
 
 
-def _run_chains(
-    pilot: Pilot, options: NutsOptions, seed: int, progress: bool
+def _run_refining(
+    pilot: Pilot, options: NutsOptions, seed: int, progress: bool, details: dict[str, Any]
 ) -> tuple[Array, dict[str, Array]]:
-    """Unconstrained draws (chains, draws, dimension), and the sampler's statistics."""
+    """Run again with a finer quadrature rule if the draws need one, and note it in ``details``."""
+    while True:
+        points, statistics = _run_chains(pilot, options, seed, progress)
+        flat = points.reshape(-1, points.shape[-1])
+        checked = flat[:: max(1, len(flat) // _CHECKED_DRAWS)]
+        error = pilot.error(checked)
+        if error <= TOLERANCE or not pilot.can_refine:
+            break
+        pilot = pilot.refined_for(checked)
+    if pilot.rule:
+        n_nodes = len(next(iter(pilot.rule.values())))
+        details |= {"quadrature_nodes": n_nodes, "quadrature_error": error}
+    return points, statistics
+
+
+def _run_chains(
+    pilot: Pilot | LatentPilot, options: NutsOptions, seed: int, progress: bool
+) -> tuple[Array, dict[str, Array]]:
+    """Unconstrained draws of the parameters (chains, draws, dimension), and the statistics."""
     size = len(pilot.laplace.mode)
+    # Chains start twice as far apart as the posterior is wide, so that R-hat can fail.
+    spread = np.where(np.arange(pilot.size) < size, 2, 1)
     compiled = from_pyfunc(
-        size,
+        pilot.size,
         pilot.whitened_density,
-        lambda *seeds: lambda z: {"z": np.array(z)},
+        lambda *seeds: lambda z: {"z": np.array(z[:size])},
         [np.dtype("float64")],
         [(size,)],
         ["z"],
-        # Chains start twice as far apart as the posterior is wide, so that R-hat can fail.
-        make_initial_point_fn=lambda seed: 2 * np.random.default_rng(seed).normal(size=size),
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(0, spread),
     )
     running = nutpie.sample(
         compiled,

@@ -7,9 +7,10 @@ import numpy as np
 import pymc as pm
 
 from bayes_me._types import Array
+from bayes_me.backend.space import Space
 from bayes_me.bayes.density import Density, LogDensity
 from bayes_me.bayes.laplace import Laplace, approximate
-from bayes_me.bayes.target import Target
+from bayes_me.target import Target
 
 #: The largest quadrature error that a finished fit may have. See `Pilot.error`.
 TOLERANCE = 0.05
@@ -30,6 +31,10 @@ class Pilot:
     @property
     def rule(self) -> Mapping[str, Array]:
         return self.target.rules[self.level]
+
+    @property
+    def size(self) -> int:
+        return len(self.laplace.mode)
 
     def whitened_density(self) -> LogDensity:
         return self.laplace.whiten(self.density.function(self.level))
@@ -64,9 +69,9 @@ class Pilot:
         pm.set_data(dict(self.rule), model=self.target.model)
 
 
-def run_pilot(target: Target) -> Pilot:
+def run_pilot(target: Target, space: Space | None = None) -> Pilot:
     """The result is a function of the model alone: no seed enters."""
-    density = Density(target)
+    density = Density(target, space or Space(target))
     level = min(_FIRST_GUESS, len(target.rules) - 1)
     probes = np.random.default_rng(0).normal(size=(12, len(density.start)))
     start = density.start

@@ -1,23 +1,40 @@
 """What a frequentist estimator returns, and how it gets there from its working scale."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_me._types import Array
 from bayes_me.exceptions import ConvergenceWarning, IdentificationWarning, counted, listing
 from bayes_me.frequentist.solver import Solution
-from bayes_me.parameters import Block
+from bayes_me.parameters import LIMITS, Block
 
 #: Below this many subjects the sandwich is known to be too small.
 _FEW_SUBJECTS = 30
+_ON_LIMIT = 0.02
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """What maximum likelihood adds. ``readings`` is the part of ``loglik`` that is their density."""
+
+    loglik: float
+    loglik_mcse: float
+    readings: float
+    n_parameters: int
+    mcse: Array
+    trace: pd.DataFrame
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Estimates in the user's units. ``cov`` is NaN where a parameter is not determined."""
+    """Estimates in the user's units.
+
+    ``cov`` is NaN where a parameter is not determined. ``influence`` is (subjects, parameters).
+    """
 
     blocks: tuple[Block, ...]
     values: Array
@@ -25,6 +42,8 @@ class Estimate:
     iterations: int
     warnings: tuple[Warning, ...]
     details: Mapping[str, Any]
+    influence: Array
+    likelihood: Likelihood | None = None
 
 
 @dataclass(frozen=True)
@@ -84,17 +103,33 @@ def convergence_warnings(
     ]
 
 
+def at_limit(blocks: Sequence[Block], values: Array, se: Array) -> Array:
+    """Mark the estimates that are within a small part of a standard error of their range's end."""
+    low, high = np.transpose([LIMITS[block.kind] for block in blocks for _ in block.names])
+    return np.minimum(values - low, high - values) <= _ON_LIMIT * se
+
+
+def limit_warnings(names: Sequence[str]) -> Iterator[Warning]:
+    if names:
+        yield IdentificationWarning(
+            f"The estimate of {listing(names, 10)} is on the boundary of its range, where it has no "
+            "standard error. The other estimates treat it as known. If that value is plausible, "
+            "state it with fixed= or fit the simpler model."
+        )
+
+
+def undetermined_warnings(names: Sequence[str]) -> Iterator[Warning]:
+    if names:
+        yield IdentificationWarning(
+            f"The data do not determine {listing(names, 10)}: the information matrix is singular "
+            "there, as when a term separates the responses. No standard error is given. Merge "
+            "categories, drop the term, use fixed=, or fit by NUTS with a prior."
+        )
+
+
 def sandwich_warnings(undetermined: Sequence[str], n_subjects: int, n_free: int) -> list[Warning]:
     """Say where the standard errors are missing or cannot be trusted."""
-    found: list[Warning] = []
-    if undetermined:
-        found.append(
-            IdentificationWarning(
-                f"The data do not determine {listing(undetermined, 10)}: the information matrix is "
-                "singular there, as when a term separates the categories. No standard error is "
-                "given. Merge categories, drop the term, use fixed=, or fit by NUTS with a prior."
-            )
-        )
+    found = list(undetermined_warnings(undetermined))
     if n_subjects < max(_FEW_SUBJECTS, 2 * n_free):
         found.append(
             IdentificationWarning(

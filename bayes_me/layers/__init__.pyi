@@ -2,6 +2,8 @@ from .bridge import bridge_log_odds_ratio as bridge_log_odds_ratio
 from .bridge import bridge_nodes as bridge_nodes
 from .bridge import bridge_quantile as bridge_quantile
 from .bridge import bridge_rule as bridge_rule
+from .cholesky import ModifiedCholesky as ModifiedCholesky
+from .measurement import TrueCovariates as TrueCovariates
 from .misclassification import misclassification_matrix as misclassification_matrix
 from .misclassification import reading_likelihood as reading_likelihood
 from .misclassification import unbiased_surrogates as unbiased_surrogates

@@ -13,6 +13,7 @@ from pytensor.gradient import disconnected_grad
 
 from bayes_me._types import Array, Tensor
 from bayes_me.exceptions import SpecificationError
+from bayes_me.layers.linear import subject_codes
 from bayes_me.layers.misclassification import reading_likelihood
 from bayes_me.layers.ordinal import category_probabilities
 from bayes_me.layers.ordinal_kernels import chain_kernel, emission_kernel
@@ -67,7 +68,7 @@ def MisclassifiedOrdinal(
         Use the Numba kernels. Without them the graph is far slower, but has second derivatives and
         runs on every PyTensor backend.
     """
-    subject, observed = np.asarray(subject), np.asarray(observed)
+    subject, observed = subject_codes(subject), np.asarray(observed)
     pattern = np.arange(len(subject)) if pattern is None else np.asarray(pattern)
     bounds = np.flatnonzero(np.r_[True, subject[1:] != subject[:-1], True])
     _check_arguments(subject, observed, pt.as_tensor(logits), matrices, transition)
@@ -94,8 +95,6 @@ def MisclassifiedOrdinal(
 def _check_arguments(
     subject: Array, observed: Array, logits: Tensor, matrices: Sequence[Tensor], transition: Tensor
 ) -> None:
-    if np.sum(subject[1:] != subject[:-1]) + 1 != len(np.unique(subject)):
-        raise SpecificationError("Each subject's rows must be adjacent. Sort them by subject.")
     if observed.shape != (len(subject), len(matrices), 2) or observed.dtype.kind != "i":
         raise SpecificationError(
             f"observed must be integers of shape {(len(subject), len(matrices), 2)} (rows, "

@@ -1,6 +1,7 @@
 """What every model does with ``fit``, ``priors`` and ``fixed``."""
 
 import dataclasses
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from math import inf, isfinite
@@ -12,10 +13,12 @@ import numpy as np
 
 from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError, emit, require_choice, require_count, unknown
-from bayes_me.results.fit import Fit, PosteriorFit
+from bayes_me.results.fit import Fit
+from bayes_me.results.posterior import PosteriorFit
 
 if TYPE_CHECKING:
-    from bayes_me.bayes.target import Target
+    from bayes_me.results.derived import Derived
+    from bayes_me.target import Target
 
 Options = TypeVar("Options")
 #: ``method(options, seed, progress)``
@@ -25,10 +28,16 @@ Method = Callable[[Mapping[str, Any], int, bool], Fit]
 class Model(ABC):
     """An immutable specification with its data. Building one compiles nothing."""
 
+    formula: str
+    subject: str
+    time: str | None
+    _errors: dict[str, Any]
     _priors: dict[str, Any]
     _fixed: dict[str, float]
+    #: Has ``source``, a copy of the user's columns, and ``panel``.
+    _data: Any
     #: The warnings that the constructor gave. Every fit keeps them too.
-    _dropped: tuple[Warning, ...]
+    _notes: tuple[Warning, ...]
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A model cannot be changed. Build a new one with another {name}.")
@@ -45,6 +54,31 @@ class Model(ABC):
     def fixed(self) -> Mapping[str, float]:
         """The parameters that are held at a value."""
         return MappingProxyType(self._fixed)
+
+    def replace(self, **changes: Any) -> Self:
+        """A model like this one, with other values for some arguments of its constructor.
+
+        Priors and fixed values are kept for the parameters that the new model still has. A model
+        keeps only the columns that it uses, so pass ``data=`` too if the change needs others.
+
+        Examples
+        --------
+        >>> simpler = model.replace(covariance=RandomIntercept())
+        """
+        names = list(inspect.signature(type(self)).parameters)
+        for name in changes:
+            require_choice("argument", name, names)
+        inherited = {
+            name: getattr(self, name) for name in ("priors", "fixed") if name not in changes
+        }
+        kept = {name: getattr(self, name) for name in names if name not in ("data", *inherited)}
+        model = type(self)(**(kept | {"data": self._data.source} | changes))
+        taken = {*model._priors, *model._fixed}
+        for argument, statements in inherited.items():
+            still = {k: v for k, v in statements.items() if k in model._names and k not in taken}
+            model.__dict__[f"_{argument}"] = still
+        model._check_statements()
+        return model
 
     def fit(
         self,
@@ -103,6 +137,30 @@ class Model(ABC):
     def naive(self) -> Self:
         """The same model, with the readings taken for the truth."""
 
+    @property
+    @abstractmethod
+    def _names(self) -> list[str]:
+        """The parameters that ``priors=`` and ``fixed=`` may name."""
+
+    @abstractmethod
+    def _check_statements(self) -> None: ...
+
+    def _finish(self, priors: Any, fixed: Any, notes: Sequence[Warning]) -> None:
+        """The end of a constructor."""
+        statements = {"_priors": as_dict(priors, "priors"), "_fixed": as_dict(fixed, "fixed")}
+        self.__dict__.update(statements, _notes=tuple(notes))
+        self._check_statements()
+        for warning in notes:
+            emit(warning)
+
+    def _population_averaged(self) -> "Derived":
+        raise SpecificationError(
+            "Only a GLMM's effects are conditional. These are averaged already."
+        )
+
+    def _covariance_matrices(self, visits: Any) -> "Derived":
+        raise SpecificationError("Only a GLMM has the matrices T, D and Sigma.")
+
     @abstractmethod
     def _target(self) -> tuple["Target", list[Warning]]:
         """The PyMC model, and warnings about what of the specification it leaves out."""
@@ -133,6 +191,11 @@ def parse_options(kind: type[Options], method: str, options: Mapping[str, Any]) 
     return kind(**options)
 
 
+def piles_at_zero(draws: Array) -> bool:
+    """The ratio is 1.3 for a half-normal, the posterior when the best estimate is exactly zero."""
+    return bool(draws.mean() < 1.5 * draws.std())
+
+
 def as_dict(value: Any, argument: str) -> dict[str, Any]:
     """A private copy of an optional mapping."""
     if not (value is None or isinstance(value, Mapping)):
@@ -145,6 +208,7 @@ def check_statements(
     fixed: Mapping[str, Any],
     names: Sequence[str],
     bounds: Mapping[str, tuple[float, float]],
+    may_be_zero: Sequence[str] = (),
 ) -> None:
     """Check ``priors=`` and ``fixed=`` against the parameters and their open ranges."""
     if clashes := {name for name in names if names.count(name) > 1}:
@@ -155,8 +219,9 @@ def check_statements(
             raise SpecificationError(f"{name!r} is in both priors= and fixed=. Keep one.")
     for name, value in fixed.items():
         low, high = bounds.get(name, (-inf, inf))
-        if not (isinstance(value, Real) and isfinite(value) and low < float(value) < high):
-            within = f" above {low:g}" if low > -inf else ""
+        is_number = isinstance(value, Real) and isfinite(value)
+        if not (is_number and (low < value < high or (value == 0 and name in may_be_zero))):
+            within = f" {'of at least' if name in may_be_zero else 'above'} {low:g}" * (low > -inf)
             within += f" and below {high:g}" if high < inf else ""
             raise SpecificationError(f"fixed[{name!r}] must be a number{within}, not {value!r}.")
     for name, prior in priors.items():

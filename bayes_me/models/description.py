@@ -33,3 +33,7 @@ def statement_lines(priors: Mapping[str, Any]) -> Iterator[str]:
         from bayes_me.models.priors import describe_prior
 
         yield f"{name} ~ {describe_prior(prior)}"
+
+
+def fixed_lines(fixed: Mapping[str, float]) -> Iterator[str]:
+    return (f"{name} = {value:g}" for name, value in fixed.items())

@@ -20,11 +20,17 @@ _RANK_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
-class Design:
-    """A design matrix (rows, columns) that can be built again for other values."""
+class Columns:
+    """A matrix (rows, columns), with the names of its columns."""
 
     values: Array
     names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Design(Columns):
+    """A design matrix that can be built again for other values."""
+
     spec: Any
 
     def at(self, frame: pd.DataFrame) -> Array:
@@ -106,6 +112,12 @@ class Scaling:
         matrix = np.diag(1 / self.scale)
         matrix[:n_intercepts] -= self.centre / self.scale
         return matrix
+
+
+def least_squares(design: Array, values: Array) -> Array:
+    """The coefficients, for columns on any scale."""
+    size = Scaling.of(design, centred=False).scale
+    return np.linalg.lstsq(design / size, values, rcond=1e-14)[0] / size
 
 
 def independent_columns(values: Array) -> Array:

@@ -1,16 +1,17 @@
 """Parse formulas, and find the columns that they read."""
 
 import ast
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from bayes_me.exceptions import SpecificationError
+from bayes_me.exceptions import SpecificationError, listing
 
 _MODULES = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff"}
 _TYPES = {"float", "int", "bool", "str"}
@@ -46,16 +47,50 @@ class Terms:
             for term in self.parsed
             if not any(name in columns for f in term.factors for name, _ in _factor_uses(f))
         ]
-        return _terms(" + ".join(map(str, kept)), formulaic.SimpleFormula(kept))
+        return _from_terms(kept)
+
+    def free_of(self, columns: Collection[str]) -> "Terms":
+        """An intercept, and every term less its factors that read these columns."""
+        rests = [
+            [f for f in term.factors if not any(name in columns for name, _ in _factor_uses(f))]
+            for term in self.parsed
+        ]
+        kept = [*formulaic.Formula("1"), *(Term(factors) for factors in rests if factors)]
+        return _from_terms(list(dict.fromkeys(kept)))
+
+    def each(self) -> list["Terms"]:
+        """Every term on its own."""
+        return [_from_terms([term]) for term in self.parsed]
 
 
-def parse_terms(text: str, argument: str) -> Terms:
-    """Parse a one-sided formula that was passed as ``argument``."""
+def _from_terms(terms: list[Any]) -> Terms:
+    return _terms(" + ".join(map(str, terms)), formulaic.SimpleFormula(terms))
+
+
+def column_terms(names: Sequence[str]) -> Terms:
+    """Plain columns, as terms."""
+    return _from_terms([Term([Factor(name, eval_method="lookup")]) for name in names])
+
+
+def refuse_uncertain(formulas: Sequence[Terms], uncertain: Collection[str]) -> None:
+    """Refuse the response and error-prone columns in formulas that cannot take them."""
+    for terms in formulas:
+        if found := [name for name in terms.columns if name in uncertain]:
+            raise SpecificationError(
+                f"The formula {terms.text!r} may use error-free covariates only. "
+                f"Remove {listing(found)}."
+            )
+
+
+def parse_terms(text: str, argument: str, *, intercept: bool = True) -> Terms:
+    """Parse a one-sided formula that was passed as ``argument``, with or without its intercept."""
     if not isinstance(text, str):
         raise SpecificationError(f"{argument} must be a string such as '1 + age', not {text!r}.")
     parsed = _parse(text.strip().removeprefix("~"), argument)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise SpecificationError(f"{argument} takes terms alone, such as '1 + age', not {text!r}.")
+    if not intercept:
+        parsed = formulaic.SimpleFormula([term for term in parsed if str(term) != "1"])
     return _terms(text.strip(), parsed)
 
 

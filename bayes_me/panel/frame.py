@@ -135,3 +135,28 @@ def refuse_numbers_as_text(column: pd.Series, way_out: str) -> None:
         f"Column {column.name!r} {found}. Convert it with pandas.to_numeric, setting what is "
         f"missing to NaN. {way_out}".rstrip()
     )
+
+
+def numbers(column: pd.Series) -> Array:
+    """The values of a plain column that must be numeric."""
+    refuse_numbers_as_text(column, "")
+    if is_categorical(column):
+        column = plain_column(column.astype(object))
+    if is_text(column):
+        raise DataError(
+            f"Column {column.name!r} must hold numbers, but has text such as "
+            f"{column.dropna().iloc[0]!r} in {rows_where(column, column.notna())}."
+        )
+    return column.to_numpy(dtype=float)
+
+
+def counts(column: pd.Series) -> Array:
+    """The values of a plain column that must hold counts, with NaN for what is missing."""
+    values = numbers(column)
+    if (bad := (values < 0) | (values % 1 > 0)).any():
+        raise DataError(
+            f"Column {column.name!r} must hold counts, but has negative or fractional values in "
+            f"{rows_where(column, bad)}. For a rate, model the count and give the log of the "
+            "exposure as offset=."
+        )
+    return values

@@ -65,11 +65,16 @@ class Panel:
         sums = np.add.reduceat(values, np.flatnonzero(self.is_first))
         return (sums / np.bincount(self.subject)[:, None])[self.subject]
 
-    def pair_frame(self, earlier: Array, later: Array) -> pd.DataFrame:
-        """The later row of each pair, with the visits (``step``) and time (``lag``) between."""
-        return self.frame.iloc[later].assign(
-            step=(later - earlier).astype(float), lag=self.time[later] - self.time[earlier]
-        )
+
+def pair_frame(frame: pd.DataFrame, time: Array, earlier: Array, later: Array) -> pd.DataFrame:
+    """The later row of each pair, with the visits (``step``) and time (``lag``) between."""
+    steps = (later - earlier).astype(float)
+    return frame.iloc[later].assign(step=steps, lag=time[later] - time[earlier])
+
+
+def visit_numbers(subject: Array) -> Array:
+    """Each row's position among its subject's, from 0. ``subject`` is sorted."""
+    return np.arange(len(subject)) - np.searchsorted(subject, subject)
 
 
 def pairs_within(subject: Array) -> tuple[Array, Array]:
@@ -128,7 +133,7 @@ def build_panel(
 
     ids = data[subject]
     # Rows are numbered before any is dropped, so that a dropped row leaves its gap.
-    clock = _row_order(ids) if time is None else _clock(data[time])
+    clock = _row_order(ids) if time is None else read_clock(data[time])
     _refuse_duplicates(ids, clock, time)
 
     gaps = {subject: ids.isna().to_numpy()}
@@ -148,7 +153,8 @@ def _row_order(ids: pd.Series) -> Array:
     return codes.groupby(codes).cumcount().to_numpy(dtype=float)
 
 
-def _clock(column: pd.Series) -> Array:
+def read_clock(column: pd.Series) -> Array:
+    """A time column as numbers."""
     if is_categorical(column):
         labels = column.cat.categories
         if not pd.api.types.is_string_dtype(labels):

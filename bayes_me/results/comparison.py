@@ -7,7 +7,11 @@ import pandas as pd
 
 from bayes_me.exceptions import SpecificationError, require_choice
 from bayes_me.parameters import names_of
-from bayes_me.results.fit import CORE_COLUMNS, Fit, format_number
+from bayes_me.results.derived import CORE_COLUMNS
+from bayes_me.results.fit import Fit, format_number
+from bayes_me.results.frequentist import LikelihoodFit
+
+_ERROR_LAYER = ("misclassification", "error_var", "reliability", "calibration", "exposure")
 
 
 class Comparison:
@@ -38,8 +42,8 @@ class Comparison:
         Parameters
         ----------
         parameters
-            The names to show. By default, those that more than one fit has, without the
-            misclassification rates.
+            The names to show. By default, those that more than one fit has, without those of the
+            errors.
         ax
             Where to draw. By default, a new figure.
         """
@@ -58,9 +62,40 @@ class Comparison:
         axes.set_xlabel(f"Estimate and {100 * self._level:g}% interval")
         return axes
 
+    def aic(self) -> pd.DataFrame:
+        """Akaike's criterion for the maximum-likelihood fits, on a footing that they share.
+
+        A corrected fit's own ``aic`` includes the density of the readings, which a naive fit does
+        not have. Unless all fits model the same readings, this table is therefore of the response
+        given the readings, and counts the response model's parameters. ``basis`` says which.
+        """
+        fits = {label: fit for label, fit in self.fits.items() if isinstance(fit, LikelihoodFit)}
+        if not fits:
+            raise SpecificationError("AIC needs a maximised likelihood. Fit with method='mcem'.")
+        responses, readings, counts = zip(
+            *(fit.model._likelihood_parts() for fit in fits.values()), strict=True
+        )
+        if len(set(responses)) > 1:
+            raise SpecificationError(
+                "These fits are of different responses or rows, so their AICs cannot be compared. "
+                "A naive fit drops the rows that lack a reading: drop them from the data for all."
+            )
+        joint = len(set(readings)) == 1
+        rows = [
+            (f.loglik, f.n_parameters) if joint else (f.loglik_given_readings, count)
+            for f, count in zip(fits.values(), counts, strict=True)
+        ]
+        table = pd.DataFrame(rows, index=list(fits), columns=["loglik", "parameters"])
+        aic = 2 * (table["parameters"] - table["loglik"])
+        basis = "response" + (
+            " given readings" if not joint else " and readings" * bool(readings[0])
+        )
+        errors = [2 * fit.loglik_mcse for fit in fits.values()]
+        return table.assign(aic=aic, difference=aic - aic.min(), mcse=errors, basis=basis)
+
     def _shared(self) -> list[str]:
         blocks = [block for fit in self.fits.values() for block in fit._blocks]
-        names = names_of(block for block in blocks if block.variable != "misclassification")
+        names = names_of(block for block in blocks if not block.variable.startswith(_ERROR_LAYER))
         least = min(2, len(self.fits))
         return [n for n in self.table.index if names.count(n) >= least] or list(self.table.index)
 

@@ -2,21 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit, ndtr, ndtri
 
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError
-from bayes_me.parameters import Block, names_of
-
-if TYPE_CHECKING:
-    from bayes_me.bayes.nuts import Posterior
-    from bayes_me.frequentist.estimate import Estimate
-
-CORE_COLUMNS = ["estimate", "se", "lower", "upper"]
+from bayes_me.panel.design import INTERCEPT
+from bayes_me.parameters import Block, Kind, names_of
+from bayes_me.results.derived import CORE_COLUMNS, CovarianceMatrices, Derived
 
 
 class Fit(ABC):
@@ -50,7 +44,7 @@ class Fit(ABC):
     @property
     def warnings(self) -> list[str]:
         """The message of every warning that concerns this fit."""
-        return [str(warning) for warning in (*self.model._dropped, *self._raised)]
+        return [str(warning) for warning in (*self.model._notes, *self._raised)]
 
     @property
     def converged(self) -> bool:
@@ -76,15 +70,71 @@ class Fit(ABC):
 
         ``se`` is by the delta method: the odds ratio times the coefficient's standard error.
         """
-        table = self.summary(level).loc[names_of(self._blocks, "log_odds_ratio"), CORE_COLUMNS]
+        return self._ratios("log_odds_ratio", level)
+
+    def rate_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """As `odds_ratios`, for a model with a log link."""
+        return self._ratios("log_rate_ratio", level)
+
+    def reliability(self, level: float = 0.95) -> pd.DataFrame:
+        """For each error-prone covariate, the share of a reading's variance that is the truth's.
+
+        That variance includes what the error-free terms explain.
+        """
+        block = next((b for b in self._blocks if b.variable == "reliability"), None)
+        if block is None:
+            raise SpecificationError(
+                "This fit has no covariate with a Classical or Calibrated error."
+            )
+        table = self.summary(level).loc[list(block.names), CORE_COLUMNS]
+        return table.set_axis(pd.Index(block.labels, name="covariate"))
+
+    def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
+        """A GLMM's coefficients with the random effects averaged out, to compare with a GEE's.
+
+        They are those of the model without random effects that best matches this one's marginal
+        means, over the covariates in the data. A posterior is thinned to 1,000 draws for this.
+        """
+        return self._derive(self.model._population_averaged(), level)
+
+    def covariance_matrices(self, visits: Any = None, level: float = 0.95) -> CovarianceMatrices:
+        """A GLMM's T, D, Sigma and correlations for one subject, with their uncertainty.
+
+        Parameters
+        ----------
+        visits
+            The columns that the covariance depends on: a DataFrame with a row for each visit, or a
+            dict such as ``{"group": 1}``. Given single values alone, the times are those of the
+            subject with the most visits.
+        """
+        table = self._derive(self.model._covariance_matrices(visits), level)
+        names = table.index.unique(0)
+        return CovarianceMatrices(**{name: table.xs(name).unstack(sort=False) for name in names})
+
+    @abstractmethod
+    def _derive(self, derived: Derived, level: float) -> pd.DataFrame:
+        """``estimate``, ``se``, ``lower`` and ``upper`` of functions of the parameters."""
+
+    def _ratios(self, kind: Kind, level: float) -> pd.DataFrame:
+        if not any(block.kind == kind for block in self._blocks):
+            raise SpecificationError(
+                f"The coefficients of this model are not {kind.replace('_', ' ')}s. A logit link "
+                "has odds_ratios(), and a log link rate_ratios()."
+            )
+        names = [name for name in names_of(self._blocks, kind) if name != INTERCEPT]
+        table = self.summary(level).loc[names, CORE_COLUMNS]
         with np.errstate(over="ignore"):
             ratios = np.exp(table)
         return ratios.assign(se=ratios["estimate"] * table["se"])
+
+    def _footer(self) -> list[str]:
+        return []
 
     def __repr__(self) -> str:
         state = "" if self.converged else " (NOT CONVERGED)"
         lines = [f"{self.method.upper()} fit of {self.model.formula}{state}"]
         lines.append(self.summary().to_string(float_format=format_number, index_names=False))
+        lines += self._footer()
         return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
 
 
@@ -93,75 +143,3 @@ def format_number(value: float) -> str:
     if value == 0 or 0.01 <= abs(value) < 100:
         return f"{value:.3f}"
     return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.2g}"
-
-
-def _tails(level: float) -> list[float]:
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise SpecificationError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    return [(1 - level) / 2, (1 + level) / 2]
-
-
-class PosteriorFit(Fit):
-    """Draws from a posterior.
-
-    Attributes
-    ----------
-    idata
-        The draws and the sampler's statistics, for any ArviZ function.
-    """
-
-    def __init__(self, model: Any, posterior: "Posterior", warnings: Sequence[Warning]) -> None:
-        raised = [*warnings, *posterior.warnings]
-        super().__init__(model, "nuts", posterior.blocks, raised, posterior.details)
-        self.idata = posterior.idata
-        self._draws = pd.DataFrame(
-            np.column_stack([posterior.draws[name].ravel() for name in self._index]),
-            columns=self._index,
-        )
-        self._diagnostics = posterior.diagnostics
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        return (self._draws - self._draws.iloc[0]).cov()
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        lower, upper = self._draws.quantile(_tails(level)).to_numpy()
-        # Measured from the first draw, a fixed parameter has exactly its value and no spread.
-        first = self._draws.iloc[0]
-        rest = self._draws - first
-        core = {"estimate": first + rest.mean(), "se": rest.std(), "lower": lower, "upper": upper}
-        return pd.DataFrame(core, index=self._index).join(self._diagnostics)
-
-
-class FrequentistFit(Fit):
-    """Point estimates and their covariance.
-
-    Attributes
-    ----------
-    iterations
-        How many the solver took.
-    """
-
-    def __init__(
-        self, model: Any, method: str, estimate: "Estimate", warnings: Sequence[Warning]
-    ) -> None:
-        raised = [*warnings, *estimate.warnings]
-        super().__init__(model, method, estimate.blocks, raised, estimate.details)
-        self.iterations = estimate.iterations
-        self._values, self._cov = estimate.values, estimate.cov
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        return pd.DataFrame(self._cov, index=self._index, columns=self._index, copy=True)
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        values, se = self._values, np.sqrt(np.diag(self._cov))
-        reach = np.outer(ndtri(_tails(level)), se)
-        limits = values + reach
-        share = self._index.isin(names_of(self._blocks, "probability"))
-        inside = share & (se > 0)
-        rate = values[inside]
-        limits[:, inside] = expit(logit(rate) + reach[:, inside] / (rate * (1 - rate)))
-        z = np.divide(values, se, out=np.full_like(se, np.nan), where=(se > 0) & ~share)
-        columns = [values, se, *limits, z, 2 * ndtr(-np.abs(z))]
-        return pd.DataFrame(np.transpose(columns), self._index, [*CORE_COLUMNS, "z", "p_value"])

@@ -12,6 +12,7 @@ from scipy.special import expit
 from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError, require_count
 from bayes_me.models.misclassified import Misclassified, rates_in_order
+from bayes_me.models.ordinal.model import Ordinal
 from bayes_me.studies.global_odds import draw_panel
 from bayes_me.studies.simulation import Simulation, attended, draw_categories, require_share
 
@@ -68,7 +69,7 @@ def simulate_ordinal(
     -------
     Simulation
         ``data`` has ``ID``, ``visit``, ``treatment``, ``S``, ``W``, and ``Y`` and ``X`` where
-        ``delta`` is 1. ``latent`` has ``Y`` and ``X`` on every row.
+        ``delta`` is 1. ``latent`` has ``Y`` and ``X`` on every row. Its model knows the rates.
     """
     require_count("n_subjects", n_subjects)
     require_count("n_visits", n_visits)
@@ -121,6 +122,13 @@ def simulate_ordinal(
         latent=pd.DataFrame({"Y": y[seen], "X": x[seen]}),
         formula="S ~ W + treatment" + (" + C(visit)" if n_visits > 1 else ""),
         truth=pd.Series(truth, name="truth"),
+        model_class=Ordinal,
+        arguments={
+            "subject": "ID",
+            "time": "visit",
+            "errors": {"S": Misclassified(y_rates), "W": Misclassified(x_rates)},
+            "association": "log-linear" if np.ndim(odds_ratio) else "exchangeable",
+        },
     )
 
 

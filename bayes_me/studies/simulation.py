@@ -1,7 +1,9 @@
 """What a simulator returns, and the parts that simulators share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,12 +26,21 @@ class Simulation:
         The response formula that generated the data, written with the readings.
     truth
         The parameters, named as in ``fit.summary()``.
+    model_class, arguments
+        The model that matches the design, and its keyword arguments. See `model`.
     """
 
     data: pd.DataFrame
     latent: pd.DataFrame
     formula: str
     truth: pd.Series
+    model_class: type
+    arguments: Mapping[str, Any]
+
+    def model(self, **changes: Any) -> Any:
+        """The model that matches the design, with any of its arguments changed."""
+        arguments = {"formula": self.formula, "data": self.data, **self.arguments}
+        return self.model_class(**(arguments | changes))
 
 
 def require_share(name: str, value: object) -> None:

@@ -11,7 +11,7 @@ from bayes_me.backend.derivatives import directional
 from bayes_me.backend.evaluate import NumpyFunction, simplified
 from bayes_me.backend.tape import Tape
 from bayes_me.bayes.density import Density
-from bayes_me.bayes.target import Target
+from bayes_me.target import Target
 from tests.helpers import central_difference
 
 pytestmark = pytest.mark.usefixtures("python_backend")

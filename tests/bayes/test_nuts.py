@@ -5,9 +5,9 @@ import bayes_me as bme
 from bayes_me.bayes import diagnostics, nuts
 from bayes_me.bayes.laplace import approximate
 from bayes_me.bayes.pilot import TOLERANCE, run_pilot
-from bayes_me.bayes.target import Target
 from bayes_me.parameters import Block
 from bayes_me.studies import simulate_ordinal
+from bayes_me.target import Target
 from tests.helpers import ordinal
 
 

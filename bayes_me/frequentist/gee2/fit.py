@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,6 +13,7 @@ from bayes_me.exceptions import (
     SpecificationError,
     require_choice,
     require_count,
+    require_tolerance,
 )
 from bayes_me.frequentist.estimate import (
     Coordinates,
@@ -42,8 +42,7 @@ class Gee2Options:
     paths: str = "auto"
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.tol, Real) and 0 < self.tol < 1):
-            raise SpecificationError(f"tol must be a number between 0 and 1, not {self.tol!r}.")
+        require_tolerance(self.tol)
         require_count("max_iter", self.max_iter)
         require_choice("value of paths", self.paths, ["auto", "exact", "pairwise"])
 
@@ -97,6 +96,7 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
             "subjects": n_subjects,
             "rows": int(problem.used.sum()),
         },
+        influence=influence,
     )
 
 

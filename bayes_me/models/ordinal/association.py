@@ -10,7 +10,7 @@ from bayes_me.exceptions import SpecificationWarning
 from bayes_me.models.ordinal.data import OrdinalData
 from bayes_me.panel.design import INTERCEPT, build_design, require_full_rank
 from bayes_me.panel.formula import Terms
-from bayes_me.panel.panel import pairs_within
+from bayes_me.panel.panel import pair_frame, pairs_within
 from bayes_me.parameters import Block
 
 STRUCTURES = ("exchangeable", "log-linear", "independence")
@@ -45,9 +45,8 @@ def association_design(
     if structure != "independence" and len(earlier):
         by_pair, names = np.ones((len(earlier), 1)), (INTERCEPT,)
         if terms.columns:
-            design = build_design(
-                terms, data.panel.pair_frame(positions[earlier], positions[later])
-            )
+            pairs = pair_frame(data.panel.frame, data.panel.time, *positions[[earlier, later]])
+            design = build_design(terms, pairs)
             require_full_rank(design.values, design.names, "association_formula")
             by_pair, names = design.values, design.names
         if structure == "log-linear":

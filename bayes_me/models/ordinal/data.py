@@ -15,7 +15,7 @@ from bayes_me.models.misclassified import Misclassified
 from bayes_me.models.ordinal.readings import read_column, spread_over_subject
 from bayes_me.panel.categories import MISSING, decode, require_every_level
 from bayes_me.panel.design import Design, Scaling, build_design, require_full_rank
-from bayes_me.panel.formula import Terms, parse_formula, parse_terms
+from bayes_me.panel.formula import Terms, parse_formula, parse_terms, refuse_uncertain
 from bayes_me.panel.frame import select_columns
 from bayes_me.panel.panel import PAIR_COLUMNS, Panel, build_panel, key_columns
 from bayes_me.panel.readings import Readings
@@ -159,7 +159,7 @@ def prepare(
     }
     side_terms = [pair_terms, *exposure.values()]
     side_terms += [parse_terms(e.formula, "formula=") for e in errors.values() if e.formula]
-    _refuse_uncertain_columns(side_terms, uncertain)
+    refuse_uncertain(side_terms, uncertain)
 
     pair_columns = [name for name in pair_terms.columns if name not in PAIR_COLUMNS]
     read = [name for t in [terms, *side_terms[1:]] for name in t.columns] + pair_columns
@@ -212,15 +212,6 @@ def _check_errors(errors: Mapping[str, Misclassified], response: str, terms: Ter
         if name == response and (error.level != "visit" or error.exposure is not None):
             raise SpecificationError(
                 f"level= and exposure= describe a covariate, but {name!r} is the response."
-            )
-
-
-def _refuse_uncertain_columns(formulas: list[Terms], uncertain: list[str]) -> None:
-    for terms in formulas:
-        if found := [name for name in terms.columns if name in uncertain]:
-            raise SpecificationError(
-                f"The formula {terms.text!r} may use error-free covariates only. "
-                f"Remove {listing(found)}."
             )
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_me.exceptions import counted
-from bayes_me.models.description import panel_lines, sections, statement_lines
+from bayes_me.models.description import fixed_lines, panel_lines, sections, statement_lines
 from bayes_me.models.ordinal.data import OrdinalData
 from bayes_me.panel.categories import MISSING
 from bayes_me.panel.readings import Readings
@@ -26,7 +26,7 @@ def describe(model: "Ordinal", data: OrdinalData, association: Block) -> str:
             "Equations": _equations(model, data, association),
             "Misclassification, P[true, observed]": (line for v in uncertain for line in _rates(v)),
             "Priors (NUTS)": _priors(model, data, association),
-            "Fixed": (f"{name} = {value:g}" for name, value in model.fixed.items()),
+            "Fixed": fixed_lines(model.fixed),
         },
     )
 

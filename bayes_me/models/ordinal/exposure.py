@@ -21,8 +21,8 @@ import pytensor.tensor as pt
 
 from bayes_me._types import Array, Tensor
 from bayes_me.layers.misclassification import misclassification_matrix
+from bayes_me.models.declarations import declare_dim
 from bayes_me.models.ordinal.data import OrdinalData, state_table
-from bayes_me.models.priors import declare_dim
 from bayes_me.panel.design import Scaling, independent_columns
 from bayes_me.parameters import COEFFICIENT_SD
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayes_me._types import Array
-from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit, require_choice
+from bayes_me.exceptions import SpecificationError, SpecificationWarning, require_choice
 from bayes_me.models.base import Method, Model, as_dict, check_statements, parse_options
 from bayes_me.models.misclassified import Misclassified
 from bayes_me.models.ordinal.association import STRUCTURES, association_design, no_repeats_warning
@@ -14,10 +14,11 @@ from bayes_me.models.ordinal.data import OrdinalData, prepare, readings_as_truth
 from bayes_me.models.ordinal.description import describe
 from bayes_me.panel.formula import Terms, parse_terms
 from bayes_me.parameters import Block, names_of
-from bayes_me.results.fit import Fit, FrequentistFit
+from bayes_me.results.fit import Fit
+from bayes_me.results.frequentist import FrequentistFit
 
 if TYPE_CHECKING:
-    from bayes_me.bayes.target import Target
+    from bayes_me.target import Target
 
 
 class Ordinal(Model):
@@ -62,9 +63,6 @@ class Ordinal(Model):
     >>> model.fit("gee2").summary()
     """
 
-    formula: str
-    subject: str
-    time: str | None
     association: str
     association_formula: str | None
     _errors: dict[str, Misclassified]
@@ -101,18 +99,13 @@ class Ordinal(Model):
             association=association,
             association_formula=association_formula,
             _errors=errors,
-            _priors=as_dict(priors, "priors"),
-            _fixed=as_dict(fixed, "fixed"),
             _data=arrays,
-            _dropped=arrays.panel.dropped,
             _pair_terms=pair_terms,
             _association=association_design(
                 arrays, association, pair_terms, arrays.has_response
             ).block,
         )
-        self._check_statements()
-        for warning in self._dropped:
-            emit(warning)
+        self._finish(priors, fixed, arrays.panel.dropped)
 
     def __repr__(self) -> str:
         return describe(self, self._data, self._association)
@@ -124,22 +117,16 @@ class Ordinal(Model):
 
     def naive(self) -> Self:
         """The same model, with the readings taken for the truth and validation columns ignored."""
-        return type(self)(
-            self.formula,
-            readings_as_truth(self._data),
-            subject=self.subject,
-            time=self.time,
-            association=self.association,
-            association_formula=self.association_formula,
-            priors=self._priors,
-            fixed=self._fixed,
-        )
+        return self.replace(data=readings_as_truth(self._data), errors=None)
+
+    @property
+    def _names(self) -> list[str]:
+        names = names_of([self._data.thresholds, self._data.coefficients, self._association])
+        return names + (["attenuation"] if self._association.names else [])
 
     def _check_statements(self) -> None:
         data = self._data
-        names = names_of([data.thresholds, data.coefficients, self._association])
-        names += ["attenuation"] if self._association.names else []
-        check_statements(self._priors, self._fixed, names, {"attenuation": (0, 1)})
+        check_statements(self._priors, self._fixed, self._names, {"attenuation": (0, 1)})
         if on_association := [name for name in self._association.names if name in self._priors]:
             raise SpecificationError(
                 f"Under NUTS, {on_association[0]!r} follows from 'attenuation', so it takes no "

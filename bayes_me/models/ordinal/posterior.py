@@ -9,17 +9,18 @@ import pytensor.tensor as pt
 from scipy.special import expit
 
 from bayes_me._types import Array, Tensor
-from bayes_me.bayes.target import Target
 from bayes_me.exceptions import IdentificationWarning
 from bayes_me.layers.bridge import bridge_log_odds_ratio, bridge_nodes, bridge_rule
 from bayes_me.layers.misclassification import misclassification_matrix
 from bayes_me.layers.ordinal_likelihood import MisclassifiedOrdinal
+from bayes_me.models.base import piles_at_zero
+from bayes_me.models.declarations import Declarations, declare_dim, report
 from bayes_me.models.ordinal.data import OrdinalData
 from bayes_me.models.ordinal.exposure import ExposureModel
-from bayes_me.models.priors import Declarations, declare_dim, report
 from bayes_me.panel.design import INTERCEPT, find_patterns
 from bayes_me.panel.readings import Readings
 from bayes_me.parameters import COEFFICIENT_SD, Block
+from bayes_me.target import Target
 
 _ASSOCIATION = Block("association", (INTERCEPT,))
 #: Each rule has about 1.4 times the nodes of the one before.
@@ -78,7 +79,7 @@ def ordinal_target(
                 declare_dim("record", ["reading", "truth"]),
             ),
         )
-    return Target(model, tuple(blocks), declare.start, rules, declare.prior_sd)
+    return Target(model, tuple(blocks), declare.start, rules, declare.watches)
 
 
 def _thresholds(data: OrdinalData, declare: Declarations, shift: Tensor) -> Tensor:
@@ -96,7 +97,7 @@ def _thresholds(data: OrdinalData, declare: Declarations, shift: Tensor) -> Tens
         logits = []
         for k, name in enumerate(block.names):
             if declare.is_stated(name):
-                logits.append(declare.stated(block, name, [start[k] - held]) + shift)
+                logits.append(declare.stated(name, [start[k] - held]) + shift)
             else:
                 logits.append(pm.Normal(f"baseline_logit_{k}", 0, COEFFICIENT_SD))
                 declare.start[f"baseline_logit_{k}"] = start[k]
@@ -160,9 +161,8 @@ def _report_rates(data: OrdinalData, values: list[Tensor | None]) -> list[Block]
 
 def boundary_warnings(draws: Mapping[str, Array]) -> Iterator[Warning]:
     """Warn if the draws of the log odds ratio pile up at zero, the least that the model allows."""
-    # The ratio is 1.3 for a half-normal, the posterior when the best estimate is exactly zero.
     association = draws.get(_ASSOCIATION.names[0])
-    if association is not None and association.mean() < 1.5 * association.std():
+    if association is not None and piles_at_zero(association):
         yield IdentificationWarning(
             f"{_ASSOCIATION.names[0]!r} is at its lower limit of zero: a random intercept finds no "
             "likeness among a subject's responses, and cannot describe a negative association. "

@@ -1,0 +1,69 @@
+"""Sample parameters and latent values together, for a model that supplies a `CompleteData`."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace
+
+from bayes_me._types import Array
+from bayes_me.backend.evaluate import NumpyFunction, merged
+from bayes_me.backend.space import Space
+from bayes_me.backend.tape import Tape
+from bayes_me.bayes.density import LogDensity, log_density_of
+from bayes_me.bayes.laplace import Laplace, precision_at
+from bayes_me.marginal.ascent import Ascent
+from bayes_me.marginal.likelihood import Marginal
+from bayes_me.target import CompleteData
+
+_DRAWS, _ITERATIONS, _CLOSE = 16, 40, 1.0
+#: No standardised parameter is given more room than this, whatever the curvature says.
+_WIDEST_SD = 2.5
+
+
+class LatentPilot:
+    """The density in variables that are all roughly standard normal, the parameters first.
+
+    The parameters are whitened by their *marginal* posterior. With the conditional one, the sampler
+    would take small steps along the very directions that the latent values leave open. The result
+    is a function of the model alone: no seed enters.
+    """
+
+    def __init__(self, complete: CompleteData, space: Space) -> None:
+        marginal = Marginal(complete, space, np.random.default_rng(0))
+        log_prior = space.log_density()
+        prior_outputs = [log_prior, pt.grad(log_prior, space.point)]
+        function = NumpyFunction.of_graph(merged([space.point], prior_outputs))
+
+        def density(point: Array) -> tuple[float, Array]:
+            value, gradient = function(point)
+            return float(value), gradient
+
+        ascent = Ascent(marginal, lambda point: (*density(point), precision_at(density, point)))
+        draws = marginal.draws(_DRAWS)
+        for _ in range(_ITERATIONS):
+            step = ascent.step(draws)
+            if step.stuck or step.distance < _CLOSE:
+                break
+        marginal.retune(ascent.point, 2)
+        curvature, directions = np.linalg.eigh(np.nan_to_num(step.slopes.information))
+        scales = np.maximum(np.abs(curvature), _WIDEST_SD**-2) ** -0.5
+        self.laplace = Laplace(ascent.point, directions * scales)
+        self.size = len(space.start) + len(complete.owner)
+
+        whitened = space.point.type()
+        loglik, score, by_noise = marginal.outputs
+        outputs = clone_replace(
+            [
+                loglik.sum() + log_prior,
+                pt.dot(score + prior_outputs[1], self.laplace.basis),
+                by_noise,
+            ],
+            {space.point: self.laplace.mode + pt.dot(self.laplace.basis, whitened)},
+        )
+        self._tape = Tape(
+            merged([whitened, *marginal.inputs[1:]], outputs),
+            [np.zeros_like(space.start), np.zeros((len(complete.owner), 1))],
+            [np.ones((len(step.weighed.loglik), 1)), *marginal.tuning],
+        )
+
+    def whitened_density(self) -> LogDensity:
+        return log_density_of(self._tape)

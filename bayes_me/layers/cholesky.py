@@ -1,0 +1,140 @@
+"""The modified Cholesky model of a covariance over visits (Pourahmadi, 1999).
+
+::
+
+    u_j = sum over earlier visits t of garp_jt u_t + innovation_j,    innovation_j ~ N(0, D_j)
+
+With T unit lower triangular and -garp below its diagonal, T cov(u) T' = D. Any real GARPs and any
+positive innovation variances give a valid covariance.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_me._types import Array, Tensor
+from bayes_me.backend import banded
+from bayes_me.backend.band_ops import band_multiply, band_solve
+from bayes_me.exceptions import SpecificationError
+from bayes_me.layers.linear import LOG_2PI, subject_codes, sum_by
+from bayes_me.panel.panel import visit_numbers
+
+
+@dataclass(frozen=True)
+class Chain:
+    """The law of u over all rows. Values of u are (rows, columns), a column for each draw.
+
+    Attributes
+    ----------
+    band
+        (1 + lags, rows) The diagonals of inv(sqrt(D)) T, which takes u to standard normals.
+    log_variance
+        (rows,) log D.
+    """
+
+    band: Tensor
+    log_variance: Tensor
+
+    @classmethod
+    def of(cls, garp: Tensor, log_variance: Tensor, subject: Array) -> "Chain":
+        """``garp[j, k]`` weighs the row k + 1 before row j, if that is the same subject's."""
+        inside = pt.arange(garp.type.shape[1] or garp.shape[1])[:, None] < visit_numbers(subject)
+        unit_lower = pt.concatenate([np.ones((1, len(subject))), -garp.T * inside])
+        return cls(unit_lower * pt.exp(-log_variance / 2), log_variance)
+
+    def logp(self, values: Tensor) -> Tensor:
+        """The log-density of each row, given the subject's earlier rows."""
+        standard = band_multiply(self.band, values)
+        return -(pt.sqr(standard) + (self.log_variance + LOG_2PI)[:, None]) / 2
+
+    def colour(self, standard: Tensor) -> Tensor:
+        """u, from standard normal innovations."""
+        return band_solve(self.band, standard)
+
+    def root(self, subject: Array) -> Tensor:
+        """(rows, most visits) A subject's rows of it are inv(T) sqrt(D), a root of cov(u)."""
+        visit = visit_numbers(subject)
+        return self.colour(np.eye(visit.max() + 1)[visit])
+
+
+def ModifiedCholesky(
+    name: str,
+    *,
+    garp: Tensor,
+    log_innovation: Tensor,
+    subject: Array,
+    mean: Tensor = 0.0,
+    centred: bool = False,
+    observed: Array | None = None,
+    dims: str | None = None,
+) -> Tensor:
+    """Add a normal vector over the rows of a panel to the current ``pm.Model``.
+
+    ::
+
+        u_j - mean_j = sum_k garp[j, k] (u - mean)_(j-k-1) + N(0, exp(log_innovation_j))
+
+    Parameters
+    ----------
+    garp
+        (rows, lags) Column k weighs the visit k + 1 before. Entries that would reach before a
+        subject's first row are ignored. A number, or one for each row, gives a first-order process.
+    log_innovation
+        A number, or (rows,).
+    subject
+        (rows,) Subject ids. A subject's rows are adjacent and in time order.
+    centred
+        Sample u itself, which suits informative responses such as large counts. By default the
+        free variable is ``name + "_innovation"``, standard normal, which suits binary responses.
+    observed
+        Makes u the data, as in Pourahmadi's model. The log-density has one value for each subject.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     delta = pm.Normal("delta", shape=2)
+    ...     u = ModifiedCholesky(
+    ...         "u", garp=delta[0] + delta[1] * group, log_innovation=0.1, subject=ids
+    ...     )
+    """
+    codes = subject_codes(subject)
+    garp, log_innovation, mean = (
+        pt.as_tensor(x).astype("float64") for x in (garp, log_innovation, mean)
+    )
+    if garp.ndim > 2 or log_innovation.ndim > 1 or mean.ndim > 1:
+        raise SpecificationError("garp is (rows, lags), and log_innovation and mean are (rows,).")
+    rows = np.zeros(len(codes))
+    garp = pt.shape_padright(garp, 2 - garp.ndim) + rows[:, None]
+    chain = Chain.of(garp, log_innovation + rows, codes)
+    if not centred and observed is None:
+        standard = pm.Normal(f"{name}_innovation", shape=len(codes), dims=dims)
+        return pm.Deterministic(name, mean + chain.colour(standard[:, None])[:, 0], dims=dims)
+    return pm.CustomDist(
+        name,
+        *(mean + rows, chain.band, chain.log_variance),
+        logp=partial(_logp, subject=codes),
+        random=draw_chain,
+        support_point=lambda rv, size, mean, *rest: mean,
+        signature="(r),(k,r),(r)->(r)",
+        class_name="ModifiedCholesky",
+        observed=observed,
+        dims=dims,
+    )
+
+
+def _logp(
+    value: Tensor, mean: Tensor, band: Tensor, log_variance: Tensor, subject: Array
+) -> Tensor:
+    return sum_by(Chain(band, log_variance).logp((value - mean)[:, None])[:, 0], subject)
+
+
+def draw_chain(
+    mean: Array, band: Array, log_variance: Array, rng: np.random.Generator, size: Any
+) -> Array:
+    values = np.empty((len(mean), 1))
+    banded.solve(values, band.copy(), rng.normal(size=values.shape))
+    return mean + values[:, 0]

@@ -1,0 +1,328 @@
+"""Continuous covariates that are read with error.
+
+::
+
+    truth      X_ij = mean_ij + a_i + xi_ij              a_i ~ N(0, S_a),  xi_ij ~ N(0, S_xi)
+    reading    W_ij = shift_ij + slope X_ij + k_i + e_ij     var(k_i) = correlation var(k_i + e_ij)
+
+Everything is normal, so the density of the records and the law of X given them have closed forms.
+Both cost time in proportion to the number of rows.
+"""
+
+from dataclasses import astuple, dataclass, fields
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_me._types import Array, Tensor
+from bayes_me.exceptions import SpecificationError
+from bayes_me.layers.linear import (
+    LOG_2PI,
+    inverse_root,
+    product,
+    subject_codes,
+    sum_by,
+    times,
+    transposed,
+)
+
+#: An exact record gets an error variance of this share of its column's variance. One formula then
+#: serves every case, and both the bias and the rounding error are of about this size.
+_EXACT = 1e-8
+
+
+@dataclass(frozen=True)
+class ErrorLaw:
+    """The parameters, for p covariates.
+
+    Attributes
+    ----------
+    mean, shift
+        (rows, p)
+    between_root, within_root
+        (p, any) with S_a = between_root between_root', and likewise S_xi.
+    error_sd, slope
+        (p,)
+    """
+
+    mean: Tensor
+    between_root: Tensor
+    within_root: Tensor
+    error_sd: Tensor
+    slope: Tensor
+    shift: Tensor
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+
+@dataclass(frozen=True)
+class TrueValues:
+    """Given the records, X = mean + shared g + own z, for standard normal g and z.
+
+    Attributes
+    ----------
+    logp
+        (subjects,) The log-density of the records.
+    mean, shared, own
+        (rows, p), (rows, p, n_shared) and (rows, p, n_own). A subject has one g, a row one z.
+    """
+
+    logp: Tensor
+    mean: Tensor
+    shared: Tensor
+    own: Tensor
+    n_shared: int
+    n_own: int
+
+    def at(self, shared: Tensor, own: Tensor) -> Tensor:
+        """(rows, p, draws), from each row's g (rows, n_shared, draws) and z (rows, n_own, draws)."""
+        return self.mean[:, :, None] + product(self.shared, shared) + product(self.own, own)
+
+
+class Records:
+    """The readings and validated truths of a panel. The arguments are those of `TrueCovariates`.
+
+    A *channel* is a covariate's mean reading on a row, or its validated truth. The covariances
+    depend only on which records a subject has, so they are worked out on one example of each kind.
+    """
+
+    def __init__(
+        self,
+        subject: Array,
+        readings: Array,
+        truth: Array,
+        correlation: Array,
+        error_scale: Array,
+        truth_scale: Array,
+    ) -> None:
+        self.subject = subject
+        self._table = np.concatenate([readings, truth[:, :, None]], axis=2)
+        self._recorded = ~np.isnan(self._table)
+        self._correlation, self._error_scale, self._truth_scale = (
+            correlation,
+            error_scale,
+            truth_scale,
+        )
+        counts = np.hstack([self._recorded[:, :, :-1].sum(axis=2), self._recorded[:, :, -1]])
+        channels = np.flatnonzero(counts.any(axis=0))
+        n_covariates, self._counts = truth.shape[1], counts[:, channels]
+        self._covariate, self._is_reading = channels % n_covariates, channels < n_covariates
+        spread = np.array(
+            [np.nanvar(self._records_of(channel)) for channel in range(len(channels))]
+        )
+        self._floor = _EXACT * np.where(spread > 0, spread, 1)
+        self._find_examples(np.hstack([self._counts, error_scale, truth_scale]))
+
+    @property
+    def values(self) -> Array:
+        """Every record, by row, then covariate, then replicate, with the truth last."""
+        return self._table[self._recorded]
+
+    def condition(self, law: ErrorLaw, values: Tensor | None = None) -> TrueValues:
+        """The density of the records, or of other ``values`` in their place, and X given them."""
+        between, within, on_shared, on_own, variance = self._loadings(law)
+        n_shared, n_own = between.type.shape[-1], law.within_root.type.shape[-1]
+        counts = self._counts[self._examples]
+        noise = (counts > 0) * variance / np.maximum(counts, 1) + (counts == 0)
+
+        # Whiten each row's channels given g, then add up what they say about g.
+        row_cov = product(on_own, transposed(on_own)) + noise[:, :, None] * np.eye(counts.shape[1])
+        whiten, row_log_det = inverse_root(row_cov, counts.shape[1])
+        white_shared = product(whiten, on_shared)
+        kinds = self._kind[self.subject[self._examples]]
+        precision = sum_by(product(transposed(white_shared), white_shared), kinds)
+        shared_root, subject_log_det = inverse_root(precision + np.eye(n_shared), n_shared)
+        own_precision = product(transposed(on_own), on_own / noise[:, :, None]) + np.eye(n_own)
+        own_root, _ = inverse_root(own_precision, n_own)
+        gain = product(within, transposed(product(whiten, on_own)))
+        shared = product(between - product(gain, white_shared), transposed(shared_root)[kinds])
+
+        rows, (residual, scatter) = self._example_of, self._residuals(law, values)
+        on_standard = product(white_shared, transposed(shared_root)[kinds])[rows]
+        white = times(whiten[rows], residual)
+        best = sum_by(times(transposed(on_standard), white), self.subject)
+        left = white - times(on_standard, best[self.subject])
+        # Squares at the best g, rather than a difference of squares, keep their digits.
+        squares = pt.sqr(left).sum(axis=1) + (scatter / variance[rows]).sum(axis=1)
+        squares = sum_by(squares, self.subject)
+        squares += pt.sqr(times(transposed(shared_root)[self._kind], best)).sum(axis=1)
+        replicates = np.maximum(counts - 1, 0) * pt.log(variance) + np.log(np.maximum(counts, 1))
+        log_det = row_log_det - (replicates + counts * LOG_2PI).sum(axis=1) / 2
+        return TrueValues(
+            logp=(sum_by(log_det, kinds) + subject_log_det)[self._kind] - squares / 2,
+            mean=law.mean + times(shared[rows], best[self.subject]) + times(gain[rows], white),
+            shared=shared[rows],
+            own=product(within, transposed(own_root))[rows],
+            n_shared=n_shared,
+            n_own=n_own,
+        )
+
+    def draw(self, law: ErrorLaw, rng: np.random.Generator) -> Array:
+        """New `values`, from a law that holds arrays."""
+        mean, between_root, within_root, error_sd, slope, shift = astuple(law)
+        n_subjects, (n_rows, n_covariates, width) = self.subject[-1] + 1, self._table.shape
+        between = rng.normal(size=(n_subjects, between_root.shape[1])) @ between_root.T
+        within = rng.normal(size=(n_rows, within_root.shape[1])) @ within_root.T
+        truth = mean + self._truth_scale * (between[self.subject] + within)
+        persistent = rng.normal(size=(n_subjects, n_covariates)) * np.sqrt(self._correlation)
+        fresh = rng.normal(size=(width - 1, n_rows, n_covariates)) * np.sqrt(1 - self._correlation)
+        errors = error_sd * self._error_scale * (persistent[self.subject] + fresh)
+        return np.stack([*(shift + slope * truth + errors), truth], axis=2)[self._recorded]
+
+    def observe(self, name: str, law: ErrorLaw) -> Tensor:
+        """Add the records to the current model, and return the truth (rows, p) as ``name``."""
+        given = self.condition(law)
+
+        def logp(value: Tensor, _: Tensor, *tensors: Tensor) -> Tensor:
+            shaped = map(pt.specify_shape, tensors, (x.type.shape for x in law.tensors))
+            return self.condition(ErrorLaw(*shaped), value).logp
+
+        def draw(_: Array, *arrays: Array, rng: np.random.Generator, size: Any) -> Array:
+            return self.draw(ErrorLaw(*arrays), rng)
+
+        if len(self.values):
+            pm.CustomDist(
+                f"{name}_records",
+                *(self.values, *law.tensors),
+                logp=logp,
+                random=draw,
+                signature="(v),(r,p),(p,a),(p,w),(p),(p),(r,p)->(v)",
+                class_name="Records",
+                observed=self.values,
+            )
+        shared = _standard(f"{name}_shared", (self.subject[-1] + 1, given.n_shared))
+        own = _standard(f"{name}_own", (len(self.subject), given.n_own))
+        return pm.Deterministic(name, given.at(shared[self.subject], own)[:, :, 0])
+
+    def _records_of(self, channel: int) -> Array:
+        table = self._table[:, self._covariate[channel]]
+        return table[:, :-1] if self._is_reading[channel] else table[:, -1:]
+
+    def _find_examples(self, description: Array) -> None:
+        starts = np.searchsorted(self.subject, np.arange(self.subject[-1] + 2))
+        kinds: dict[bytes, int] = {}
+        parts = np.split(description, starts[1:-1])
+        self._kind = np.array([kinds.setdefault(part.tobytes(), len(kinds)) for part in parts])
+        first = np.unique(self._kind, return_index=True)[1]
+        self._examples = np.flatnonzero(np.isin(self.subject, first))
+        shift = (starts[first][self._kind] - starts[:-1])[self.subject]
+        self._example_of = np.searchsorted(self._examples, np.arange(len(self.subject)) + shift)
+
+    def _loadings(self, law: ErrorLaw) -> tuple[Tensor, ...]:
+        """On the example rows: how X and the channels load on g and z, and a record's variance."""
+        rows, covariate = self._examples, self._covariate
+        persistent = np.diag(np.sqrt(self._correlation))[:, self._correlation > 0]
+        between, within = (
+            self._truth_scale[rows, :, None] * root for root in (law.between_root, law.within_root)
+        )
+        seen = self._counts[rows] > 0
+        gain = seen * (self._is_reading * law.slope[covariate] + ~self._is_reading)
+        sd = self._is_reading * self._error_scale[rows][:, covariate] * law.error_sd[covariate]
+        on_shared = [
+            gain[:, :, None] * between[:, covariate],
+            (seen * sd)[:, :, None] * persistent[covariate],
+        ]
+        return (
+            pt.concatenate([between, np.zeros((len(rows), *persistent.shape))], axis=2),
+            within,
+            pt.concatenate(on_shared, axis=2),
+            gain[:, :, None] * within[:, covariate],
+            pt.sqr(sd) * (1 - self._correlation[covariate]) + self._floor,
+        )
+
+    def _residuals(self, law: ErrorLaw, values: Tensor | None) -> tuple[Tensor, Tensor]:
+        """(rows, channels) The mean record less its expectation, and the squares around it."""
+        table = pt.as_tensor(np.nan_to_num(self._table))
+        if values is not None:
+            table = pt.zeros(self._table.shape)[np.nonzero(self._recorded)].set(values)
+        is_last = np.arange(self._table.shape[2]) == self._table.shape[2] - 1
+        used = self._recorded[:, self._covariate] & (is_last != self._is_reading[:, None])
+        records = table[:, self._covariate] * used
+        average = records.sum(axis=2) / np.maximum(self._counts, 1)
+        reading, truth = (
+            x[:, self._covariate] for x in (law.shift + law.slope * law.mean, law.mean)
+        )
+        expected = self._is_reading * reading + ~self._is_reading * truth
+        scatter = pt.sqr(records - used * average[:, :, None]).sum(axis=2)
+        return (self._counts > 0) * (average - expected), scatter
+
+
+def _standard(name: str, shape: tuple[int, int]) -> Tensor:
+    """Standard normals, with an axis for one draw."""
+    return (pm.Normal(name, shape=shape) if shape[1] else pt.zeros(shape))[:, :, None]
+
+
+def TrueCovariates(
+    name: str,
+    *,
+    subject: Array,
+    readings: Array,
+    mean: Tensor,
+    between_root: Tensor,
+    within_root: Tensor | None,
+    error_sd: Tensor,
+    correlation: Array | float = 0.0,
+    slope: Tensor = 1.0,
+    shift: Tensor = 0.0,
+    truth: Array | None = None,
+    error_scale: Array | float = 1.0,
+    truth_scale: Array | float = 1.0,
+) -> Tensor:
+    """Add p error-prone covariates to the current ``pm.Model``, and return the truth, (rows, p).
+
+    ::
+
+        X_ij = mean_ij + truth_scale_ij (a_i + xi_ij)
+        W_ij = shift_ij + slope X_ij + error_scale_ij (k_i + e_ij)
+
+    The records become the observed variable ``name + "_records"``, with one log-density for each
+    subject. X is drawn given them, so the sampler sees standard normals however small the error
+    is. `bayes_me.ErrorLayer` builds all of this, with priors, from a DataFrame.
+
+    Parameters
+    ----------
+    subject
+        (rows,) Subject ids. A subject's rows are adjacent.
+    readings
+        (rows, p) or (rows, p, replicates), with NaN for none. For a Berkson error give no readings,
+        and put the assigned value in ``mean``.
+    mean, shift
+        Broadcast to (rows, p).
+    between_root, within_root
+        (p, any), of a known shape, with cov(a) = between_root between_root' and likewise for xi.
+        With ``within_root=None`` the truth is constant within a subject.
+    error_sd, slope
+        Broadcast to (p,). ``error_sd`` is that of k + e.
+    correlation
+        The known share of the error variance that is k, for each covariate.
+    truth
+        (rows, p) Validated values, with NaN for none.
+    error_scale, truth_scale
+        Known factors, broadcast to (rows, p). An ``error_scale`` of zero marks an exact reading.
+    """
+    codes, readings = subject_codes(subject), np.asarray(readings, dtype=float)
+    if readings.ndim not in (2, 3) or len(readings) != len(codes):
+        raise SpecificationError("readings must be (rows, p) or (rows, p, replicates).")
+    shape = readings.shape[:2]
+    shares = np.broadcast_to(np.asarray(correlation, dtype=float), shape[1])
+    if not np.all((shares >= 0) & (shares <= 1)):
+        raise SpecificationError(f"correlation must be between 0 and 1, not {correlation!r}.")
+    within_root = np.zeros((shape[1], 0)) if within_root is None else within_root
+    roots = [pt.as_tensor(root).astype("float64") for root in (between_root, within_root)]
+    if any(r.ndim != 2 or r.type.shape[0] != shape[1] or None in r.type.shape for r in roots):
+        raise SpecificationError(
+            f"between_root and within_root must be matrices of {shape[1]} rows whose shape is "
+            "known. State it with pytensor.tensor.specify_shape."
+        )
+    tables = (np.nan if truth is None else truth, error_scale, truth_scale)
+    known, *scales = (np.broadcast_to(np.asarray(x, dtype=float), shape) for x in tables)
+    records = Records(codes, np.atleast_3d(readings), known, shares, *scales)
+    by_row, by_covariate = pt.zeros(shape), pt.zeros(shape[1])
+    law = ErrorLaw(
+        mean + by_row, *roots, error_sd + by_covariate, slope + by_covariate, shift + by_row
+    )
+    return records.observe(name, law)

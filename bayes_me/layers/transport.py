@@ -1,0 +1,148 @@
+"""A change of variables that makes a subject's latent values nearly standard normal.
+
+The latent values enter the response through the linear predictor::
+
+    predictor_j = centre_j + shared_j . g + own_j . z_j + u_j
+
+where g (one a subject) and z_j (one a row) are standard normal and u follows a `Chain`. A *site*
+stands in for the likelihood of row j with a normal one: a value observed with some precision. Given
+the sites the latent values are normal, and `transport` maps standard normal noise to that law.
+
+Any sites give an exact change of variables. Good ones leave the noise nearly independent of the
+parameters, so NUTS mixes and MCEM needs few draws. If the response is normal they are exact.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me._types import Array, Tensor
+from bayes_me.backend.band_ops import band_root, band_solve
+from bayes_me.layers.cholesky import Chain
+from bayes_me.layers.families import normal_logp
+from bayes_me.layers.linear import LOG_2PI, inverse_root, product, sum_by, transposed
+
+
+@dataclass(frozen=True)
+class Latent:
+    """g (subjects, n_shared, draws), z (rows, n_own, draws), and u (rows, draws) if there is one."""
+
+    shared: Tensor
+    own: Tensor
+    chain: Tensor | None
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """``centre`` (rows,), ``shared`` (rows, n_shared) and ``own`` (rows, n_own)."""
+
+    subject: Array
+    centre: Tensor
+    shared: Tensor
+    own: Tensor
+    chain: Chain | None
+    n_shared: int
+    n_own: int
+
+    @property
+    def owner(self) -> Array:
+        """The subject of each coordinate of the noise."""
+        subjects = np.arange(self.subject[-1] + 1)
+        counts = [(subjects, self.n_shared), (self.subject, self.n_own)]
+        counts.append((self.subject, self.chain is not None))
+        return np.concatenate([np.tile(ids, count) for ids, count in counts])
+
+    def split(self, noise: Tensor) -> Latent:
+        """Name the parts of (coordinates, draws) noise."""
+        n_subjects, n_rows, n_draws = self.subject[-1] + 1, len(self.subject), noise.shape[1]
+        first, second = np.cumsum([n_subjects * self.n_shared, n_rows * self.n_own]).tolist()
+        return Latent(
+            noise[:first].reshape((self.n_shared, n_subjects, n_draws)).swapaxes(0, 1),
+            noise[first:second].reshape((self.n_own, n_rows, n_draws)).swapaxes(0, 1),
+            None if self.chain is None else noise[second:],
+        )
+
+    def at(self, latent: Latent) -> Tensor:
+        """(rows, draws)"""
+        values = _combine(self.shared, latent.shared[self.subject])
+        values += self.centre[:, None] + _combine(self.own, latent.own)
+        return values if self.chain is None else values + latent.chain
+
+    def logp(self, latent: Latent) -> Tensor:
+        """(subjects, draws) The log-density of the latent values."""
+        by_row = -(pt.sqr(latent.own).sum(axis=1) + self.n_own * LOG_2PI) / 2
+        if self.chain is not None:
+            by_row += self.chain.logp(latent.chain)
+        by_subject = -(pt.sqr(latent.shared).sum(axis=1) + self.n_shared * LOG_2PI) / 2
+        return by_subject + sum_by(by_row, self.subject)
+
+
+def transport(
+    predictor: Predictor, value: Tensor, precision: Tensor, noise: Latent
+) -> tuple[Latent, Tensor]:
+    """The latent values for this noise, and the log-Jacobian of each subject.
+
+    g is drawn with u and z integrated out, then u with z integrated out, then z.
+    """
+    subject, shared, own = predictor.subject, predictor.shared, predictor.own
+    spread = 1 + precision * pt.sqr(own).sum(axis=1)
+    weight, residual = precision / spread, value - predictor.centre
+    columns = pt.concatenate([residual[:, None], shared], axis=1)
+    weighted = weight[:, None] * columns
+    cross = shared[:, :, None] * weighted[:, None, :]
+    row_scale = pt.sqrt(spread)
+    if predictor.chain is not None:
+        root = band_root(predictor.chain.band, weight)
+        absorbed = band_solve(root, weighted, transposed=True)
+        cross -= absorbed[:, 1:, None] * absorbed[:, None, :]
+
+    cross = sum_by(cross, subject)
+    shared_root, log_jacobian = inverse_root(
+        cross[:, :, 1:] + np.eye(predictor.n_shared), predictor.n_shared
+    )
+    g = product(transposed(shared_root), product(shared_root, cross[:, :, :1]) + noise.shared)
+    left, u = residual[:, None] - _combine(shared, g[subject]), None
+    if predictor.chain is not None:
+        pulled = absorbed[:, :1] - _combine(absorbed[:, 1:], g[subject])
+        u = band_solve(root, pulled + noise.chain)
+        left -= u
+
+    # Only the direction of ``own`` learns from the site. It is moved, and shrunk by row_scale.
+    shrink = precision / (row_scale + spread)
+    move = weight[:, None] * left - shrink[:, None] * _combine(own, noise.own)
+    z = noise.own + own[:, :, None] * move[:, None, :]
+    if predictor.chain is not None:
+        row_scale *= root[0]
+    return Latent(g, z, u), log_jacobian - sum_by(pt.log(row_scale), subject)
+
+
+def normal_marginal(predictor: Predictor, value: Tensor, variance: Tensor, used: Array) -> Tensor:
+    """(subjects,) The log-density of normal responses, with all latent values integrated out.
+
+    The sites are exact here, so the joint density is the answer times a standard normal's, which
+    is known at zero.
+    """
+    subject, owner = predictor.subject, predictor.owner
+    noise = predictor.split(pt.zeros((len(owner), 1)))
+    latent, log_jacobian = transport(predictor, value, used / variance, noise)
+    responses = used * normal_logp(value, predictor.at(latent)[:, 0], variance)
+    constant = np.bincount(owner, minlength=subject[-1] + 1) * LOG_2PI / 2
+    return sum_by(responses, subject) + predictor.logp(latent)[:, 0] + log_jacobian + constant
+
+
+def absorb(predictor: Predictor, precision: Tensor, latent: Latent, gap: Tensor) -> Latent:
+    """Move u as the sites would if the rest of the predictor were larger by ``gap``.
+
+    The gap depends on g and z alone, so this is a shear, and its Jacobian is one.
+    """
+    if predictor.chain is None:
+        return latent
+    root = band_root(predictor.chain.band, precision)
+    move = band_solve(root, band_solve(root, precision[:, None] * gap, transposed=True))
+    return replace(latent, chain=latent.chain - move)
+
+
+def _combine(loadings: Tensor, values: Tensor) -> Tensor:
+    """(rows, k) with (rows, k, draws) gives (rows, draws)."""
+    return pt.sum(loadings[:, :, None] * values, axis=1)

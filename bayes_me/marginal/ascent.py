@@ -1,0 +1,97 @@
+"""Climb a marginal likelihood by Newton steps within a trust region."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from bayes_me._types import Array
+from bayes_me.exceptions import SpecificationError
+from bayes_me.marginal.draws import Draws
+from bayes_me.marginal.likelihood import Marginal, Slopes, Weighed
+
+#: From a point to a log-prior, its gradient and minus its Hessian.
+Prior = Callable[[Array], tuple[float, Array, Array]]
+
+#: Parameters are standardised, so less curvature than this, a standard error of 20, is none.
+FLAT = 1 / 20**2
+_WIDEST, _SHRINKS = 2.0, 10
+
+
+@dataclass(frozen=True)
+class Step:
+    """What was found at one point.
+
+    Attributes
+    ----------
+    distance
+        To the maximum, in standard errors. It bounds the distance of each parameter.
+    stuck
+        Whether no step from here went uphill.
+    """
+
+    point: Array
+    weighed: Weighed
+    slopes: Slopes
+    distance: float
+    stuck: bool
+
+
+class Ascent:
+    """The state of a climb, which is at ``point``."""
+
+    def __init__(self, marginal: Marginal, prior: Prior | None = None) -> None:
+        self.point = marginal.space.start
+        self._marginal, self._radius = marginal, 1.0
+        self._prior = prior or (lambda point: (0.0, 0 * point, np.diag(0 * point)))
+        marginal.retune(self.point, 3)
+
+    def step(self, draws: Draws) -> Step:
+        """Weigh the draws here, and move to where the same draws give a higher likelihood."""
+        marginal, point = self._marginal, self.point
+        marginal.retune(point, 2)
+        weighed = marginal.weigh(point, draws)
+        log_prior, prior_slope, prior_curvature = self._prior(point)
+        height = weighed.loglik.sum() + log_prior
+        if not np.isfinite(height):
+            raise SpecificationError(
+                "The likelihood is zero at the starting values. Check that fixed=, priors= and any "
+                "offset leave room for the data."
+            )
+        slopes = marginal.slopes(point, draws, weighed.weights)
+        score, information = slopes.score + prior_slope, slopes.information + prior_curvature
+        slopes = replace(slopes, score=score, information=information)
+        if not np.isfinite(information).all():
+            return Step(point, weighed, slopes, np.inf, True)
+        curvature, directions = np.linalg.eigh(information)
+        along = directions.T @ score
+        distance = np.sqrt(np.sum(along**2 / np.maximum(curvature, FLAT)))
+        if curvature[0] < -0.1:  # a saddle, however small the score
+            distance = max(distance, 1)
+
+        for _ in range(_SHRINKS):
+            move = _within(self._radius, along, curvature)
+            expected = along @ move - curvature @ move**2 / 2
+            trial = point + directions @ move
+            gain = marginal.weigh(trial, draws).loglik.sum() + self._prior(trial)[0] - height
+            # A gain near the rounding error of the likelihood cannot be checked.
+            if gain > 0 or (expected < 1e-6 and gain > -1e-4):
+                self.point = trial
+                if gain > expected / 2:
+                    self._radius = min(2 * self._radius, _WIDEST)
+                return Step(point, weighed, slopes, float(distance), False)
+            self._radius = float(np.linalg.norm(move)) / 3
+        self._radius = 1.0
+        return Step(point, weighed, slopes, float(distance), True)
+
+
+def _within(radius: float, slope: Array, curvature: Array) -> Array:
+    """The maximum of a diagonal quadratic within a ball."""
+    curvature = np.maximum(curvature + max(-curvature[0], 0), 1e-8)
+
+    def excess(damping: float) -> float:
+        return float(np.linalg.norm(slope / (curvature + damping))) - radius
+
+    most = 2 * float(np.linalg.norm(slope)) / radius
+    return slope / (curvature + (brentq(excess, 0, most) if excess(0) > 0 else 0))

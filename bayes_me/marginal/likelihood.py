@@ -1,0 +1,165 @@
+"""The marginal likelihood, its score and its observed information, from weighted draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import logsumexp
+
+from bayes_me._types import Array
+from bayes_me.backend.evaluate import NumpyFunction, merged
+from bayes_me.backend.space import Space
+from bayes_me.marginal.draws import BATCHES, Draws, no_draws, proposals, standard_normals
+from bayes_me.target import CompleteData
+
+#: Draws are evaluated in blocks of about this many numbers, to bound the memory.
+_BLOCK = 250_000
+_TUNING_DRAWS = 32
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """The E-step: each subject's ``loglik``, and the (subjects, draws) ``weights`` of its draws."""
+
+    loglik: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The derivatives of the log-likelihood at a point.
+
+    Attributes
+    ----------
+    subject_scores
+        (subjects, parameters)
+    score_cov, score_bias
+        The Monte Carlo error of ``score``.
+    """
+
+    score: Array
+    information: Array
+    subject_scores: Array
+    score_cov: Array
+    score_bias: Array
+
+
+class Marginal:
+    """Evaluates a `CompleteData`, and keeps its ``tuning``.
+
+    Attributes
+    ----------
+    inputs, outputs
+        The graph from the point, noise, weights and tuning to the complete-data log-likelihood and
+        the gradients of its weighted sum, in the point and in the noise.
+    """
+
+    def __init__(self, complete: CompleteData, space: Space, rng: np.random.Generator) -> None:
+        self.complete, self.space, self._rng = complete, space, rng
+        self.tuning = list(complete.tuning.values())
+        loglik, *retuned = space.of([complete.loglik, *complete.retuned])
+        weights, varying = loglik.type(), [space.point, complete.noise]
+        total = pt.sum(loglik * weights)
+        self.inputs = [*varying, weights, *complete.tuning]
+        self.outputs = [loglik, *pt.grad(total, varying, disconnected_inputs="ignore")]
+        unweighted = [*varying, *complete.tuning]
+        self._loglik = NumpyFunction.of_graph(merged(unweighted, [loglik]))
+        self._score = NumpyFunction.of_graph(merged(self.inputs, self.outputs[:2]))
+        if retuned:
+            self._retune = NumpyFunction.of_graph(merged(unweighted, retuned))
+            self._tuning_noise = standard_normals(complete.owner, _TUNING_DRAWS, rng)
+        self._steps = np.full(len(space.start), 1e-5 if self.is_exact else 1e-7)
+
+    @property
+    def is_exact(self) -> bool:
+        return not len(self.complete.owner)
+
+    def draws(self, n_draws: int) -> Draws:
+        return no_draws() if self.is_exact else proposals(self.complete.owner, n_draws, self._rng)
+
+    def retune(self, point: Array, sweeps: int) -> None:
+        """Bring the draws closer to the law of the latent values given the data."""
+        for _ in range(sweeps if self.tuning else 0):
+            tuning = self._retune(point, self._tuning_noise, *self.tuning)
+            if all(np.isfinite(values).all() for values in tuning):
+                self.tuning = tuning
+
+    def log_ratios(self, point: Array, draws: Draws) -> Array:
+        """(subjects, draws) The log importance ratios."""
+        parts = [self._loglik(point, draws.noise[:, b], *self.tuning)[0] for b in blocks(draws)]
+        return np.hstack(parts) - draws.log_density
+
+    def weigh(self, point: Array, draws: Draws) -> Weighed:
+        return weighed(self.log_ratios(point, draws))
+
+    def score(self, point: Array, draws: Draws) -> Array:
+        weights = self.weigh(point, draws).weights
+        inputs = [(point, draws.noise[:, b], weights[:, b], *self.tuning) for b in blocks(draws)]
+        return np.sum([self._score(*values)[1] for values in inputs], axis=0)
+
+    def slopes(self, point: Array, draws: Draws, weights: Array) -> Slopes:
+        """Fisher's identity for the score, and Louis's for the information.
+
+        With S the complete-data score of a subject, and E the weighted mean over its draws::
+
+            score = sum E S          information = sum -E dS/dpoint - sum (E S S' - E S E S')
+
+        The score is by automatic differentiation. Differences of it give dS/dpoint, and the same
+        passes give S draw by draw.
+        """
+        size, n_batches = len(point), min(BATCHES, len(draws))
+        score, complete, squares = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+        by_batch = np.zeros((len(weights), n_batches, size))
+        batch = np.eye(n_batches)[np.arange(len(draws)) * n_batches // len(draws)]
+        for block in blocks(draws):
+            gradient, hessian, each = self._differences(
+                point, draws.noise[:, block], weights[:, block]
+            )
+            score += gradient
+            complete -= hessian
+            weighted = each * weights[:, block]
+            squares += weighted.reshape(size, -1) @ each.reshape(size, -1).T
+            by_batch += (weighted @ batch[block]).transpose(1, 2, 0)
+        subject_scores = by_batch.sum(axis=1)
+        information = (complete + complete.T) / 2 - (squares - subject_scores.T @ subject_scores)
+        # A step in proportion to the standard error balances truncation against rounding.
+        self._steps = (1e-3 if self.is_exact else 1e-5) / np.sqrt(1 + np.abs(np.diag(complete)))
+
+        shares = weights @ batch
+        errors = (by_batch - shares[:, :, None] * subject_scores[:, None]).reshape(-1, size)
+        inflation = n_batches / max(n_batches - 1, 1)
+        return Slopes(
+            score,
+            information,
+            subject_scores,
+            score_cov=inflation * errors.T @ errors,
+            score_bias=-inflation * shares.ravel() @ errors,
+        )
+
+    def _differences(
+        self, point: Array, noise: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        """The weighted score, its Jacobian, and (parameters, subjects, draws) scores."""
+        centre = self._score(point, noise, weights, *self.tuning)
+        changes = []
+        for step, move in zip(self._steps, np.diag(self._steps), strict=True):
+            after, before = self._score(point + move, noise, weights, *self.tuning), centre
+            if self.is_exact:
+                before, step = self._score(point - move, noise, weights, *self.tuning), 2 * step
+            changes.append([(a - b) / step for a, b in zip(after, before, strict=True)])
+        each, hessian = map(np.array, zip(*changes, strict=True))
+        return centre[1], hessian, each
+
+
+def weighed(log_ratios: Array) -> Weighed:
+    with np.errstate(invalid="ignore"):
+        total = logsumexp(log_ratios, axis=1, keepdims=True)
+        return Weighed(total[:, 0] - np.log(log_ratios.shape[1]), np.exp(log_ratios - total))
+
+
+def blocks(draws: Draws) -> Iterator[slice]:
+    width = max(16, _BLOCK // max(len(draws.noise), 1))
+    count = -(-len(draws) // width)
+    for index in range(count):
+        yield slice(index * len(draws) // count, (index + 1) * len(draws) // count)

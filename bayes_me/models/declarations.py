@@ -1,0 +1,202 @@
+"""Declare parameters in the current ``pm.Model``, with ``priors=``, ``fixed=`` and the defaults."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from scipy.linalg import solve_triangular
+
+from bayes_me._types import Array, Tensor
+from bayes_me.models.priors import is_supported
+from bayes_me.panel.design import least_squares
+from bayes_me.parameters import COEFFICIENT_SD, Block
+from bayes_me.target import Watch
+
+#: A standard error of this share of its wide default prior's means that the data say little.
+_PRIOR_SHARE = 0.3
+SEPARATION = "as when a term separates the responses"
+
+
+@dataclass
+class Declarations:
+    """Declares parameters, and notes what an estimator must know about them.
+
+    Attributes
+    ----------
+    for_maximum
+        The priors will be ignored, and the likelihood maximised. Standard deviations then take
+        either sign and correlations are sines, so that a maximum on a boundary is an ordinary one.
+    values
+        Each parameter in the user's units, by name.
+    """
+
+    priors: Mapping[str, Tensor]
+    fixed: Mapping[str, Any]
+    for_maximum: bool = False
+    start: dict[str, Array] = field(default_factory=dict)
+    watches: list[Watch] = field(default_factory=list)
+    values: dict[str, Tensor] = field(default_factory=dict)
+
+    def is_stated(self, name: str) -> bool:
+        return name in self.priors or name in self.fixed
+
+    def scalar(self, name: str, default: Callable[[str], Tensor]) -> Tensor:
+        """The variable ``name``: fixed, under the user's prior, or ``default(name)``."""
+        if name in self.fixed:
+            return pm.Deterministic(name, self.stated(name, []))
+        return self.with_prior(name, self.priors[name]) if name in self.priors else default(name)
+
+    def stated(self, name: str, starts: Sequence[float]) -> Tensor:
+        """A parameter that the user fixed or gave a prior. It starts at the first start allowed."""
+        if name in self.fixed:
+            return pt.as_tensor(np.float64(self.fixed[name]))
+        return self.with_prior("stated", self.priors[name], starts)
+
+    def with_prior(self, stem: str, prior: Tensor, starts: Sequence[float] = ()) -> Tensor:
+        """A free variable under a distribution of the user's."""
+        variable = _unused(stem)
+        start = next((x for x in starts if is_supported(prior, x)), None)
+        if start is not None:
+            self.start[variable] = np.array(start)
+        # A copy, because a model names and keeps the variable that it is given.
+        return pm.modelcontext(None).register_rv(change_dist_size(prior, ()), variable)
+
+    def coefficients(self, block: Block, scale: Array, start: Array) -> Tensor:
+        """A vector in the user's units, with the default prior on each coefficient x ``scale``."""
+        values = pt.zeros(len(scale))
+        if not block.names:
+            return values
+        free = self._open(block)
+        if free.any():
+            standard = self._standard(block, free, COEFFICIENT_SD, (start * scale)[free])
+            values = pt.dot(np.eye(len(scale))[:, free] / scale[free], standard)
+            self._watch(block, free, standard / (_PRIOR_SHARE * COEFFICIENT_SD), SEPARATION)
+        values += self._stated_vector(block, start, 1 / scale)
+        return report(block, values)
+
+    def regression(
+        self,
+        block: Block,
+        design: Array,
+        *,
+        level: Array | float = 0.0,
+        unit: float = 1.0,
+        start: Array | None = None,
+        sd: float = COEFFICIENT_SD,
+        factor: Tensor = 1.0,
+        doubt: tuple[float, str] = (_PRIOR_SHARE, SEPARATION),
+    ) -> Tensor:
+        """Coefficients in the user's units, whose default prior ignores how the columns are coded.
+
+        Along each orthonormal combination of the open columns, with a root mean square of one::
+
+            design . coefficients / factor  ~  Normal(level, sd x unit)
+
+        Parameters
+        ----------
+        level, start
+            (rows,) The prior's centre, and a first guess, for ``design . coefficients``.
+        doubt
+            The share of the prior's width beyond which a standard error is reported, and its cause.
+        """
+        free, n_rows = self._open(block), len(design)
+        level = np.broadcast_to(level, n_rows)
+        start = level if start is None else start
+        spread = np.sqrt(np.mean(design**2, axis=0))
+        values = self._stated_vector(block, least_squares(design, start), unit / spread)
+        if free.any():
+            orthonormal, upper = np.linalg.qr(design[:, free] / np.sqrt(n_rows))
+            signs = np.sign(np.diag(upper))
+            project = (orthonormal * signs).T / np.sqrt(n_rows)
+            basis = solve_triangular(upper, np.diag(signs))
+            standard = self._standard(block, free, sd, project @ (start - level) / unit)
+            along = factor * (project @ level + unit * standard) - pt.dot(project @ design, values)
+            values += pt.dot(np.eye(len(free))[:, free] @ basis, along)
+            directions = basis / np.linalg.norm(basis, axis=1, keepdims=True)
+            self._watch(block, free, pt.dot(directions, standard) / (doubt[0] * sd), doubt[1])
+        self.values.update((name, values[i]) for i, name in enumerate(block.names))
+        return values
+
+    def deviation(self, name: str, *, unit: float, start: float) -> Tensor:
+        """The root of the variance ``name``. By default it is ``unit`` x HalfNormal(2.5)."""
+        if self.is_stated(name):
+            self.values[name] = self.stated(name, [(start * unit) ** 2])
+            return pt.sqrt(self.values[name])
+        variable = _unused(f"standardised_root_{name.partition('[')[0]}")
+        standard = (
+            pm.Flat(variable) if self.for_maximum else pm.HalfNormal(variable, COEFFICIENT_SD)
+        )
+        self.start[variable] = np.array(max(start, 1e-6))
+        self.watches.append(Watch((name,), standard[None], "as when there are few subjects"))
+        self.values[name] = pt.sqr(unit * standard)
+        return unit * standard
+
+    def correlation_root(self, stem: str, size: int) -> Tensor:
+        """The Cholesky factor of an LKJ(2) correlation matrix, from its partial correlations."""
+        rows, columns = np.tril_indices(size, -1)
+        if not len(rows):
+            return pt.ones((1, 1))
+        if self.for_maximum:
+            angle = pm.Flat(f"{stem}_angle", shape=len(rows))
+            partial, rest = pt.sin(angle), pt.cos(angle)
+        else:
+            shape = 2 + (size - 2 - columns) / 2
+            share = pm.Beta(f"{stem}_partial", shape, shape)
+            partial, rest = 2 * share - 1, 2 * pt.sqrt(share * (1 - share))
+        entries = pt.eye(size)[rows, columns].set(partial)
+        rests = pt.ones((size, size))[rows, columns].set(rest)
+        left = [pt.ones(size)]
+        for column in range(size - 1):
+            left.append(left[-1] * rests[:, column])
+        return entries * pt.stack(left, axis=1)
+
+    def report_all(self, blocks: Iterable[Block]) -> None:
+        """Record the `values` of each block as a variable of the model."""
+        for block in blocks:
+            values = [pt.as_tensor(self.values[name]).astype("float64") for name in block.names]
+            if block.labels is None:
+                pm.Deterministic(block.variable, values[0])
+            else:
+                report(block, pt.stack(values))
+
+    def _open(self, block: Block) -> Array:
+        return np.array([not self.is_stated(name) for name in block.names], dtype=bool)
+
+    def _standard(self, block: Block, free: Array, sd: float, start: Array) -> Tensor:
+        variable = _unused(f"standardised_{block.variable}")
+        dim = declare_dim(f"{variable}_term", np.array(block.labels)[free].tolist())
+        self.start[variable] = start
+        return pm.Normal(variable, 0, sd, shape=len(start), dims=dim)
+
+    def _watch(self, block: Block, free: Array, values: Tensor, cause: str) -> None:
+        self.watches.append(Watch(tuple(np.array(block.names)[free].tolist()), values, cause))
+
+    def _stated_vector(self, block: Block, start: Array, unit: Array) -> Tensor:
+        """The stated elements, with zeros for the others."""
+        values = pt.zeros(len(block.names))
+        for index in np.flatnonzero(~self._open(block)).tolist():
+            nearby = start[index] + np.array([0.01, -0.01]) * unit[index]
+            values = values[index].set(self.stated(block.names[index], nearby.tolist()))
+        return values
+
+
+def _unused(stem: str) -> str:
+    """A name for a variable. Users' labels stay out of it, as files do not allow every character."""
+    taken = pm.modelcontext(None).named_vars
+    names = (stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 2)))
+    return next(name for name in names if name not in taken)
+
+
+def declare_dim(name: str, labels: Sequence[object]) -> str:
+    """Add a labelled dimension to the current model."""
+    pm.modelcontext(None).add_coord(name, list(labels))
+    return name
+
+
+def report(block: Block, values: Tensor) -> Tensor:
+    """Record a block's values as a labelled variable of the current model."""
+    return pm.Deterministic(block.variable, values, dims=declare_dim(block.dim, block.labels or ()))

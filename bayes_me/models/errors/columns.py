@@ -1,0 +1,302 @@
+"""From the statements about errors and a panel to `Measurements`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_me._types import Array
+from bayes_me.exceptions import (
+    DataError,
+    DataWarning,
+    SpecificationError,
+    counted,
+    listing,
+    unknown,
+)
+from bayes_me.models.errors.statements import (
+    Berkson,
+    Calibrated,
+    ContinuousError,
+    size_prior,
+    stated_sizes,
+)
+from bayes_me.panel.design import (
+    INTERCEPT,
+    Columns,
+    Scaling,
+    build_design,
+    independent_columns,
+    least_squares,
+    require_full_rank,
+)
+from bayes_me.panel.formula import Terms, column_terms, parse_terms, refuse_uncertain
+from bayes_me.panel.frame import numbers, rows_where
+from bayes_me.panel.measurements import Calibration, Measurements, mean_by, range_by
+from bayes_me.panel.panel import Panel
+
+_WAYS = (
+    "State its size (sd=, variance= or reliability=), or give data that determine it: replicates=, "
+    "truth=, or level='subject' with several different readings a subject."
+)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a set of statements reads from the data.
+
+    Attributes
+    ----------
+    optional
+        Columns in which gaps are allowed.
+    exposure, calibration
+        Each covariate's formulas.
+    complete
+        Other columns, as terms.
+    """
+
+    optional: list[str]
+    exposure: dict[str, Terms]
+    calibration: dict[str, Terms]
+    complete: list[Terms]
+
+    @property
+    def formulas(self) -> list[Terms]:
+        return [*self.exposure.values(), *self.calibration.values(), *self.complete]
+
+
+def find_needs(errors: Mapping[str, ContinuousError], terms: Terms) -> Needs:
+    """``terms`` supply the default exposure model."""
+    for name, error in errors.items():
+        if not isinstance(error, ContinuousError):
+            raise SpecificationError(
+                f"errors[{name!r}] must be a Classical, Calibrated or Berkson, such as "
+                f"Classical(sd=0.5), not {type(error).__name__}. Misclassified is for Ordinal."
+            )
+    # An assigned value is known exactly, so it may predict the other true covariates.
+    read = [name for name, error in errors.items() if not isinstance(error, Berkson)]
+    needs = Needs([], {}, {}, [])
+    records: list[str] = []
+    for name, error in errors.items():
+        sizes = [value for value in stated_sizes(error).values() if isinstance(value, str)]
+        records += [error.truth] if error.truth else []
+        if isinstance(error, Berkson):
+            needs.complete.append(column_terms([name, *sizes]))
+            continue
+        records += getattr(error, "replicates", None) or [name]
+        needs.optional.extend(sizes)
+        text = getattr(error, "exposure", None)
+        needs.exposure[name] = parse_terms(text, "exposure=") if text else terms.free_of(read)
+        if isinstance(error, Calibrated):
+            text = error.formula or " + ".join(["1", *(error.coefficients or {})])
+            needs.calibration[name] = parse_terms(text, "formula=")
+    if shared := [name for name in records if records.count(name) > 1]:
+        raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
+    if clash := [name for name in records if name in terms.columns and name not in read]:
+        raise SpecificationError(
+            f"Column {clash[0]!r} is a replicate or a validation column, and is also in the formula. "
+            "Write the formula with the keys of errors=: their terms stand for the true values."
+        )
+    refuse_uncertain(needs.formulas, [*read, *records])
+    needs.optional.extend(records)
+    return needs
+
+
+def read_measurements(
+    panel: Panel, errors: Mapping[str, ContinuousError], needs: Needs
+) -> tuple[tuple[Measurements, ...], list[Warning]]:
+    """Check each covariate's columns, and gather them."""
+    notes: list[Warning] = []
+    found = tuple(_read(panel, name, error, needs, notes) for name, error in errors.items())
+    return found, notes
+
+
+def _read(
+    panel: Panel, name: str, error: ContinuousError, needs: Needs, notes: list[Warning]
+) -> Measurements:
+    frame, nothing = panel.frame, np.full(panel.n_rows, np.nan)
+    columns = getattr(error, "replicates", None) or [name]
+    readings = np.column_stack([numbers(frame[column]) for column in columns])
+    truth = numbers(frame[error.truth]) if error.truth else nothing
+    per_subject = error.level == "subject" or panel.n_subjects == panel.n_rows
+    naive = mean_by(readings, np.arange(panel.n_rows))
+    if per_subject and not range_by(naive, panel.subject).any():
+        naive = mean_by(naive, panel.subject)[panel.subject]
+    sd, assigned = _row_sd(panel, name, error, readings, notes), None
+    if isinstance(error, Berkson):
+        assigned, readings = readings[:, 0], nothing[:, None]
+        if per_subject:
+            _require_constant(panel, name, np.column_stack([assigned, sd]).T, panel.subject)
+    else:
+        readings = np.where(np.isnan(sd)[:, None], np.nan, readings)
+        if per_subject:
+            readings = np.column_stack([_once_if_copied(panel, r) for r in readings.T])
+            notes += _copy_warnings(panel, name, readings)
+    unit = panel.subject if per_subject else np.arange(panel.n_rows)
+    if not isinstance(error, Calibrated | Berkson):
+        exact = np.column_stack([truth, np.where(sd[:, None] == 0, readings, np.nan)])
+        _require_constant(panel, name, [exact], unit)
+        truth = mean_by(exact, np.arange(panel.n_rows))
+        readings = np.where(sd[:, None] == 0, np.nan, readings)
+    if per_subject:
+        _require_constant(panel, error.truth or name, [truth], unit)
+        truth = np.where(panel.is_first, mean_by(truth, unit)[unit], np.nan)
+
+    is_stated = bool({"sd", "variance"} & set(stated_sizes(error))) and not size_prior(error)
+    used = ~np.isnan(readings).all(axis=1) | (assigned is not None)
+    mean_square = float(np.mean(sd[used] ** 2)) if used.any() else 0.0
+    reliability = None if size_prior(error) else getattr(error, "reliability", None)
+    measurements = Measurements(
+        name=name,
+        subject=panel.subject,
+        readings=readings,
+        truth=truth,
+        assigned=assigned,
+        variance=mean_square if is_stated or reliability == 1 else None,
+        reliability=reliability if reliability != 1 else None,
+        scale=np.where(used & (mean_square > 0), sd / np.sqrt(mean_square or 1), 1),
+        correlation=float(error.correlation),
+        per_subject=per_subject,
+        exposure=Columns(np.empty((panel.n_rows, 0)), ()),
+        calibration=None,
+        naive=naive,
+    )
+    if isinstance(error, Calibrated):
+        calibration = _calibration(panel, measurements, error, needs.calibration[name])
+        measurements = replace(measurements, calibration=calibration)
+    _require_information(measurements, error)
+    if assigned is None:
+        exposure = _exposure(panel, measurements, needs.exposure[name])
+        measurements = replace(measurements, exposure=exposure)
+    return measurements
+
+
+def _row_sd(
+    panel: Panel, name: str, error: ContinuousError, readings: Array, notes: list[Warning]
+) -> Array:
+    """(rows,) The stated standard deviation of each row's error, or ones."""
+    argument, size = next(iter(stated_sizes(error).items()), ("", None))
+    if size is None or size_prior(error):
+        return np.ones(panel.n_rows)
+    if argument == "reliability":
+        return np.full(panel.n_rows, float(size < 1))
+    values = numbers(panel.frame[size]) if isinstance(size, str) else np.full(panel.n_rows, size)
+    if (negative := values < 0).any():
+        raise DataError(
+            f"Column {size!r} gives the error's size, but is negative in "
+            f"{rows_where(panel.frame, negative)}. Correct those rows."
+        )
+    if (lost := np.isnan(values) & ~np.isnan(readings).all(axis=1)).any():
+        notes.append(
+            DataWarning(
+                f"The reading of {name!r} is treated as missing in {counted(int(lost.sum()), 'row')} "
+                f"in which {size!r} is missing ({rows_where(panel.frame, lost)})."
+            )
+        )
+    return np.asarray(values, dtype=float) ** (0.5 if argument == "variance" else 1)
+
+
+def _require_constant(panel: Panel, name: str, tables: Array | list[Array], unit: Array) -> None:
+    for values in tables:
+        tolerance = 1e-9 * np.nanmax(np.abs(values), initial=0)
+        if (varies := (range_by(values, unit) > tolerance)[unit]).any():
+            raise DataError(
+                f"The exact values of {name!r} disagree in {rows_where(panel.frame, varies)}, which "
+                "have one true value. Correct them, give the error a size above zero, or use "
+                "level='visit' if the truth changes."
+            )
+
+
+def _once_if_copied(panel: Panel, column: Array) -> Array:
+    if range_by(column, panel.subject).any():
+        return column
+    present = np.flatnonzero(~np.isnan(column))
+    first = present[np.diff(panel.subject[present], prepend=-1) != 0]
+    return np.where(np.isin(np.arange(len(column)), first), column, np.nan)
+
+
+def _copy_warnings(panel: Panel, name: str, readings: Array) -> Iterator[Warning]:
+    repeated = np.bincount(panel.subject, np.sum(~np.isnan(readings), axis=1)) > 1
+    constant = repeated & (range_by(readings, panel.subject) == 0)
+    if constant.sum() > repeated.sum() / 2:
+        yield DataWarning(
+            f"The readings of {name!r} never change in {constant.sum():,} of the "
+            f"{repeated.sum():,} subjects who have several. If they were copied, they make the "
+            "error look too small. Set the copies to NaN."
+        )
+
+
+def _calibration(panel: Panel, given: Measurements, error: Calibrated, terms: Terms) -> Calibration:
+    design = build_design(terms, panel.frame)
+    values = {INTERCEPT: error.intercept, **(error.coefficients or {})}
+    for term in values:
+        if term not in design.names:
+            raise SpecificationError(unknown("term in coefficients=", term, design.names))
+    stated = [*map(values.get, design.names), error.slope]
+    if error.truth is None:
+        stated[0], stated[-1] = stated[0] or 0.0, stated[-1] or 1.0
+        if None in stated:
+            raise SpecificationError(
+                f"Without truth=, coefficients= needs a value for {listing(design.names[1:])}."
+            )
+    coefficients = np.array(stated, dtype=float)
+    known = ~np.isnan(coefficients)
+    if not known.all():
+        reading, truth = mean_by(given.readings, np.arange(panel.n_rows)), given.known_truth
+        rows = ~np.isnan(reading + truth)
+        columns = np.column_stack([design.values, truth])[rows]
+        names = np.array([*design.names, str(error.truth)])[~known].tolist()
+        require_full_rank(columns[:, ~known], names, f"The calibration of {given.name!r}")
+        rest = reading[rows] - columns[:, known] @ coefficients[known]
+        coefficients[~known] = least_squares(columns[:, ~known], rest)
+    return Calibration(Columns(design.values, design.names), coefficients, known)
+
+
+def _require_information(given: Measurements, error: ContinuousError) -> None:
+    name, best = given.name, given.best
+    if np.isnan(best).all() or np.nanmax(best) == np.nanmin(best):
+        raise DataError(
+            f"Column {name!r} is constant or missing in the rows that are used, so it has no effect "
+            "to estimate. Take it out of the formula."
+        )
+    squares, freedom = (x.sum() for x in given.error_squares())
+    if not stated_sizes(error) and (freedom < 0.5 or not squares > 0):
+        raise SpecificationError(
+            f"The data cannot tell the error of {name!r} from real variation: no true value has two "
+            f"different readings, or a reading that differs from its validated value. {_WAYS}"
+        )
+    if given.assigned is not None or np.isnan(given.readings).all():
+        return
+    if given.correlation == 1 and (
+        range_by(given.readings, given.unit).any()
+        or range_by(given.unbiased - given.known_truth[:, None], given.subject).max()
+        > 1e-6 * np.nanstd(best)
+    ):
+        raise SpecificationError(
+            f"With correlation=1 a subject's error in {name!r} never changes, but its replicates or "
+            "validated rows show that it does. Use a correlation below 1."
+        )
+    rows_read = np.bincount(given.subject, ~np.isnan(given.readings).all(axis=1))
+    copied = not any(range_by(column, given.subject).any() for column in given.readings.T)
+    if copied and rows_read.max() > 1 and not given.per_subject:
+        raise SpecificationError(
+            f"The reading of {name!r} never changes within a subject, so its rows are not separate "
+            "readings. Pass level='subject'."
+        )
+
+
+def _exposure(panel: Panel, given: Measurements, terms: Terms) -> Columns:
+    """Columns that the others determine are dropped: this model is not the point of the fit."""
+    design = build_design(terms, panel.frame)
+    values = panel.subject_means(design.values) if given.per_subject else design.values
+    rows = ~np.isnan(given.best)
+    size = np.abs(design.values).max(axis=0)
+    # A term that is centred within subjects has means that are only rounding error.
+    values = np.where(np.abs(values) > 1e-12 * size, values, 0)
+    keep = independent_columns(Scaling.of(values[rows]).apply(values[rows]))
+    if len(np.unique(given.unit[rows])) <= keep.sum():
+        raise DataError(
+            f"{given.name!r} has too few readings for its exposure model, {terms.text!r}. Use "
+            "exposure='1'."
+        )
+    return Columns(values[:, keep], tuple(np.array(design.names)[keep].tolist()))

@@ -1,0 +1,1 @@
+"""The generalised linear mixed model, with a modified-Cholesky covariance."""

@@ -1,0 +1,203 @@
+"""The public class of the generalised linear mixed model."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from bayes_me.exceptions import SpecificationError, SpecificationWarning, require_choice
+from bayes_me.models.base import as_dict
+from bayes_me.models.errors.checks import require_admissible
+from bayes_me.models.errors.statements import ContinuousError
+from bayes_me.models.glmm.covariance import ChainDesign, Cholesky, RandomIntercept, formulas_of
+from bayes_me.models.glmm.description import describe
+from bayes_me.models.glmm.outcome import KINDS, LINKS, Outcome, read_outcome
+from bayes_me.models.mixed.data import prepare
+from bayes_me.models.mixed.model import MixedModel
+from bayes_me.panel.formula import column_terms
+from bayes_me.panel.panel import PAIR_COLUMNS
+from bayes_me.panel.visits import new_visits
+from bayes_me.parameters import Block
+
+if TYPE_CHECKING:
+    from bayes_me.models.declarations import Declarations
+    from bayes_me.models.mixed.stack import Stack
+    from bayes_me.results.derived import Derived
+
+
+class GLMM(MixedModel):
+    """A generalised linear mixed model whose covariates may be measured with error.
+
+    ::
+
+        link(E y_ij) = offset_ij + X_ij' beta_x + Z_ij' beta_z + u_ij
+
+    X is the truth behind the readings, and u a normal random effect. The coefficients are
+    conditional on u; ``fit.population_averaged()`` gives the marginal ones.
+
+    Fit it with ``fit("nuts")``, or by maximum likelihood with ``fit("mcem")``, whose options are:
+
+    ``tol=0.03``
+        The Monte Carlo error to reach, in standard errors.
+    ``max_iter=100``, ``max_draws=4096``
+        Limits on the iterations, and on the draws for each subject.
+    ``se="louis"``
+        Or ``"paper"``, Hoque and Torabi's eq. (11), which is too small. For reproduction only.
+    ``integration="auto"``
+        Uses the closed form if there is one. ``"monte-carlo"`` does not, as a check.
+
+    Parameters
+    ----------
+    formula
+        ``"response ~ terms"``. Error-prone covariates may enter through products and powers up to
+        the third, which are built from the true values.
+    data
+        A pandas or polars DataFrame with one row for each subject and visit.
+    subject, time
+        Column names. Without ``time``, the order of a subject's rows stands for it.
+    family
+        ``"bernoulli"`` or ``"binomial"`` (logit link), ``"poisson"`` or ``"negative_binomial"``
+        (log link), or ``"gaussian"``.
+    errors
+        A `Classical`, `Calibrated` or `Berkson` for each error-prone column of the formula.
+    covariance
+        `Cholesky`, `RandomIntercept`, or None for no random effect.
+    offset
+        A column or an expression on the link's scale, such as ``"np.log(years)"``.
+    trials
+        The column that gives a binomial response its number of trials.
+    priors
+        Distributions such as ``pm.Normal.dist(0, 1)``, in your units. Only NUTS uses them.
+    fixed
+        Parameters to hold at a value.
+
+    Examples
+    --------
+    >>> proposed = GLMM(
+    ...     "hypertension ~ BMI + age", data, subject="id", time="exam", family="bernoulli",
+    ...     errors={"BMI": Classical(level="subject")}, covariance=Cholesky(),
+    ... )
+    >>> naive_2 = proposed.replace(covariance=RandomIntercept())
+    >>> naive_1 = naive_2.naive()
+    """
+
+    family: str
+    covariance: Cholesky | RandomIntercept | None
+    trials: str | None
+    _outcome: Outcome
+    _chain: ChainDesign | None
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        subject: str,
+        time: str | None = None,
+        family: str = "gaussian",
+        errors: Mapping[str, ContinuousError] | None = None,
+        covariance: Cholesky | RandomIntercept | None = RandomIntercept(),  # noqa: B008
+        offset: str | None = None,
+        trials: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> None:
+        _check_arguments(family, covariance, trials)
+        errors = as_dict(errors, "errors")
+        garp, *side = (
+            formulas_of(covariance) if isinstance(covariance, Cholesky) else [column_terms([])]
+        )
+        side += [column_terms([trials])] if trials else []
+        arrays = prepare(formula, data, subject, time, errors, offset, side, [garp])
+        outcome = read_outcome(arrays, family, trials)
+        require_admissible(arrays.covariates)
+
+        notes, effect = list(arrays.notes), covariance
+        is_chain = isinstance(covariance, Cholesky)
+        if (
+            covariance is not None
+            and len(set(arrays.panel.subject[arrays.used])) == arrays.used.sum()
+        ):
+            # One response a subject leaves only overdispersion to see.
+            is_seen = family in ("poisson", "binomial") or (family == "gaussian" and is_chain)
+            effect = (
+                Cholesky(garp="0", innovation=covariance.innovation) if is_chain else covariance
+            )
+            effect = effect if is_seen else None
+            if effect != covariance:
+                notes.append(_no_repeats_warning(covariance, effect))
+        chain = ChainDesign.of(effect, arrays.panel) if isinstance(effect, Cholesky) else None
+        has_residual = family == "gaussian" and getattr(effect, "residual", True)
+        variances = {
+            "var_subject": isinstance(effect, RandomIntercept),
+            "var_residual": has_residual,
+            "dispersion": family == "negative_binomial",
+        }
+        self.__dict__.update(
+            formula=formula,
+            subject=subject,
+            time=time,
+            family=family,
+            covariance=covariance,
+            offset=offset,
+            trials=trials,
+            _errors=errors,
+            _data=arrays,
+            _outcome=outcome,
+            _chain=chain,
+            _response_blocks=(
+                Block("coefficient", arrays.design.names, KINDS[outcome.link], bare=True),
+                *(chain.blocks if chain else ()),
+                *(Block(name, kind="variance") for name, has in variances.items() if has),
+            ),
+        )
+        self._finish(priors, fixed, notes)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def _check_statements(self) -> None:
+        super()._check_statements()
+        if self._fixed.get("var_residual") == 0 and self._chain is None:
+            raise SpecificationError("fixed['var_residual'] must be above 0 without a Cholesky.")
+
+    def _stack(self, declare: "Declarations") -> "Stack":
+        from bayes_me.models.glmm.stack import glmm_stack
+
+        blocks = {block.variable: block for block in self._response_blocks}
+        return glmm_stack(self._data, self._outcome, self._chain, blocks, declare)
+
+    def _population_averaged(self) -> "Derived":
+        from bayes_me.models.glmm.derived import population_averaged
+
+        return population_averaged(self._data, self._outcome, self._chain, self._blocks)
+
+    def _covariance_matrices(self, visits: Any) -> "Derived":
+        from bayes_me.models.glmm.derived import covariance_matrices
+
+        columns: list[str] = []
+        if self._chain is not None and isinstance(self.covariance, Cholesky):
+            garp, innovation = formulas_of(self.covariance)
+            columns = [c for c in garp.columns if c not in PAIR_COLUMNS] + [*innovation.columns]
+        frame, clock = new_visits(visits, columns, self.time, self._data.source, self._data.panel)
+        designs = None if self._chain is None else self._chain.at(frame, clock)
+        return covariance_matrices(designs, frame.index, self._blocks)
+
+
+def _check_arguments(family: str, covariance: Any, trials: Any) -> None:
+    require_choice("family", family, list(LINKS))
+    if not isinstance(covariance, Cholesky | RandomIntercept | None):
+        raise SpecificationError(
+            f"covariance= takes Cholesky(...), RandomIntercept() or None, not {covariance!r}."
+        )
+    if getattr(covariance, "residual", False) and family != "gaussian":
+        raise SpecificationError("Cholesky(residual=True) is for family='gaussian'. Leave it out.")
+    if not isinstance(trials, str | None):
+        raise SpecificationError("trials= takes the name of a column.")
+
+
+def _no_repeats_warning(asked: Any, kept: Any) -> Warning:
+    dropped = "'var_subject'" if isinstance(asked, RandomIntercept) else "'garp'"
+    dropped += " and 'innovation'" * (isinstance(asked, Cholesky) and kept is None)
+    return SpecificationWarning(
+        f"No subject has two responses, so the model is fitted without {dropped}. Pass "
+        f"covariance={kept!r} to say so."
+    )

@@ -1,0 +1,89 @@
+"""The families, and the checked response of each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from bayes_me._types import Array
+from bayes_me.exceptions import DataError, SpecificationError, listing
+from bayes_me.models.mixed.data import MixedData
+from bayes_me.panel.categories import encode, find_levels
+from bayes_me.panel.frame import counts, numbers, rows_where
+from bayes_me.parameters import Kind
+
+LINKS = {
+    "bernoulli": "logit",
+    "binomial": "logit",
+    "poisson": "log",
+    "negative_binomial": "log",
+    "gaussian": "identity",
+}
+KINDS: dict[str, Kind] = {"logit": "log_odds_ratio", "log": "log_rate_ratio", "identity": "plain"}
+#: The mean and SD of the default prior of a log innovation variance, relative to the residual
+#: variance if the response is Gaussian. A binary response says little, and needs the tightest.
+INNOVATION_PRIORS = dict.fromkeys(LINKS, (-1.0, 2.0)) | {"bernoulli": (0.0, 1.0)}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The responses of the used rows. ``event`` is the label of a Bernoulli success."""
+
+    family: str
+    values: Array
+    trials: Array
+    event: Any = None
+
+    @property
+    def link(self) -> str:
+        return LINKS[self.family]
+
+    def on_link_scale(self) -> tuple[Array, Array]:
+        """Each response as a value of the linear predictor, and the precision of that value."""
+        if self.link == "logit":
+            share = (self.values + 0.5) / (self.trials + 1)
+            return logit(share), self.trials * share * (1 - share)
+        if self.link == "log":
+            return np.log(self.values + 0.5), self.values + 0.5
+        return self.values, np.ones(len(self.values))
+
+    def level(self, offset: Array) -> float:
+        """The intercept that matches the overall mean, roughly."""
+        if self.link == "logit":
+            return float(logit(self.values.sum() / self.trials.sum()) - offset.mean())
+        if self.link == "log":
+            return float(np.log(self.values.sum()) - np.logaddexp.reduce(offset))
+        return float(np.mean(self.values - offset))
+
+
+def read_outcome(data: MixedData, family: str, trials: str | None = None) -> Outcome:
+    if (family == "binomial") != (trials is not None):
+        raise SpecificationError(
+            "family='binomial' needs trials=, the name of a column, and no other family takes it."
+        )
+    frame = data.panel.frame[data.used]
+    column, totals, event = frame[data.response], np.ones(len(frame)), None
+    if family == "bernoulli":
+        if column.nunique() > 2:
+            raise DataError(
+                f"family='bernoulli' needs two categories, but {data.response!r} has "
+                f"{listing(column.unique())}. Choose another family, or use Ordinal."
+            )
+        if hasattr(column, "cat"):
+            column = column.cat.remove_unused_categories()
+        levels = find_levels(column, order_matters="the higher one is the event")
+        values, event = encode(column, levels, data.response).astype(float), levels[1]
+    else:
+        values = numbers(column) if family == "gaussian" else counts(column)
+    if trials is not None:
+        totals = counts(frame[trials])
+        if (bad := values > totals).any():
+            raise DataError(
+                f"{data.response!r} exceeds {trials!r} in {rows_where(frame, bad)}. Give the number "
+                "of successes and the number of trials."
+            )
+    shares = values[totals > 0] / totals[totals > 0]
+    if not len(shares) or np.ptp(shares) == 0:
+        raise DataError(f"The response {data.response!r} is constant in the rows that are used.")
+    return Outcome(family, values, totals, event)

@@ -1,0 +1,1 @@
+"""What `GLMM` and `PoissonAR` share: a linear predictor with normal latent values."""

@@ -1,0 +1,150 @@
+"""From a formula and statements about errors to the arrays that every method shares."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me._types import Array, Tensor
+from bayes_me.exceptions import DataError, SpecificationError, listing, unknown
+from bayes_me.models.errors.checks import contradictions
+from bayes_me.models.errors.columns import find_needs, read_measurements
+from bayes_me.models.errors.statements import ContinuousError
+from bayes_me.panel.design import Columns, build_design, require_full_rank
+from bayes_me.panel.formula import Terms, parse_formula, parse_terms, refuse_uncertain
+from bayes_me.panel.frame import select_columns
+from bayes_me.panel.measurements import Measurements
+from bayes_me.panel.panel import PAIR_COLUMNS, Panel, build_panel, key_columns
+from bayes_me.panel.polynomial import Polynomial, expand
+
+
+@dataclass(frozen=True)
+class MixedData:
+    """The checked arrays of a model with continuous error-prone covariates.
+
+    Attributes
+    ----------
+    source
+        A private copy of the user's columns.
+    used
+        (rows,) Whether a row has a response. The others still carry readings and latent values.
+    design
+        On the used rows, at the best record of each error-prone covariate.
+    polynomial
+        The same at any true values, on the used rows.
+    offset
+        On the used rows.
+    notes
+        Warnings about the data.
+    """
+
+    source: pd.DataFrame
+    panel: Panel
+    response: str
+    used: Array
+    design: Columns
+    polynomial: Polynomial
+    offset: Array
+    covariates: tuple[Measurements, ...]
+    notes: tuple[Warning, ...]
+
+    def on_all_rows(self, values: Array, axis: int = 0) -> Array:
+        """Values of the used rows, with zeros on the others."""
+        spread = np.take(values, np.maximum(np.cumsum(self.used) - 1, 0), axis=axis)
+        return spread * self.used.reshape(-1, *[1] * (values.ndim - axis - 1))
+
+    def on_used_rows(self, values: Tensor) -> Tensor:
+        return values if self.used.all() else values[np.flatnonzero(self.used)]
+
+    def readings_as_truth(self) -> pd.DataFrame:
+        """The user's columns for a model without errors."""
+        frame = self.source.copy()
+        for covariate in self.covariates:
+            # A row that the panel dropped gets any value, so that it is dropped for the same reason.
+            values = np.zeros(len(frame))
+            values[self.panel.positions] = covariate.naive
+            frame[covariate.name] = values
+        return frame
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    subject: str,
+    time: str | None,
+    errors: Mapping[str, ContinuousError],
+    offset: str | None,
+    side_terms: Sequence[Terms] = (),
+    pair_terms: Sequence[Terms] = (),
+) -> MixedData:
+    """Check a specification against the data. The other terms must be free of error."""
+    response, terms = parse_formula(formula)
+    _check_keys(errors, response, terms)
+    errors = {name: errors[name] for name in terms.columns if name in errors}
+    needs = find_needs(errors, terms)
+    offset_terms = [] if offset is None else [parse_terms(offset, "offset=", intercept=False)]
+    side_terms = [*side_terms, *offset_terms]
+    refuse_uncertain([*side_terms, *pair_terms], [response, *errors, *needs.optional])
+    refuse_uncertain(needs.formulas, [response])
+
+    formulas = [*side_terms, *needs.formulas]
+    read = [name for name in terms.columns if name not in errors]
+    read += [name for t in formulas for name in t.columns]
+    read += [name for t in pair_terms for name in t.columns if name not in PAIR_COLUMNS]
+    optional = [response, *needs.optional]
+    source = select_columns(data, [*key_columns(subject, time), *optional, *read])
+    formulas += [terms, *pair_terms]
+    panel = build_panel(
+        source, subject=subject, time=time, formulas=formulas, may_be_missing=optional
+    )
+    used = panel.frame[response].notna().to_numpy()
+    if not used.any():
+        raise DataError(f"The response {response!r} is missing in every row that can be used.")
+
+    covariates, notes = read_measurements(panel, errors, needs)
+    frame = panel.frame.assign(**{m.name: m.filled for m in covariates})[used]
+    design = build_design(terms, frame)
+    if not design.names:
+        raise SpecificationError(f"{formula!r} has no terms. Write '{response} ~ 1' for a mean.")
+    require_full_rank(design.values, design.names, "The formula")
+    return MixedData(
+        source=source,
+        panel=panel,
+        response=response,
+        used=used,
+        design=design,
+        polynomial=expand(terms, design, frame, list(errors)),
+        offset=_offset(offset_terms[0], frame) if offset_terms else np.zeros(len(frame)),
+        covariates=covariates,
+        notes=(*panel.dropped, *notes, *contradictions(covariates)),
+    )
+
+
+def _check_keys(errors: Mapping[str, ContinuousError], response: str, terms: Terms) -> None:
+    for name in errors:
+        if name == response:
+            raise SpecificationError(
+                f"errors= describes covariates, but {name!r} is the response. For a misclassified "
+                "response, use Ordinal."
+            )
+        if name not in terms.columns:
+            raise SpecificationError(
+                f"errors= must name columns of the formula. {unknown('column', name, terms.columns)}"
+            )
+        if name in terms.categorical:
+            raise SpecificationError(
+                f"Term 'C({name})' cannot be built from a continuous true value. For misclassified "
+                "categories, use Ordinal."
+            )
+
+
+def _offset(terms: Terms, frame: pd.DataFrame) -> Array:
+    design = build_design(terms, frame)
+    if len(design.names) != 1:
+        raise SpecificationError(
+            "offset= takes one numeric column or expression, such as 'np.log(years)', but "
+            f"{terms.text!r} gives {listing(design.names) or 'none'}."
+        )
+    return design.values[:, 0]

@@ -1,0 +1,152 @@
+"""What the models with a `Stack` do alike."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+from bayes_me._types import Array
+from bayes_me.exceptions import IdentificationWarning, SpecificationError, listing
+from bayes_me.models.base import Method, Model, check_statements, parse_options, piles_at_zero
+from bayes_me.models.errors.checks import require_admissible
+from bayes_me.models.errors.names import DERIVED, error_blocks, settled
+from bayes_me.models.errors.statements import ContinuousError, size_prior
+from bayes_me.models.mixed.data import MixedData
+from bayes_me.parameters import LIMITS, Block, names_of
+from bayes_me.results.fit import Fit
+from bayes_me.results.frequentist import LikelihoodFit
+
+if TYPE_CHECKING:
+    from bayes_me.models.declarations import Declarations
+    from bayes_me.models.mixed.stack import Stack
+    from bayes_me.target import Target
+
+
+class MixedModel(Model):
+    """A response whose linear predictor holds normal latent values."""
+
+    offset: str | None
+    _errors: dict[str, ContinuousError]
+    _data: MixedData
+    #: The parameters of the response model, as opposed to those of the error layer.
+    _response_blocks: tuple[Block, ...]
+
+    @property
+    def errors(self) -> Mapping[str, ContinuousError]:
+        """The description of each error-prone column."""
+        return dict(self._errors)
+
+    def naive(self) -> Self:
+        """The same model, with the readings taken for the truth and validation columns ignored.
+
+        Replicates within a visit are averaged.
+        """
+        return self.replace(data=self._data.readings_as_truth(), errors=None)
+
+    def pymc_model(self) -> Any:
+        """A new ``pm.Model``, to inspect, extend or sample yourself.
+
+        Its latent values are plain standard normals. ``fit`` samples the same posterior in
+        variables that mix much faster.
+        """
+        import pymc as pm
+
+        from bayes_me.models.declarations import Declarations
+
+        with pm.Model() as model:
+            self._declared(Declarations(self._priors, self._fixed)).observe()
+        return model
+
+    @abstractmethod
+    def _stack(self, declare: "Declarations") -> "Stack":
+        """Declare the response model's parameters in the current ``pm.Model``."""
+
+    @property
+    def _blocks(self) -> tuple[Block, ...]:
+        blocks = (*self._response_blocks, *error_blocks(self._data.covariates))
+        return tuple(block for block in blocks if block.names)
+
+    @property
+    def _names(self) -> list[str]:
+        return names_of(self._blocks)
+
+    def _check_statements(self) -> None:
+        closed = [
+            name for block in self._blocks if block.variable in DERIVED for name in block.names
+        ]
+        closed += settled(self._data.covariates, self._errors)
+        if refused := [name for name in (*self._priors, *self._fixed) if name in closed]:
+            raise SpecificationError(
+                f"{listing(refused)} follows from errors= or from other parameters, so it takes no "
+                "prior or fixed value. State the error's size in errors=."
+            )
+        bounds = {name: LIMITS[block.kind] for block in self._blocks for name in block.names}
+        may_vanish = [
+            name for name in names_of(self._blocks, "variance") if "error_var" not in name
+        ]
+        check_statements(self._priors, self._fixed, self._names, bounds, [*may_vanish, "rho"])
+
+    def _declared(self, declare: "Declarations") -> "Stack":
+        from dataclasses import replace
+
+        from bayes_me.models.errors.law import declare_law
+
+        require_admissible(self._data.covariates)
+        stack = self._stack(declare)
+        if self._data.covariates:
+            stack = replace(stack, law=declare_law(self._data.covariates, self._errors, declare))
+        declare.report_all(self._blocks)
+        return stack
+
+    def _target(
+        self, *, for_maximum: bool = False, closed_form: bool = True
+    ) -> tuple["Target", list[Warning]]:
+        import pymc as pm
+
+        from bayes_me.models.declarations import Declarations
+        from bayes_me.target import Target
+
+        declare = Declarations({} if for_maximum else self._priors, self._fixed, for_maximum)
+        with pm.Model() as model:
+            complete = self._declared(declare).complete_data(closed_form=closed_form)
+        target = Target(
+            model, self._blocks, declare.start, watches=declare.watches, complete=complete
+        )
+        return target, []
+
+    def _posterior_warnings(self, draws: Mapping[str, Array]) -> Sequence[Warning]:
+        names = names_of(self._response_blocks, "variance")
+        at_zero = [n for n in names if n not in self._fixed and piles_at_zero(draws[n] ** 0.5)]
+        message = (
+            f"The posterior of {listing(at_zero)} piles up at its lower limit of zero: the data show "
+            "no such variation. The other estimates stand, and a model without it would do."
+        )
+        return [IdentificationWarning(message)] if at_zero else []
+
+    def _frequentist_methods(self) -> Mapping[str, Method]:
+        return {"mcem": self._fit_mcem}
+
+    def _refuse_size_priors(self, method: str) -> None:
+        if names := [name for name, error in self._errors.items() if size_prior(error)]:
+            raise SpecificationError(
+                f"{method} takes no priors, but the error of {listing(names)} has one for its size. "
+                "Give a number, or fit by NUTS."
+            )
+
+    def _fit_mcem(self, options: Mapping[str, Any], seed: int, progress: bool) -> Fit:
+        from bayes_me.frequentist.mcem import McemOptions, fit_mcem
+
+        settings = parse_options(McemOptions, "mcem", options)
+        self._refuse_size_priors("MCEM")
+        target, warnings = self._target(
+            for_maximum=True, closed_form=settings.integration == "auto"
+        )
+        estimate = fit_mcem(target, settings, seed=seed, progress=progress)
+        return LikelihoodFit(self, "mcem", estimate, warnings)
+
+    def _likelihood_parts(self) -> tuple[bytes, bytes, int]:
+        """Fingerprints of the responses and of the readings, and the free response parameters."""
+        data = self._data
+        responses = data.panel.frame[data.response][data.used].astype(str).str.cat(sep=",")
+        records = [x for m in data.covariates for x in (m.readings, m.truth) if (x == x).any()]
+        free = [name for name in names_of(self._response_blocks) if name not in self._fixed]
+        return responses.encode(), b"".join(x[x == x].tobytes() for x in records), len(free)

@@ -1,0 +1,103 @@
+"""What an estimator needs to know about a model: graphs and arrays, never the model's class."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bayes_me._types import Array, Tensor
+from bayes_me.exceptions import IdentificationWarning, listing
+from bayes_me.parameters import Block
+
+
+@dataclass(frozen=True)
+class Watch:
+    """Parameters that the data should determine.
+
+    Attributes
+    ----------
+    values
+        The parameters, scaled so that a standard error above one means that they do not.
+    cause
+        When that happens, to end the sentence "The data say little about x, ...".
+    """
+
+    names: tuple[str, ...]
+    values: Tensor
+    cause: str
+
+
+def weak_warnings(
+    watches: Sequence[Watch], spreads: Sequence[Array], consequence: str
+) -> list[Warning]:
+    """One warning for each cause, from the standard errors of the watched values."""
+    weak: dict[str, list[str]] = {}
+    for watch, spread in zip(watches, spreads, strict=True):
+        for name, value in zip(watch.names, spread, strict=True):
+            if value > 1:
+                weak.setdefault(watch.cause, []).append(name)
+    return [
+        IdentificationWarning(
+            f"The data say little about {listing(names, 10)}, {cause}. {consequence} Hold the "
+            "value with fixed=, state a prior that you believe with priors=, or simplify the model."
+        )
+        for cause, names in weak.items()
+    ]
+
+
+@dataclass(frozen=True)
+class CompleteData:
+    """A likelihood with latent values, as a graph of the variables of a PyMC model.
+
+    Attributes
+    ----------
+    loglik
+        (subjects, draws) The joint log-density of a subject's data and noise. Its integral over the
+        noise is the subject's likelihood.
+    noise
+        (coordinates, draws) An input: the latent values, in variables that are roughly standard
+        normal given the data. There are no coordinates if the likelihood has a closed form.
+    owner
+        (coordinates,) The subject of each.
+    tuning
+        Inputs that adjust those variables without changing the integral, with their first values.
+    retuned
+        Better values for them, given parameters and standard normal noise.
+    latent, held
+        The latent values in their own units, and from such values to the terms of ``loglik`` that
+        hold the response model's parameters.
+    readings
+        The part of the total log-likelihood that is the density of error-prone readings.
+    """
+
+    loglik: Tensor
+    noise: Tensor
+    owner: Array
+    tuning: Mapping[Tensor, Array] = field(default_factory=dict)
+    retuned: Sequence[Tensor] = ()
+    latent: Sequence[Tensor] = ()
+    held: Callable[..., Tensor] | None = None
+    readings: Tensor = 0.0
+
+
+@dataclass(frozen=True)
+class Target:
+    """A PyMC model, and how to start, refine and report it.
+
+    Attributes
+    ----------
+    blocks
+        The variables that the summary reports.
+    start
+        Starting values of free variables, by name. The others start at their prior's centre.
+    rules
+        Values for the model's ``pm.Data``, one set for each quadrature rule from coarse to fine.
+    complete
+        The likelihood, if the model holds only the parameters.
+    """
+
+    model: Any
+    blocks: tuple[Block, ...]
+    start: Mapping[str, Array] = field(default_factory=dict)
+    rules: Sequence[Mapping[str, Array]] = ({},)
+    watches: Sequence[Watch] = ()
+    complete: CompleteData | None = None
