@@ -8,65 +8,118 @@ ragged panels and lets the processor run ahead into the next subject.
 
 import math
 
+import numpy as np
+
 from bayes_me._types import Array
-from bayes_me.backend.kernel_op import inlined, jit
+from bayes_me.backend.kernel_op import jit
 
 
 @jit
 def multiply(out: Array, band: Array, x: Array) -> None:
     """A X."""
-    out[:] = 0.0
-    for k in range(len(band)):
-        for j in range(k, len(x)):
-            _add_row(out, j, band[k, j], x, j - k)
+    n = len(x)
+    out.reshape(-1)[:] = 0.0
+    for k in range(min(len(band), n)):
+        _add_scaled(out[k:], band[k, k:], x[: n - k])
 
 
 @jit
 def multiply_transposed(out: Array, band: Array, x: Array) -> None:
     """A' X."""
-    out[:] = 0.0
-    for k in range(len(band)):
-        for j in range(k, len(x)):
-            _add_row(out, j - k, band[k, j], x, j)
+    n = len(x)
+    out.reshape(-1)[:] = 0.0
+    for k in range(min(len(band), n)):
+        _add_scaled(out[: n - k], band[k, k:], x[k:])
+
+
+@jit
+def _add_scaled(out: Array, factors: Array, x: Array) -> None:
+    if x.shape[1] == 1:
+        flat_out, flat_x = out.reshape(-1), x.reshape(-1)
+        for j in range(len(factors)):
+            flat_out[j] += factors[j] * flat_x[j]
+        return
+    for j in range(len(factors)):
+        for column in range(x.shape[1]):
+            out[j, column] += factors[j] * x[j, column]
 
 
 @jit
 def solve(out: Array, band: Array, x: Array) -> None:
     """inv(A) X."""
-    for j in range(len(x)):
-        scale = 1 / band[0, j]
-        _set_row(out, j, scale, x)
-        for k in range(1, min(len(band), j + 1)):
-            _add_row(out, j, -scale * band[k, j], out, j - k)
+    _substitute(out, band, x, False)
 
 
 @jit
 def solve_transposed(out: Array, band: Array, x: Array) -> None:
     """inv(A') X."""
-    for j in range(len(x) - 1, -1, -1):
+    _substitute(out, band, x, True)
+
+
+@jit
+def _substitute(out: Array, band: Array, x: Array, backwards: bool) -> None:
+    n, columns = x.shape
+    if columns == 1 and len(band) == 2:
+        _substitute_first_order(out.reshape(-1), band[0], band[1], x.reshape(-1), backwards)
+        return
+    for done in range(n):
+        j = n - 1 - done if backwards else done
         scale = 1 / band[0, j]
-        _set_row(out, j, scale, x)
-        for k in range(1, min(len(band), len(x) - j)):
-            _add_row(out, j, -scale * band[k, j + k], out, j + k)
+        total = x[j, 0]
+        for column in range(1, columns):
+            out[j, column] = scale * x[j, column]
+        for k in range(1, min(len(band), done + 1)):
+            other = j + k if backwards else j - k
+            entry = band[k, max(j, other)]
+            if entry != 0:
+                total -= entry * out[other, 0]
+                for column in range(1, columns):
+                    out[j, column] -= scale * entry * out[other, column]
+        out[j, 0] = scale * total
+
+
+@jit
+def _substitute_first_order(
+    out: Array, diagonal: Array, below: Array, x: Array, backwards: bool
+) -> None:
+    """The sampler's usual case. Without inner loops it is ten times faster."""
+    n, carried = len(x), 0.0
+    for j in range(n):
+        out[j] = 1 / diagonal[j]
+    if backwards:
+        for done in range(n):
+            j = np.uint64(n - 1 - done)
+            value = (x[j] - carried) * out[j]
+            out[j], carried = value, below[j] * value
+    else:
+        for j in range(n):
+            carried = (x[j] - below[j] * carried) * out[j]
+            out[j] = carried
 
 
 @jit
 def outer(out: Array, y: Array, x: Array) -> None:
     """The band of Y X'."""
-    for k in range(len(out)):
-        out[k, :k] = 0.0
-        for j in range(k, len(x)):
-            total = y[j, 0] * x[j - k, 0]
-            for column in range(1, x.shape[1]):
-                total += y[j, column] * x[j - k, column]
-            out[k, j] = total
+    n, columns = x.shape
+    out.reshape(-1)[:] = 0.0
+    for k in range(min(len(out), n)):
+        diagonal, left, right = out[k, k:], y[k:].reshape(-1), x.reshape(-1)
+        if columns == 1:
+            for j in range(n - k):
+                diagonal[j] = left[j] * right[j]
+        else:
+            for j in range(n - k):
+                total = 0.0
+                for column in range(columns):
+                    total += y[j + k, column] * x[j, column]
+                diagonal[j] = total
 
 
 @jit
 def gram(out: Array, band: Array, _: Array) -> None:
     """The lower band of A' A."""
     width, n = band.shape
-    out[:] = 0.0
+    out.reshape(-1)[:] = 0.0
     for k in range(width):
         for below in range(width - k):
             for j in range(n - below):
@@ -77,7 +130,7 @@ def gram(out: Array, band: Array, _: Array) -> None:
 def gram_adjoint(out: Array, band: Array, cotangent: Array) -> None:
     """The gradient in A of ``sum(cotangent * gram(A))``."""
     width, n = band.shape
-    out[:] = 0.0
+    out.reshape(-1)[:] = 0.0
     for k in range(width):
         for below in range(width - k):
             for j in range(n - below):
@@ -90,6 +143,12 @@ def gram_adjoint(out: Array, band: Array, cotangent: Array) -> None:
 def root(out: Array, band: Array, _: Array) -> None:
     """The lower L with L' L = K, from the lower band of K: Cholesky's method from the last row."""
     width, n = band.shape
+    if width == 2:
+        carried = 0.0
+        for j in range(n - 1, -1, -1):
+            out[0, j] = math.sqrt(band[0, j] - carried * carried)
+            out[1, j] = carried = band[1, j] / out[0, j] if band[1, j] != 0 else 0.0
+        return
     for j in range(n - 1, -1, -1):
         for k in range(width):
             out[k, j] = band[k, j]
@@ -109,6 +168,13 @@ def root(out: Array, band: Array, _: Array) -> None:
 def root_adjoint(out: Array, lower: Array, cotangent: Array) -> None:
     """The gradient in K of ``sum(cotangent * root(K))``, given L = root(K)."""
     width, n = lower.shape
+    if width == 2:
+        carried = 0.0
+        for j in range(n):
+            scale, entry = 1 / lower[0, j], lower[1, j]
+            out[1, j] = (cotangent[1, j] - 2 * carried * entry) * scale
+            out[0, j] = carried = (cotangent[0, j] - out[1, j] * entry) * scale / 2
+        return
     for k in range(width):
         for j in range(n):
             out[k, j] = cotangent[k, j]
@@ -127,22 +193,3 @@ def root_adjoint(out: Array, lower: Array, cotangent: Array) -> None:
                     out[below, j + below] -= out[k, j] * other
                 if factor != 0:
                     out[below + k, j + below] -= out[k, j] * factor
-
-
-@inlined
-def _set_row(out: Array, row: int, factor: float, x: Array) -> None:
-    if x.shape[1] == 1:
-        out[row, 0] = factor * x[row, 0]
-    else:
-        for column in range(x.shape[1]):
-            out[row, column] = factor * x[row, column]
-
-
-@inlined
-def _add_row(out: Array, row: int, factor: float, x: Array, source: int) -> None:
-    if factor != 0:
-        if x.shape[1] == 1:
-            out[row, 0] += factor * x[source, 0]
-        else:
-            for column in range(x.shape[1]):
-                out[row, column] += factor * x[source, column]

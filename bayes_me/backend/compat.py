@@ -3,6 +3,7 @@
 Python 3.11 gets PyMC 5, PyTensor 2 and ArviZ 0. Later versions get PyMC 6, PyTensor 3 and ArviZ 1.
 """
 
+import inspect
 import warnings
 from typing import Any
 
@@ -54,3 +55,12 @@ def inference_data(
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, coords=coords, dims=dims)
         return arviz.from_dict(groups, coords=coords, dims=dims)
+
+
+def adaptation_from_draws() -> dict[str, Any]:
+    """nutpie's arguments for a mass matrix from the draws alone, without their gradients."""
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "draw_diag"}
+    return {"use_grad_based_mass_matrix": False}

@@ -9,6 +9,10 @@ from bayes_me._types import Array
 from bayes_me.backend import banded
 from bayes_me.backend.kernel_op import inlined, jit
 
+#: Numba notices a change to this file alone, so its cache would keep old routines of `banded`.
+#: A test makes this digest follow them.
+BANDED_DIGEST = "810cbadcc421"
+
 
 class Code(IntEnum):
     """What an instruction (code, n, out, a, b, c, at) does.

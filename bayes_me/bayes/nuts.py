@@ -1,7 +1,7 @@
 """Sample a posterior with nutpie."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_me._types import Array
-from bayes_me.backend.compat import inference_data
+from bayes_me.backend.compat import adaptation_from_draws, inference_data
 from bayes_me.backend.space import Space
 from bayes_me.bayes import diagnostics
 from bayes_me.bayes.latent import LatentPilot
@@ -32,6 +32,8 @@ _STATISTICS = {
     "mean_tree_accept": "acceptance_rate",
 }
 _CHECKED_DRAWS = 40
+#: Without a stated target_accept, the second is tried if the first gives a divergence.
+_ACCEPTANCE = (0.8, 0.95)
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,10 @@ class NutsOptions:
     """The options of ``fit("nuts")``."""
 
     draws: int = 1000
-    tune: int = 500
+    tune: int = 300
     chains: int = 4
     cores: int | None = None
-    target_accept: float = 0.9
+    target_accept: float | None = None
     max_treedepth: int = 10
 
     def __post_init__(self) -> None:
@@ -50,7 +52,8 @@ class NutsOptions:
             require_count(name, getattr(self, name), least)
         if self.cores is not None:
             require_count("cores", self.cores)
-        if not (isinstance(self.target_accept, Real) and 0 < self.target_accept < 1):
+        accept = self.target_accept
+        if not (accept is None or (isinstance(accept, Real) and 0 < accept < 1)):
             raise SpecificationError(
                 f"target_accept must be between 0 and 1, not {self.target_accept!r}."
             )
@@ -81,9 +84,8 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
         )
     else:
         points, statistics = _run_chains(
-            LatentPilot(target.complete, space), options, seed, progress
+            LatentPilot(target.complete, space), options, seed, progress, details
         )
-    details["divergences"] = int(statistics["diverging"].sum())
 
     wanted = [*model.deterministics, *model.free_RVs]
     values = space.evaluate([*wanted, *(watch.values for watch in target.watches)], points)
@@ -118,7 +120,7 @@ def _run_refining(
 ) -> tuple[Array, dict[str, Array]]:
     """Run again with a finer quadrature rule if the draws need one, and note it in ``details``."""
     while True:
-        points, statistics = _run_chains(pilot, options, seed, progress)
+        points, statistics = _run_chains(pilot, options, seed, progress, details)
         flat = points.reshape(-1, points.shape[-1])
         checked = flat[:: max(1, len(flat) // _CHECKED_DRAWS)]
         error = pilot.error(checked)
@@ -132,9 +134,26 @@ def _run_refining(
 
 
 def _run_chains(
-    pilot: Pilot | LatentPilot, options: NutsOptions, seed: int, progress: bool
+    pilot: Pilot | LatentPilot,
+    options: NutsOptions,
+    seed: int,
+    progress: bool,
+    details: dict[str, Any],
 ) -> tuple[Array, dict[str, Array]]:
     """Unconstrained draws of the parameters (chains, draws, dimension), and the statistics."""
+    for accept in _ACCEPTANCE if options.target_accept is None else [options.target_accept]:
+        points, statistics = _run_once(
+            pilot, replace(options, target_accept=accept), seed, progress
+        )
+        details |= {"target_accept": accept, "divergences": int(statistics["diverging"].sum())}
+        if not details["divergences"]:
+            break
+    return points, statistics
+
+
+def _run_once(
+    pilot: Pilot | LatentPilot, options: NutsOptions, seed: int, progress: bool
+) -> tuple[Array, dict[str, Array]]:
     size = len(pilot.laplace.mode)
     # Chains start twice as far apart as the posterior is wide, so that R-hat can fail.
     spread = np.where(np.arange(pilot.size) < size, 2, 1)
@@ -147,6 +166,9 @@ def _run_chains(
         ["z"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(0, spread),
     )
+    # Gradients reflect a parameter's spread given the latent values, but the sampler needs its
+    # marginal spread. Draws alone give that, over windows that are not too short.
+    adaptation = {**adaptation_from_draws(), "early_window_switch_freq": 40}
     running = nutpie.sample(
         compiled,
         draws=int(options.draws),
@@ -159,6 +181,7 @@ def _run_chains(
         progress_bar=progress,
         save_warmup=False,
         blocking=False,
+        **(adaptation if pilot.size > size else {}),
     )
     try:
         trace = running.wait()

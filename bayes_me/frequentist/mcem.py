@@ -35,8 +35,8 @@ from bayes_me.target import Target
 _FEWEST_DRAWS = 4 * BATCHES
 #: All draws are held in memory, so their numbers are limited to this many, 400 MB.
 _MOST_NUMBERS = 50_000_000
-#: The distance to the maximum, in standard errors, from which one more Newton step is enough.
-_CLOSE = {"exact": 1e-4, "monte-carlo": 0.1}
+#: With a closed form, the distance in standard errors from which one more Newton step is enough.
+_CLOSE = 1e-4
 _LOGLIK_ERROR = 0.1
 
 
@@ -88,7 +88,7 @@ def fit_mcem(target: Target, options: McemOptions, *, seed: int, progress: bool)
             elif step.stuck:
                 break
             else:
-                arrived = step.distance < max(_CLOSE[integration], error)
+                arrived = step.distance < (_CLOSE if marginal.is_exact else max(options.tol, error))
         inverse, flat = pseudo_inverse(step.slopes.information)
         # The step that is left is taken, and is also counted as error.
         left = inverse @ marginal.score(ascent.point, draws) if arrived else 0 * ascent.point

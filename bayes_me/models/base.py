@@ -99,8 +99,9 @@ class Model(ABC):
         progress
             Show a progress bar.
         **options
-            The method's own. For NUTS: ``draws=1000``, ``tune=500``, ``chains=4``, ``cores``,
-            ``target_accept=0.9`` and ``max_treedepth=10``. The model lists the others.
+            The method's own. For NUTS: ``draws=1000``, ``tune=300``, ``chains=4``, ``cores``,
+            ``max_treedepth=10`` and ``target_accept``. By default that is 0.8, and the chains run
+            again at 0.95 if any draw diverges. The model lists the other methods' options.
 
         Warns
         -----

@@ -8,7 +8,8 @@ import pytest
 from pytensor.compile.mode import Mode
 
 from bayes_me.backend.derivatives import directional
-from bayes_me.backend.evaluate import NumpyFunction, simplified
+from bayes_me.backend.evaluate import NumpyFunction, merged, simplified
+from bayes_me.backend.space import Space
 from bayes_me.backend.tape import Tape
 from bayes_me.bayes.density import Density
 from bayes_me.target import Target
@@ -37,24 +38,30 @@ GRAPHS = {
     "wide product": lambda x, v: pt.dot(x.T * v[:, None], TALL.T),
     "indexing": lambda x, v: x[INDEX][:, ::-2] * v[INDEX, None] + x[1, -1] + x[INDEX, INDEX][0],
     "updates": lambda x, v: x[INDEX].inc(v)[1:, :2].set(v[:2] ** 2)[0, 1].inc(x[2, 2]),
-    "joins": lambda x, v: pt.concatenate([x.T, pt.stack([v, pt.ones(4)]).T], axis=1).ravel() ** 2,
+    "joins": lambda x, v: (
+        pt.concatenate([x.T, pt.stack([v, pt.ones_like(v)]).T], axis=1).ravel() ** 2
+    ),
     "index that varies": lambda x, v: x[:, pt.argmax(v)] * v[0],
+    "groups": lambda x, v: pt.zeros((2, 3))[pt.arange(v.shape[0]) % 2].inc(x.T * v[:, None]),
+    "zeros and ones": lambda x, v: x * np.array([[0.0], [1.0], [2.0]]) / v.sum() - v[0] + 0 / v,
     "cumulative": lambda x, v: pt.cumsum(x * v, axis=1),
     "inverse": lambda x, v: pt.linalg.inv(x[:, :3] * v[:3] + 5 * np.eye(3)),
 }
 
 
+@pytest.mark.parametrize("width", [4, 70], ids=["short", "in lanes"])
 @pytest.mark.parametrize("name", GRAPHS)
-def test_values_and_gradients_equal_pytensors(name):
+def test_values_and_gradients_equal_pytensors(name, width):
     x, v = inputs = pt.dmatrix("x"), pt.dvector("v")
     value = GRAPHS[name](x, v)
     outputs = [value, *pt.grad(pt.sin(value).sum(), inputs)]
     expected = pytensor.function(list(inputs), outputs, mode=PYTHON)
     rng = np.random.default_rng(1)
     numpy = NumpyFunction(inputs, outputs)
-    tape = Tape(simplified(inputs, outputs), [rng.normal(size=(3, 4)), rng.normal(size=4)]).runner()
+    graph = (simplified if width == 4 else merged)(inputs, outputs)
+    tape = Tape(graph, [rng.normal(size=(3, width)), rng.normal(size=width)]).runner()
     for _ in range(3):
-        point = rng.normal(size=(3, 4)), rng.normal(size=4)
+        point = rng.normal(size=(3, width)), rng.normal(size=width)
         flat = np.concatenate([np.ravel(y) for y in expected(*point)])
         np.testing.assert_allclose(
             np.concatenate([y.ravel() for y in numpy(*point)]), flat, 1e-9, 1e-12
@@ -78,7 +85,7 @@ def test_the_density_of_a_pymc_model_equals_pymcs():
         bounded = pm.TruncatedNormal("bounded", 0.3, 1, lower=0, upper=2)
         shape = pm.Gamma("shape", 2, 1) + pm.Beta("b", 2, 3) + pm.LogNormal("l") + pm.Uniform("u")
         pm.StudentT("y", nu=shape, mu=TALL @ share + bounded, sigma=scale, observed=TALL[:, 0])
-    density = Density(Target(model, ()))
+    density = Density(Target(model, ()), Space(Target(model, ())))
     point = np.random.default_rng(0).normal(size=len(density.start))
     values = [point[0], point[1:3], *point[3:]]
     logp, gradient = pytensor.function(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from bayes_me.models.glmm.outcome import INNOVATION_PRIORS
+from bayes_me.models.glmm.outcome import GARP_PRIORS, INNOVATION_PRIORS
 from bayes_me.models.mixed.description import coefficient_prior, describe_mixed, linear_predictor
 from bayes_me.parameters import COEFFICIENT_SD
 
@@ -49,7 +49,7 @@ def _priors(model: "GLMM") -> Iterator[str]:
     if model._chain is not None:
         garp, innovation = model._chain.blocks
         if set(garp.names) - stated:
-            yield "orthonormal garp coefficients ~ Normal(0, 1)"
+            yield f"orthonormal garp coefficients ~ Normal(0, {GARP_PRIORS[model.family]:g})"
         if set(innovation.names) - stated:
             centre, sd = INNOVATION_PRIORS[model.family]
             around = f"{centre:g}{' + log residual variance' * is_normal}"

@@ -24,6 +24,8 @@ KINDS: dict[str, Kind] = {"logit": "log_odds_ratio", "log": "log_rate_ratio", "i
 #: The mean and SD of the default prior of a log innovation variance, relative to the residual
 #: variance if the response is Gaussian. A binary response says little, and needs the tightest.
 INNOVATION_PRIORS = dict.fromkeys(LINKS, (-1.0, 2.0)) | {"bernoulli": (0.0, 1.0)}
+#: The SD of the default prior of a GARP. Binary data cannot rule out an explosive one themselves.
+GARP_PRIORS = dict.fromkeys(LINKS, 1.0) | {"bernoulli": 0.5}
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from bayes_me.layers.linear import sum_by
 from bayes_me.layers.transport import Predictor, normal_marginal
 from bayes_me.models.declarations import Declarations
 from bayes_me.models.glmm.covariance import ChainDesign
-from bayes_me.models.glmm.outcome import INNOVATION_PRIORS, Outcome
+from bayes_me.models.glmm.outcome import GARP_PRIORS, INNOVATION_PRIORS, Outcome
 from bayes_me.models.mixed.data import MixedData
 from bayes_me.models.mixed.stack import Response, Stack
 from bayes_me.panel.design import least_squares
@@ -99,8 +99,9 @@ def _chain_parameters(
         values = design.garp.values[design.garp.values.any(axis=1)]
         # One unit gives a row's GARPs a sum of squares of one, however many visits precede it.
         per_pair = np.sqrt((len(subject) - subject[-1] - 1) / len(values))
-        doubt = 0.4, "as when few subjects have such pairs of visits"
-        garp = declare.regression(garp_block, values, unit=per_pair, sd=1, doubt=doubt)
+        sd = GARP_PRIORS[outcome.family]
+        doubt = 0.3 / sd, "as when the effects are small or few subjects have such pairs of visits"
+        garp = declare.regression(garp_block, values, unit=per_pair, sd=sd, doubt=doubt)
     centre, sd = INNOVATION_PRIORS[outcome.family]
     innovation = declare.regression(
         innovation_block,
