@@ -17,6 +17,7 @@ from .models.glmm.covariance import RandomIntercept as RandomIntercept
 from .models.glmm.model import GLMM as GLMM
 from .models.misclassified import Misclassified as Misclassified
 from .models.ordinal.model import Ordinal as Ordinal
+from .models.poisson_ar.model import PoissonAR as PoissonAR
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
 from .results.fit import Fit as Fit

@@ -67,6 +67,11 @@ class CompleteData:
         hold the response model's parameters.
     readings
         The part of the total log-likelihood that is the density of error-prone readings.
+    statistics
+        (subjects, draws) By name, values whose totals are reported, as expected given the data.
+    successor, superseded
+        The same likelihood in other variables, with the same tuning, and whether the parameters
+        have reached values where those serve better.
     """
 
     loglik: Tensor
@@ -77,6 +82,9 @@ class CompleteData:
     latent: Sequence[Tensor] = ()
     held: Callable[..., Tensor] | None = None
     readings: Tensor = 0.0
+    statistics: Mapping[str, Tensor] = field(default_factory=dict)
+    successor: Callable[[], "CompleteData"] | None = None
+    superseded: Tensor = 0
 
 
 @dataclass(frozen=True)

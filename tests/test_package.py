@@ -18,7 +18,7 @@ MAY_IMPORT = {
     "frequentist": {"backend", "layers", "marginal", "panel"},
     "results": {"backend", "bayes", "frequentist", "panel"},
     "models": {"backend", "panel", "layers", "bayes", "frequentist", "results"},
-    "studies": {"models", "results"},
+    "studies": {"models", "panel", "results"},
 }
 
 

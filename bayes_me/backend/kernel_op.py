@@ -1,6 +1,6 @@
 """PyTensor Ops whose value and gradient are computed by Numba kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,9 +45,43 @@ class Kernel:
     shape: Callable[..., tuple[Any, ...]]
 
     def __call__(self, *inputs: Tensor) -> Tensor:
-        floats = [pt.cast(pt.as_tensor(x), "float64") for x in inputs[: self.n_floats]]
-        integers = [pt.cast(pt.as_tensor(x), "int64") for x in inputs[self.n_floats :]]
-        return KernelValue(self)(*floats, *integers)
+        return KernelValue(self)(*_typed(inputs, self.n_floats))
+
+
+@dataclass(frozen=True, eq=False)
+class Elementwise:
+    """``function(x, *integers)`` returns a value and its slope for each element of the floats x."""
+
+    name: str
+    function: Callable[..., Any]
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        return KernelSlope(self)(*_typed(inputs, 1))[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Recursion:
+    """A kernel with two results, which keeps its work for the gradient.
+
+    ``forward(*inputs)`` returns the results, each shaped as input number ``like``, and a 3-D array.
+    ``backward(*cotangents, that array, *inputs)`` returns the gradient of each float input.
+    """
+
+    name: str
+    forward: Callable[..., Any]
+    backward: Callable[..., Any]
+    n_floats: int
+    like: int
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        return RecursionForward(self)(*_typed(inputs, self.n_floats))[:2]
+
+
+def _typed(inputs: Sequence[Tensor], n_floats: int) -> list[Tensor]:
+    return [
+        pt.cast(pt.as_tensor(x), "float64" if i < n_floats else "int64")
+        for i, x in enumerate(inputs)
+    ]
 
 
 def _like(ndim: int) -> Tensor:
@@ -64,7 +98,7 @@ class KernelOp(PortableOp):
 
     __props__ = ("kernel",)
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: Any) -> None:
         self.kernel = kernel
 
     def __str__(self) -> str:
@@ -72,7 +106,11 @@ class KernelOp(PortableOp):
 
     @property
     def function(self) -> Callable[..., Any]:
-        return self.kernel.forward if isinstance(self, KernelValue) else self.kernel.backward
+        return (
+            self.kernel.forward
+            if isinstance(self, KernelValue | RecursionForward)
+            else self.kernel.backward
+        )
 
     def perform(self, node: Any, inputs: Any, storage: Any) -> None:
         results = self.function(*map(kernel_argument, inputs))
@@ -106,6 +144,48 @@ class KernelGradient(KernelOp):
 
     def shapes(self, node: Any, input_shapes: list[Any]) -> list[Any]:
         return input_shapes[: 1 + self.kernel.n_floats]
+
+
+class KernelSlope(KernelOp):
+    """The value and the slope of an `Elementwise`."""
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return self.kernel.function
+
+    def make_node(self, x: Tensor, *integers: Tensor) -> Any:
+        return Apply(self, [x, *integers], [x.type(), x.type()])
+
+    def shapes(self, node: Any, input_shapes: list[Any]) -> list[Any]:
+        return input_shapes[:1] * 2
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[index == 0] * 2 for index in range(len(node.inputs))]
+
+    def gradients(self, inputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            raise NotImplementedError("A kernel has first derivatives only. Pass fused=False.")
+        return [cotangents[0] * self(*inputs)[1], *(DisconnectedType()() for _ in inputs[1:])]
+
+
+class RecursionForward(KernelOp):
+    def make_node(self, *inputs: Tensor) -> Any:
+        like = inputs[self.kernel.like]
+        return Apply(self, list(inputs), [like.type(), like.type(), _like(3)])
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[index < self.kernel.n_floats] * 3 for index in range(len(node.inputs))]
+
+    def gradients(self, inputs: list[Tensor], cotangents: list[Tensor]) -> list[Tensor]:
+        gradients = RecursionBackward(self.kernel)(
+            *cotangents[:2], self.make_node(*inputs).outputs[2], *inputs
+        )
+        return gradients + [DisconnectedType()() for _ in inputs[self.kernel.n_floats :]]
+
+
+class RecursionBackward(KernelOp):
+    def make_node(self, *inputs: Tensor) -> Any:
+        return Apply(self, list(inputs), [x.type() for x in inputs[3 : 3 + self.kernel.n_floats]])
 
 
 @numba_funcify.register(KernelOp)

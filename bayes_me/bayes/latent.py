@@ -28,7 +28,6 @@ class LatentPilot:
     """
 
     def __init__(self, complete: CompleteData, space: Space) -> None:
-        marginal = Marginal(complete, space, np.random.default_rng(0))
         log_prior = space.log_density()
         prior_outputs = [log_prior, pt.grad(log_prior, space.point)]
         function = NumpyFunction.of_graph(merged([space.point], prior_outputs))
@@ -37,12 +36,14 @@ class LatentPilot:
             value, gradient = function(point)
             return float(value), gradient
 
-        ascent = Ascent(marginal, lambda point: (*density(point), precision_at(density, point)))
-        draws = marginal.draws(_DRAWS)
+        marginal = Marginal(complete, space, np.random.default_rng(0))
+        ascent = Ascent(marginal, _DRAWS, lambda x: (*density(x), precision_at(density, x)))
         for _ in range(_ITERATIONS):
-            step = ascent.step(draws)
+            step = ascent.step()
             if step.stuck or step.distance < _CLOSE:
                 break
+        marginal = self.marginal = ascent.marginal
+        complete = marginal.complete
         marginal.retune(ascent.point, 2)
         curvature, directions = np.linalg.eigh(np.nan_to_num(step.slopes.information))
         scales = np.maximum(np.abs(curvature), _WIDEST_SD**-2) ** -0.5

@@ -83,9 +83,9 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
             run_pilot(target, space), options, seed, progress, details
         )
     else:
-        points, statistics = _run_chains(
-            LatentPilot(target.complete, space), options, seed, progress, details
-        )
+        pilot = LatentPilot(target.complete, space)
+        points, statistics = _run_chains(pilot, options, seed, progress, details)
+        details |= pilot.marginal.statistics(np.median(points, axis=(0, 1)))
 
     wanted = [*model.deterministics, *model.free_RVs]
     values = space.evaluate([*wanted, *(watch.values for watch in target.watches)], points)

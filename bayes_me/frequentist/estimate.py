@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -30,15 +30,49 @@ class Likelihood:
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Estimates in the user's units.
+class Uncertainty:
+    """A covariance, and where it means nothing.
 
-    ``cov`` is NaN where a parameter is not determined. ``influence`` is (subjects, parameters).
+    Attributes
+    ----------
+    flat
+        The part of ``cov`` from directions that the data do not determine. It is kept because a
+        function of the parameters, such as a ratio, may be determined where they are not.
+    on_limit
+        Marks estimates on a boundary, which the others treat as known.
     """
+
+    cov: Array
+    flat: Array
+    on_limit: Array
+
+    @classmethod
+    def of_sandwich(cls, influence: Array, lost: Array, on_limit: Array | None = None) -> Self:
+        cov = influence.T @ influence
+        on_limit = np.zeros(len(cov), dtype=bool) if on_limit is None else on_limit
+        return cls(cov, np.diag(np.where(lost, 1e300, 0)), on_limit)
+
+    @property
+    def undetermined(self) -> Array:
+        return self.on_limit | (2 * np.diag(self.flat) > np.abs(np.diag(self.cov)))
+
+    def standard_errors(self, slopes: Array) -> Array:
+        """Of functions with these (functions, parameters) derivatives, or NaN."""
+        with np.errstate(over="ignore"):
+            total, flat = (
+                np.abs(np.sum(slopes @ x * slopes, axis=1)) for x in (self.cov, self.flat)
+            )
+        on_limit = slopes[:, self.on_limit].any(axis=1) & ~slopes[:, ~self.on_limit].any(axis=1)
+        return np.where(on_limit | (2 * flat > total), np.nan, np.sqrt(total))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Estimates in the user's units. ``influence`` is (subjects, parameters)."""
 
     blocks: tuple[Block, ...]
     values: Array
-    cov: Array
+    uncertainty: Uncertainty
     iterations: int
     warnings: tuple[Warning, ...]
     details: Mapping[str, Any]
@@ -90,7 +124,7 @@ def convergence_warnings(
     order = np.argsort(-np.abs(solution.step))
     moving = [names[i] for i in order if abs(solution.step[i]) >= tol]
     advice = (
-        f"It stopped because {solution.obstacle}. Try a simpler association structure."
+        f"It stopped because {solution.obstacle}. Try a simpler model."
         if solution.obstacle
         else "Raise max_iter. If that does not help, the equations may have no solution: check "
         "that the stated error is not more than the data allow, or simplify the model."
@@ -121,9 +155,10 @@ def limit_warnings(names: Sequence[str]) -> Iterator[Warning]:
 def undetermined_warnings(names: Sequence[str]) -> Iterator[Warning]:
     if names:
         yield IdentificationWarning(
-            f"The data do not determine {listing(names, 10)}: the information matrix is singular "
-            "there, as when a term separates the responses. No standard error is given. Merge "
-            "categories, drop the term, use fixed=, or fit by NUTS with a prior."
+            f"The data do not determine {listing(names, 10)}: the information matrix is "
+            "singular there, as when a term separates the responses or a variance runs off. Their "
+            "values are arbitrary, and no standard error is given. Merge categories, drop the term, "
+            "use fixed=, or fit by NUTS with a prior."
         )
 
 

@@ -8,8 +8,13 @@ import pytensor.tensor as pt
 from bayes_me._types import Array
 from bayes_me.backend.evaluate import NumpyFunction, merged
 from bayes_me.backend.space import Space
-from bayes_me.frequentist.estimate import at_limit, limit_warnings, undetermined_warnings
-from bayes_me.marginal.ascent import FLAT
+from bayes_me.frequentist.estimate import (
+    Uncertainty,
+    at_limit,
+    limit_warnings,
+    undetermined_warnings,
+)
+from bayes_me.marginal.ascent import FLAT, LEAST_CURVATURE
 from bayes_me.marginal.draws import Draws
 from bayes_me.marginal.likelihood import Marginal, blocks
 from bayes_me.parameters import names_of
@@ -18,16 +23,16 @@ from bayes_me.target import Target, weak_warnings
 _STEP = 1e-5
 
 
-def pseudo_inverse(information: Array) -> tuple[Array, Array]:
-    """The inverse within the directions that have curvature, and the others as columns.
+def inverse_parts(information: Array, limit: float = FLAT) -> tuple[Array, Array]:
+    """The inverse as a sum: from the directions with more curvature than ``limit``, and the rest.
 
-    Whoever reports the inverse must say which parameters move along those others.
+    Whoever reports it must say which parameters the second part dominates.
     """
     if not np.isfinite(information).all():
-        return np.zeros_like(information), np.eye(len(information))
+        information = np.zeros_like(information)
     curvature, directions = np.linalg.eigh(information)
-    curved = directions[:, curvature > FLAT]
-    return curved / curvature[curvature > FLAT] @ curved.T, directions[:, curvature <= FLAT]
+    scaled, curved = directions / np.maximum(curvature, LEAST_CURVATURE), curvature > limit
+    return scaled * curved @ directions.T, scaled * ~curved @ directions.T
 
 
 class Report:
@@ -50,22 +55,21 @@ class Report:
         )
         self._moves = np.ptp(values, axis=0) > 0
 
-    def covariance(self, working: Array, flat: Array) -> tuple[Array, list[Warning]]:
-        """In the user's units, with NaN and a warning for what the data leave open."""
-        cov = self.jacobian @ working @ self.jacobian.T
-        se = np.sqrt(np.maximum(np.diag(cov), 0))
-        # Even at the largest curvature that counts as flat, these would outweigh the rest.
-        along_flat = np.linalg.norm(self.jacobian @ flat, axis=1) / np.sqrt(FLAT)
+    def uncertainty(self, curved: Array, flat: Array) -> tuple[Uncertainty, list[Warning]]:
+        """From the parts of the working covariance, with a warning for what the data leave open."""
+        working = curved + flat
+        cov, flat = (self.jacobian @ part @ self.jacobian.T for part in (working, flat))
+        se = np.sqrt(np.abs(np.diag(cov)))
         on_limit = self._moves & at_limit(self._target.blocks, self.values, se)
-        lost = (along_flat > se) & ~on_limit
-        cov[lost | on_limit, :] = cov[:, lost | on_limit] = np.nan
+        found = Uncertainty(cov, flat, on_limit)
+        lost = found.undetermined & ~on_limit
         names = np.array(self.names)
         spreads = [
             np.sqrt(np.abs(np.sum(slope @ working * slope, axis=1)))
             * ~np.isin(watch.names, names[lost])
             for watch, slope in zip(self._target.watches, self._watched, strict=True)
         ]
-        return cov, [
+        return found, [
             *undetermined_warnings(names[lost].tolist()),
             *limit_warnings(names[on_limit].tolist()),
             *weak_warnings(self._target.watches, spreads, "Wald intervals are unreliable there."),
@@ -96,5 +100,5 @@ def held_covariance(marginal: Marginal, point: Array, draws: Draws, louis: Array
         squares += scores * weights[:, block].ravel() @ scores.T
     scored = np.diag(squares) > 0
     cov = louis * np.outer(~scored, ~scored)
-    cov[np.ix_(scored, scored)] = pseudo_inverse(squares[np.ix_(scored, scored)])[0]
+    cov[np.ix_(scored, scored)] = sum(inverse_parts(squares[np.ix_(scored, scored)]))
     return cov

@@ -26,7 +26,7 @@ from bayes_me.exceptions import (
     require_tolerance,
 )
 from bayes_me.frequentist.estimate import Estimate, Likelihood
-from bayes_me.frequentist.information import Report, held_covariance, pseudo_inverse
+from bayes_me.frequentist.information import Report, held_covariance, inverse_parts
 from bayes_me.marginal.ascent import Ascent, Step
 from bayes_me.marginal.draws import BATCHES, Draws
 from bayes_me.marginal.likelihood import Marginal, Slopes, weighed
@@ -49,11 +49,14 @@ class McemOptions:
     max_draws: int = 4096
     se: str = "louis"
     integration: str = "auto"
+    cores: int | None = None
 
     def __post_init__(self) -> None:
         require_tolerance(self.tol)
         require_count("max_iter", self.max_iter)
         require_count("max_draws", self.max_draws, _FEWEST_DRAWS)
+        if self.cores is not None:
+            require_count("cores", self.cores)
         require_choice("value of se", self.se, ["louis", "paper"])
         require_choice("value of integration", self.integration, ["auto", "monte-carlo"])
 
@@ -64,7 +67,7 @@ def fit_mcem(target: Target, options: McemOptions, *, seed: int, progress: bool)
     space = Space(target)
     if not len(space.start):
         raise SpecificationError("Every parameter is fixed, so there is nothing to estimate.")
-    marginal = Marginal(target.complete, space, np.random.default_rng(seed))
+    marginal = Marginal(target.complete, space, np.random.default_rng(seed), options.cores)
     if options.se == "paper" and target.complete.held is None:
         raise SpecificationError(
             "se='paper' is for latent values behind a response that is not Gaussian. Leave it out."
@@ -72,33 +75,35 @@ def fit_mcem(target: Target, options: McemOptions, *, seed: int, progress: bool)
     integration = "exact" if marginal.is_exact else "monte-carlo"
     most = min(options.max_draws, _MOST_NUMBERS // max(len(target.complete.owner), 1))
     most = max(_FEWEST_DRAWS, 2 ** int(log2(max(most, 1))))
-    ascent, draws = Ascent(marginal), marginal.draws(_FEWEST_DRAWS)
+    ascent = Ascent(marginal, _FEWEST_DRAWS)
     steps: list[tuple[Step, int, float]] = []
     arrived = False
     with progress_counter("MCEM iterations", progress) as advance:
         while not arrived and len(steps) < options.max_iter:
-            step = ascent.step(draws)
+            step = ascent.step()
+            marginal, draws = ascent.marginal, ascent.draws
             error = _relative_error(step.slopes)
             steps.append((step, len(draws), error))
             advance()
             can_grow = error > options.tol and len(draws) < most and not marginal.is_exact
-            if can_grow and (step.stuck or step.distance < max(1, 3 * error)):
-                growth = min(ceil(log2(1.2 * (error / options.tol) ** 1.5)), 3)
-                draws = marginal.draws(min(len(draws) << growth, most))
+            if can_grow and (step.stuck or step.distance < 3 * error):
+                growth = min(ceil(log2(1.2 * (error / options.tol) ** 1.5)), 2)
+                ascent.draw(min(len(draws) << growth, most))
             elif step.stuck:
                 break
             else:
                 arrived = step.distance < (_CLOSE if marginal.is_exact else max(options.tol, error))
-        inverse, flat = pseudo_inverse(step.slopes.information)
+        curved, flat = inverse_parts(step.slopes.information)
         # The step that is left is taken, and is also counted as error.
-        left = inverse @ marginal.score(ascent.point, draws) if arrived else 0 * ascent.point
+        left = curved @ marginal.score(ascent.point, draws) if arrived else 0 * ascent.point
         point = ascent.point + left
         loglik, loglik_error = _final_loglik(marginal, point, draws, options.max_draws)
 
     report = Report(target, space, point, [s.point for s, _, _ in steps])
-    cov = held_covariance(marginal, point, draws, inverse) if options.se == "paper" else inverse
-    cov, warnings = report.covariance(cov, flat)
-    slope = report.jacobian @ inverse
+    slope = report.jacobian @ (curved + flat)
+    if options.se == "paper":
+        curved, flat = held_covariance(marginal, point, draws, curved + flat), 0 * flat
+    uncertainty, warnings = report.uncertainty(curved, flat)
     mcse = np.hypot(_monte_carlo_error(step.slopes, slope), report.jacobian @ left)
     warnings += _convergence_warnings(arrived, len(steps), error, len(draws), options.tol)
     history = pd.DataFrame(
@@ -109,11 +114,12 @@ def fit_mcem(target: Target, options: McemOptions, *, seed: int, progress: bool)
     return Estimate(
         blocks=target.blocks,
         values=report.values,
-        cov=cov,
+        uncertainty=uncertainty,
         iterations=len(steps),
         warnings=tuple(warnings),
         details={"integration": integration, "se": options.se}
-        | ({} if marginal.is_exact else {"seed": seed, "draws": len(draws)}),
+        | ({} if marginal.is_exact else {"seed": seed, "draws": len(draws)})
+        | marginal.statistics(point),
         influence=step.slopes.subject_scores @ slope.T,
         likelihood=Likelihood(
             loglik,
@@ -133,10 +139,15 @@ def _monte_carlo_error(slopes: Slopes, response: Array) -> Array:
 
 
 def _relative_error(slopes: Slopes) -> float:
-    """The largest Monte Carlo error of a parameter, in its standard errors."""
-    inverse, _ = pseudo_inverse(slopes.information)
-    spread = np.sqrt(np.diag(inverse))
-    return float(np.max(_monte_carlo_error(slopes, inverse) / np.maximum(spread, 1e-300)))
+    """The largest Monte Carlo error of a parameter, in its standard errors.
+
+    Where a standardised standard error exceeds one, the fit warns that the data say little, and
+    more digits would mean nothing. The error along such directions counts for a tenth.
+    """
+    firm, weak = inverse_parts(slopes.information, 1)
+    return float(
+        np.max(_monte_carlo_error(slopes, firm + weak / 10) / np.sqrt(np.diag(firm + weak)))
+    )
 
 
 def _final_loglik(

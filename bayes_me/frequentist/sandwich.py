@@ -25,6 +25,11 @@ class Sandwich:
     influence: Array
     undetermined: Array
 
+    def through(self, jacobian: Array) -> tuple[Array, Array]:
+        """The influence on functions of the parameters, and which of those are undetermined."""
+        lost = np.abs(jacobian) @ self.undetermined > 1e-9 * np.abs(jacobian).sum(axis=1)
+        return self.influence @ jacobian.T, lost
+
 
 def sandwich(scores: Array, bread: Array) -> Sandwich:
     """From each subject's score (subjects, parameters), and minus the Jacobian of their sum.

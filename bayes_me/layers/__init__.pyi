@@ -11,3 +11,4 @@ from .ordinal import category_probabilities as category_probabilities
 from .ordinal import cumulative_probability as cumulative_probability
 from .ordinal import joint_survival as joint_survival
 from .ordinal_likelihood import MisclassifiedOrdinal as MisclassifiedOrdinal
+from .thinning import ThinnedPoisson as ThinnedPoisson

@@ -31,6 +31,10 @@ def normal_logp(value: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     return -(pt.sqr(value - mean) / variance + (pt.log(variance) + LOG_2PI)) / 2
 
 
+def logistic_logp(value: Tensor) -> Tensor:
+    return value - 2 * pt.softplus(value)
+
+
 def logistic_normal_mean(logit: Tensor, variance: Tensor) -> Tensor:
     """E expit(logit + u) for u ~ N(0, variance), both (rows,).
 

@@ -65,8 +65,8 @@ class Predictor:
 
     def at(self, latent: Latent) -> Tensor:
         """(rows, draws)"""
-        values = _combine(self.shared, latent.shared[self.subject])
-        values += self.centre[:, None] + _combine(self.own, latent.own)
+        values = combine(self.shared, latent.shared[self.subject])
+        values += self.centre[:, None] + combine(self.own, latent.own)
         return values if self.chain is None else values + latent.chain
 
     def logp(self, latent: Latent) -> Tensor:
@@ -78,6 +78,47 @@ class Predictor:
         return by_subject + sum_by(by_row, self.subject)
 
 
+@dataclass(frozen=True)
+class SharedDraw:
+    """g, drawn with u and z integrated out, and what the later stages need.
+
+    Attributes
+    ----------
+    weight, left
+        (rows,) and (rows, draws) A site's precision for u alone, and its value for u + own . z.
+    root, pulled
+        With a chain, root u - pulled is standard normal given g and the sites.
+    """
+
+    values: Tensor
+    log_jacobian: Tensor
+    weight: Tensor
+    left: Tensor
+    root: Tensor = None
+    pulled: Tensor = None
+
+
+def draw_shared(
+    predictor: Predictor, value: Tensor, precision: Tensor, noise: Tensor
+) -> SharedDraw:
+    subject, shared = predictor.subject, predictor.shared
+    weight = precision / (1 + precision * pt.sqr(predictor.own).sum(axis=1))
+    residual = (value - predictor.centre)[:, None]
+    weighted = weight[:, None] * pt.concatenate([residual, shared], axis=1)
+    cross = shared[:, :, None] * weighted[:, None, :]
+    if predictor.chain is not None:
+        root = band_root(predictor.chain.band, weight)
+        absorbed = band_solve(root, weighted, transposed=True)
+        cross -= absorbed[:, 1:, None] * absorbed[:, None, :]
+    cross, size = sum_by(cross, subject), predictor.n_shared
+    factor, log_jacobian = inverse_root(cross[:, :, 1:] + np.eye(size), size)
+    g = product(transposed(factor), product(factor, cross[:, :, :1]) + noise)
+    draw = SharedDraw(g, log_jacobian, weight, residual - combine(shared, g[subject]))
+    if predictor.chain is None:
+        return draw
+    return replace(draw, root=root, pulled=absorbed[:, :1] - combine(absorbed[:, 1:], g[subject]))
+
+
 def transport(
     predictor: Predictor, value: Tensor, precision: Tensor, noise: Latent
 ) -> tuple[Latent, Tensor]:
@@ -85,36 +126,18 @@ def transport(
 
     g is drawn with u and z integrated out, then u with z integrated out, then z.
     """
-    subject, shared, own = predictor.subject, predictor.shared, predictor.own
+    own, shared = predictor.own, draw_shared(predictor, value, precision, noise.shared)
     spread = 1 + precision * pt.sqr(own).sum(axis=1)
-    weight, residual = precision / spread, value - predictor.centre
-    columns = pt.concatenate([residual[:, None], shared], axis=1)
-    weighted = weight[:, None] * columns
-    cross = shared[:, :, None] * weighted[:, None, :]
-    row_scale = pt.sqrt(spread)
-    if predictor.chain is not None:
-        root = band_root(predictor.chain.band, weight)
-        absorbed = band_solve(root, weighted, transposed=True)
-        cross -= absorbed[:, 1:, None] * absorbed[:, None, :]
-
-    cross = sum_by(cross, subject)
-    shared_root, log_jacobian = inverse_root(
-        cross[:, :, 1:] + np.eye(predictor.n_shared), predictor.n_shared
-    )
-    g = product(transposed(shared_root), product(shared_root, cross[:, :, :1]) + noise.shared)
-    left, u = residual[:, None] - _combine(shared, g[subject]), None
-    if predictor.chain is not None:
-        pulled = absorbed[:, :1] - _combine(absorbed[:, 1:], g[subject])
-        u = band_solve(root, pulled + noise.chain)
-        left -= u
-
-    # Only the direction of ``own`` learns from the site. It is moved, and shrunk by row_scale.
+    left, u, row_scale = shared.left, None, pt.sqrt(spread)
     shrink = precision / (row_scale + spread)
-    move = weight[:, None] * left - shrink[:, None] * _combine(own, noise.own)
-    z = noise.own + own[:, :, None] * move[:, None, :]
     if predictor.chain is not None:
-        row_scale *= root[0]
-    return Latent(g, z, u), log_jacobian - sum_by(pt.log(row_scale), subject)
+        u = band_solve(shared.root, shared.pulled + noise.chain)
+        left, row_scale = left - u, row_scale * shared.root[0]
+    # Only the direction of ``own`` learns from the site. It is moved, and shrunk by sqrt(spread).
+    move = shared.weight[:, None] * left - shrink[:, None] * combine(own, noise.own)
+    z = noise.own + own[:, :, None] * move[:, None, :]
+    log_jacobian = shared.log_jacobian - sum_by(pt.log(row_scale), predictor.subject)
+    return Latent(shared.values, z, u), log_jacobian
 
 
 def normal_marginal(predictor: Predictor, value: Tensor, variance: Tensor, used: Array) -> Tensor:
@@ -143,6 +166,6 @@ def absorb(predictor: Predictor, precision: Tensor, latent: Latent, gap: Tensor)
     return replace(latent, chain=latent.chain - move)
 
 
-def _combine(loadings: Tensor, values: Tensor) -> Tensor:
+def combine(loadings: Tensor, values: Tensor) -> Tensor:
     """(rows, k) with (rows, k, draws) gives (rows, draws)."""
     return pt.sum(loadings[:, :, None] * values, axis=1)

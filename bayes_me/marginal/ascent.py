@@ -8,14 +8,15 @@ from scipy.optimize import brentq
 
 from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError
-from bayes_me.marginal.draws import Draws
 from bayes_me.marginal.likelihood import Marginal, Slopes, Weighed
 
 #: From a point to a log-prior, its gradient and minus its Hessian.
 Prior = Callable[[Array], tuple[float, Array, Array]]
 
-#: Parameters are standardised, so less curvature than this, a standard error of 20, is none.
-FLAT = 1 / 20**2
+#: Parameters are standardised, so a direction with a standard error above 2 is undetermined.
+FLAT = 1 / 2**2
+#: Stands in for any lower curvature, which is mostly rounding or Monte Carlo error.
+LEAST_CURVATURE = 1 / 20**2
 _WIDEST, _SHRINKS = 2.0, 10
 
 
@@ -39,17 +40,25 @@ class Step:
 
 
 class Ascent:
-    """The state of a climb, which is at ``point``."""
+    """The state of a climb, which is at ``point``. Its ``marginal`` may change on the way."""
 
-    def __init__(self, marginal: Marginal, prior: Prior | None = None) -> None:
+    def __init__(self, marginal: Marginal, n_draws: int, prior: Prior | None = None) -> None:
         self.point = marginal.space.start
-        self._marginal, self._radius = marginal, 1.0
+        self.marginal, self._radius = marginal.suited_to(self.point), 1.0
+        self.draw(n_draws)
         self._prior = prior or (lambda point: (0.0, 0 * point, np.diag(0 * point)))
-        marginal.retune(self.point, 3)
+        self.marginal.retune(self.point, 3)
 
-    def step(self, draws: Draws) -> Step:
+    def draw(self, n_draws: int) -> None:
+        """Take new ``draws``."""
+        self.draws = self.marginal.draws(n_draws)
+
+    def step(self) -> Step:
         """Weigh the draws here, and move to where the same draws give a higher likelihood."""
-        marginal, point = self._marginal, self.point
+        if (marginal := self.marginal.suited_to(self.point)) is not self.marginal:
+            self.marginal = marginal
+            self.draw(len(self.draws))
+        point, draws = self.point, self.draws
         marginal.retune(point, 2)
         weighed = marginal.weigh(point, draws)
         log_prior, prior_slope, prior_curvature = self._prior(point)
@@ -66,8 +75,11 @@ class Ascent:
             return Step(point, weighed, slopes, np.inf, True)
         curvature, directions = np.linalg.eigh(information)
         along = directions.T @ score
-        distance = np.sqrt(np.sum(along**2 / np.maximum(curvature, FLAT)))
-        if curvature[0] < -0.1:  # a saddle, however small the score
+        # A plateau may rise for ever. Once little is left to gain on it, it is left alone.
+        is_level = np.abs(along) < (1e-3 if marginal.is_exact else FLAT)
+        along[is_level & (np.abs(curvature) < FLAT)] = 0
+        distance = np.sqrt(np.sum(along**2 / np.maximum(curvature, LEAST_CURVATURE)))
+        if curvature[0] < -FLAT:  # a saddle, however small the score
             distance = max(distance, 1)
 
         for _ in range(_SHRINKS):
@@ -88,7 +100,7 @@ class Ascent:
 
 def _within(radius: float, slope: Array, curvature: Array) -> Array:
     """The maximum of a diagonal quadratic within a ball."""
-    curvature = np.maximum(curvature + max(-curvature[0], 0), 1e-8)
+    curvature = np.maximum(curvature - min(curvature[slope != 0].min(initial=0), 0), 1e-8)
 
     def excess(damping: float) -> float:
         return float(np.linalg.norm(slope / (curvature + damping))) - radius

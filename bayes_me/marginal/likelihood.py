@@ -1,7 +1,10 @@
 """The marginal likelihood, its score and its observed information, from weighted draws."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -55,10 +58,19 @@ class Marginal:
         the gradients of its weighted sum, in the point and in the noise.
     """
 
-    def __init__(self, complete: CompleteData, space: Space, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        complete: CompleteData,
+        space: Space,
+        rng: np.random.Generator,
+        cores: int | None = None,
+    ) -> None:
         self.complete, self.space, self._rng = complete, space, rng
+        self._cores = cores or min(os.cpu_count() or 1, 8)
         self.tuning = list(complete.tuning.values())
-        loglik, *retuned = space.of([complete.loglik, *complete.retuned])
+        graphs = [complete.loglik, pt.as_tensor(complete.superseded), *complete.retuned]
+        loglik, superseded, *retuned = space.of(graphs)
+        self._superseded = NumpyFunction.of_graph(merged([space.point], [superseded]))
         weights, varying = loglik.type(), [space.point, complete.noise]
         total = pt.sum(loglik * weights)
         self.inputs = [*varying, weights, *complete.tuning]
@@ -75,6 +87,14 @@ class Marginal:
     def is_exact(self) -> bool:
         return not len(self.complete.owner)
 
+    def suited_to(self, point: Array) -> "Marginal":
+        """This, or its successor if that serves better at the point."""
+        if self.complete.successor is None or not self._superseded(point)[0]:
+            return self
+        successor = Marginal(self.complete.successor(), self.space, self._rng, self._cores)
+        successor.tuning = self.tuning
+        return successor
+
     def draws(self, n_draws: int) -> Draws:
         return no_draws() if self.is_exact else proposals(self.complete.owner, n_draws, self._rng)
 
@@ -87,11 +107,22 @@ class Marginal:
 
     def log_ratios(self, point: Array, draws: Draws) -> Array:
         """(subjects, draws) The log importance ratios."""
-        parts = [self._loglik(point, draws.noise[:, b], *self.tuning)[0] for b in blocks(draws)]
+        noise = [draws.noise[:, block] for block in blocks(draws)]
+        parts = self._each(lambda x: self._loglik(point, x, *self.tuning)[0], noise, noise[0])
         return np.hstack(parts) - draws.log_density
 
     def weigh(self, point: Array, draws: Draws) -> Weighed:
         return weighed(self.log_ratios(point, draws))
+
+    def statistics(self, point: Array) -> dict[str, float]:
+        """The expected totals of the model's statistics."""
+        if not (graphs := self.complete.statistics):
+            return {}
+        inputs = [self.space.point, self.complete.noise, *self.complete.tuning]
+        function = NumpyFunction.of_graph(merged(inputs, self.space.of(list(graphs.values()))))
+        draws = self.draws(_TUNING_DRAWS)
+        values = function(point, draws.noise, *self.tuning) * self.weigh(point, draws).weights
+        return dict(zip(graphs, values.sum(axis=(1, 2)).tolist(), strict=True))
 
     def score(self, point: Array, draws: Draws) -> Array:
         weights = self.weigh(point, draws).weights
@@ -141,15 +172,25 @@ class Marginal:
         self, point: Array, noise: Array, weights: Array
     ) -> tuple[Array, Array, Array]:
         """The weighted score, its Jacobian, and (parameters, subjects, draws) scores."""
-        centre = self._score(point, noise, weights, *self.tuning)
-        changes = []
-        for step, move in zip(self._steps, np.diag(self._steps), strict=True):
-            after, before = self._score(point + move, noise, weights, *self.tuning), centre
-            if self.is_exact:
-                before, step = self._score(point - move, noise, weights, *self.tuning), 2 * step
-            changes.append([(a - b) / step for a, b in zip(after, before, strict=True)])
-        each, hessian = map(np.array, zip(*changes, strict=True))
-        return centre[1], hessian, each
+        moves = np.diag(self._steps)
+        points = [*(point + moves), *(point - moves if self.is_exact else []), point]
+        results = self._each(
+            lambda at: self._score(at, noise, weights, *self.tuning), points, noise
+        )
+        loglik, score = map(np.array, zip(*results, strict=True))
+        before = slice(len(point), -1) if self.is_exact else -1
+        steps = self._steps[:, None] * (1 + self.is_exact)
+        each = (loglik[: len(point)] - loglik[before]) / steps[:, :, None]
+        return score[-1], (score[: len(point)] - score[before]) / steps, each
+
+    def _each(
+        self, function: Callable[[Any], Any], items: Iterable[Any], noise: Array
+    ) -> list[Any]:
+        """Map over threads, if the arrays are large enough for NumPy to work without the GIL."""
+        if noise.size < _BLOCK // 4 or self._cores == 1:
+            return list(map(function, items))
+        with ThreadPoolExecutor(self._cores) as pool:
+            return list(pool.map(function, items))
 
 
 def weighed(log_ratios: Array) -> Weighed:

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf, isfinite
 from numbers import Real
 from types import MappingProxyType
@@ -117,6 +117,7 @@ class Model(ABC):
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else int(seed)
         with one_blas_thread():
             fit = methods[method](options, seed, bool(progress))
+        fit._raised += tuple(self._detail_warnings(fit.details))
         for warning in fit._raised:
             emit(warning)
         return fit
@@ -154,9 +155,16 @@ class Model(ABC):
         for warning in notes:
             emit(warning)
 
+    def _detail_warnings(self, details: Mapping[str, Any]) -> Iterable[Warning]:
+        """The model's own checks of what any method measured."""
+        return ()
+
+    def _fitted_by_time(self, values: Mapping[str, float]) -> Any:
+        raise SpecificationError("Only PoissonAR has fitted moments by time.")
+
     def _population_averaged(self) -> "Derived":
         raise SpecificationError(
-            "Only a GLMM's effects are conditional. These are averaged already."
+            "population_averaged() is for a GLMM. This model's effects need no averaging."
         )
 
     def _covariance_matrices(self, visits: Any) -> "Derived":

@@ -97,6 +97,18 @@ class Measurements:
         best = np.where(np.isnan(best), mean_by(best, self.subject)[self.subject], best)
         return np.nan_to_num(best, nan=np.nanmean(best))
 
+    def error_of_mean(self) -> tuple[Array, Array]:
+        """(rows,) The error in the mean of a true value's readings, for an error variance of one:
+        the SD of its persistent part, and the variance of the rest."""
+        unit, counts = self.unit, np.sum(~np.isnan(self.unbiased), axis=1)
+        total = np.maximum(np.bincount(unit, counts), 1)
+        persistent = np.bincount(unit, counts * self.scale) / total
+        # An assigned value stands on each of its rows, but has one error.
+        fresh = np.bincount(unit, counts * self.scale**2) / total ** (
+            2 if self.assigned is None else 1
+        )
+        return np.sqrt(self.correlation) * persistent[unit], (1 - self.correlation) * fresh[unit]
+
     def error_squares(self) -> tuple[Array, Array]:
         """(subjects,) Sums of squares and their degrees of freedom, whose ratio estimates the
         error variance: around the truth where it is known, and else among its replicates."""

@@ -77,6 +77,12 @@ def visit_numbers(subject: Array) -> Array:
     return np.arange(len(subject)) - np.searchsorted(subject, subject)
 
 
+def typical_gap(subject: Array, time: Array) -> float:
+    """The median time between a subject's consecutive rows, or one if there are none."""
+    gaps = np.diff(time)[subject[1:] == subject[:-1]]
+    return float(np.median(gaps)) if len(gaps) else 1.0
+
+
 def pairs_within(subject: Array) -> tuple[Array, Array]:
     """The earlier and the later row of every pair of a subject's rows.
 

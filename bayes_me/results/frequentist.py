@@ -30,7 +30,9 @@ class FrequentistFit(Fit):
         raised = [*warnings, *estimate.warnings]
         super().__init__(model, method, estimate.blocks, raised, estimate.details)
         self.iterations = estimate.iterations
-        self._values, self._cov, self._influence = estimate.values, estimate.cov, estimate.influence
+        self._values, self._influence = estimate.values, estimate.influence
+        self._uncertainty, lost = estimate.uncertainty, estimate.uncertainty.undetermined
+        self._cov = np.where(lost | lost[:, None], np.nan, estimate.uncertainty.cov)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -43,7 +45,7 @@ class FrequentistFit(Fit):
         return pd.DataFrame(values, self.model._data.panel.subject_labels, self._index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        values, se = self._values, np.sqrt(np.diag(self._cov))
+        values, se = self._values, np.sqrt(np.abs(np.diag(self._cov)))
         kinds = [block.kind for block in self._blocks for _ in block.names]
         # A Wald test does not hold at the end of a range.
         testable = (se > 0) & np.array([LIMITS[kind][0] < 0 for kind in kinds])
@@ -52,16 +54,17 @@ class FrequentistFit(Fit):
         return table.assign(z=z, p_value=2 * ndtr(-np.abs(z)))
 
     def _derive(self, derived: Derived, level: float) -> pd.DataFrame:
-        """By the delta method. What depends on a parameter without a standard error has none."""
-        se, centre = np.sqrt(np.diag(self._cov)), derived.function(self._values)
-        known = se > 0
-        steps = np.where(known, 1e-5 * se, 1e-6 * (1 + np.abs(self._values)))
-        slopes = np.transpose([derived.function(self._values + s) - centre for s in np.diag(steps)])
-        slopes /= steps
-        variance = np.sum(slopes[:, known] @ self._cov[np.ix_(known, known)] * slopes[:, known], 1)
-        variance[slopes[:, np.isnan(se)].any(axis=1)] = np.nan
+        """By the delta method."""
+        se, centre = np.sqrt(np.abs(np.diag(self._uncertainty.cov))), derived.function(self._values)
+        moving = np.flatnonzero((se > 0) | self._uncertainty.on_limit)
+        steps = np.where(self._uncertainty.on_limit, 1e-6, 1e-6 * se)
+        slopes = np.zeros((len(centre), len(se)))
+        for index, step in zip(moving, np.diag(steps)[moving], strict=True):
+            slopes[:, index] = (derived.function(self._values + step) - centre) / steps[index]
         kinds = derived.kinds or ["plain"] * len(centre)
-        return wald_table(centre, np.sqrt(np.abs(variance)), kinds, derived.index, level)
+        return wald_table(
+            centre, self._uncertainty.standard_errors(slopes), kinds, derived.index, level
+        )
 
 
 class LikelihoodFit(FrequentistFit):

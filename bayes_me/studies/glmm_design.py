@@ -14,7 +14,7 @@ from bayes_me.exceptions import SpecificationError, require_choice, require_coun
 from bayes_me.models.errors.statements import Classical
 from bayes_me.models.glmm.covariance import Cholesky
 from bayes_me.models.glmm.model import GLMM
-from bayes_me.studies.simulation import Simulation, attended
+from bayes_me.studies.simulation import Simulation, attended, checked_values
 
 _FAMILIES = ("bernoulli", "poisson", "gaussian")
 
@@ -115,7 +115,7 @@ def simulate_glmm(
     if not (isinstance(error_sd, Real) and 0 <= error_sd < np.inf):
         raise SpecificationError(f"error_sd must be a number that is not negative: {error_sd!r}.")
     default = (1, 1 if error == "skew-normal" else 2, 2, 2)
-    beta = _values("coefficients", coefficients, default)
+    beta = checked_values("coefficients", coefficients, default)
     garp_parts, innovation_parts = _DESIGNS[design]
     garp_parts = _with_values("garp", garp, garp_parts)
     innovation_parts = _with_values("innovation", innovation, innovation_parts)
@@ -208,15 +208,8 @@ def simulate_cohort(
     )
 
 
-def _values(argument: str, given: Sequence[float] | None, default: Sequence[float]) -> Array:
-    values = np.array(default if given is None else given, dtype=float)
-    if values.shape != (len(default),) or not np.isfinite(values).all():
-        raise SpecificationError(f"{argument} must be {len(default)} numbers, such as {default}.")
-    return values
-
-
 def _with_values(argument: str, given: Sequence[float] | None, parts: list[_Part]) -> list[_Part]:
-    values = _values(argument, given, [part.value for part in parts])
+    values = checked_values(argument, given, [part.value for part in parts])
     return [_Part(p.name, value, p.column) for p, value in zip(parts, values, strict=True)]
 
 

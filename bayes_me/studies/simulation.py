@@ -1,6 +1,6 @@
 """What a simulator returns, and the parts that simulators share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -46,6 +46,13 @@ class Simulation:
 def require_share(name: str, value: object) -> None:
     if not (isinstance(value, Real) and 0 <= float(value) <= 1):
         raise SpecificationError(f"{name} must be a share between 0 and 1, not {value!r}.")
+
+
+def checked_values(argument: str, given: Sequence[float] | None, default: Sequence[float]) -> Array:
+    values = np.array(default if given is None else given, dtype=float)
+    if values.shape != (len(default),) or not np.isfinite(values).all():
+        raise SpecificationError(f"{argument} must be {len(default)} numbers, such as {default}.")
+    return values
 
 
 def attended(n_subjects: int, n_visits: int, dropout: float, rng: np.random.Generator) -> Array:

@@ -8,7 +8,15 @@ from scipy.special import expit
 
 import bayes_me as bme
 from bayes_me import Cholesky, Classical, RandomIntercept
-from tests.helpers import assert_same_posterior, estimates, glmm, ignoring, mcem, noisy_panel
+from tests.helpers import (
+    assert_same_posterior,
+    estimates,
+    glmm,
+    ignoring,
+    mcem,
+    noisy_panel,
+    short_nuts,
+)
 from tests.oracles.mixed import Covariate, effect_cov, given_records, integrate, newton_check
 
 OPTIONS = {
@@ -162,3 +170,15 @@ def test_nuts_samples_the_posterior_of_the_pymc_model(family, covariance):
         **OPTIONS.get(family, {}),
     )
     assert_same_posterior(model)
+
+
+def test_large_effects_behind_binary_responses_equal_quadrature():
+    """These go through the truncated normals, at a scale where normal sites do badly."""
+    data, errors = responses("bernoulli", 120, 2), {"w": Classical(sd=0.6)}
+    fixed = {"innovation[Intercept]": 2.5, "garp[I(step == 1)]": 0.7}
+    model = glmm(data, family="bernoulli", covariance=Cholesky(), errors=errors, fixed=fixed)
+    fit = mcem(model)
+    expected = quadrature_loglik("bernoulli", data, estimates(fit), [Covariate("w", ["w"])], 100)
+    assert fit.loglik == pytest.approx(expected, abs=4 * fit.loglik_mcse)
+    posterior, best = short_nuts(model).summary()[:3], fit.summary()[:3]
+    assert ((posterior["estimate"] - best["estimate"]) / best["se"]).abs().max() < 0.5

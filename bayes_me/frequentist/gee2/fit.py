@@ -18,6 +18,7 @@ from bayes_me.exceptions import (
 from bayes_me.frequentist.estimate import (
     Coordinates,
     Estimate,
+    Uncertainty,
     convergence_warnings,
     sandwich_warnings,
 )
@@ -67,10 +68,7 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
     scores, bread, lowest_cell = _stacked(equations, parameters, surrogates, rates, space.basis)
     spread = sandwich(scores, bread)
     jacobian = block_diag(space.jacobian, *(r.jacobian for r in rates))
-    influence = spread.influence @ jacobian.T
-    cov = influence.T @ influence
-    lost = np.abs(jacobian) @ spread.undetermined > 1e-9 * np.abs(jacobian).sum(axis=1)
-    cov[lost, :] = cov[:, lost] = np.nan
+    influence, lost = spread.through(jacobian)
 
     free_names = [name for name in names if name not in problem.fixed]
     stacked_names = np.array([*free_names, *(name for r in rates for name in r.names)])
@@ -81,7 +79,7 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
     return Estimate(
         blocks=(*problem.blocks, *(r.block for r in rates)),
         values=np.concatenate([estimates, *(r.values for r in rates)]),
-        cov=cov,
+        uncertainty=Uncertainty.of_sandwich(influence, lost),
         iterations=solution.iterations,
         warnings=(
             *(warning for r in rates for warning in r.warnings),

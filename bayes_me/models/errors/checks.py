@@ -56,18 +56,11 @@ def _stated_variance(given: Measurements) -> float:
 
 def _parts(given: Measurements) -> tuple[Array, Array]:
     """(rows,) The residual of each row's mean reading, and the stated variance of its error."""
-    rows = np.arange(len(given.subject))
-    # A subject-level covariate is read on any row, and must line up with the others on all.
-    group = given.subject if given.per_subject else rows
-    reading = mean_by(given.unbiased, group)[group]
-    in_row = np.sum(~np.isnan(given.readings), axis=1)
-    count = np.maximum(np.bincount(group, in_row), 1)
-    persistent = (np.bincount(group, in_row * given.scale) / count) ** 2
-    fresh = np.bincount(group, in_row * given.scale**2) / count**2
-    share = given.correlation * persistent + (1 - given.correlation) * fresh
+    reading = mean_by(given.unbiased, given.unit)[given.unit]
+    persistent, fresh = given.error_of_mean()
     present = ~np.isnan(reading)
     fitted = given.exposure.values @ least_squares(given.exposure.values[present], reading[present])
-    return reading - fitted, _stated_variance(given) * share[group]
+    return reading - fitted, _stated_variance(given) * (persistent**2 + fresh)
 
 
 def contradictions(covariates: Sequence[Measurements]) -> Iterator[Warning]:

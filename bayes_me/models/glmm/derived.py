@@ -13,9 +13,9 @@ from bayes_me.backend.evaluate import NumpyFunction, merged
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.families import logistic_normal_mean
 from bayes_me.models.glmm.covariance import ChainDesign
-from bayes_me.models.glmm.outcome import Outcome
 from bayes_me.models.glmm.stack import chain_of
 from bayes_me.models.mixed.data import MixedData
+from bayes_me.models.mixed.outcome import Outcome
 from bayes_me.panel.design import find_patterns
 from bayes_me.parameters import Block, Kind, names_of
 from bayes_me.results.derived import Derived

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from bayes_me.models.glmm.outcome import GARP_PRIORS, INNOVATION_PRIORS
 from bayes_me.models.mixed.description import coefficient_prior, describe_mixed, linear_predictor
+from bayes_me.models.mixed.outcome import GARP_PRIORS, INNOVATION_PRIORS
 from bayes_me.parameters import COEFFICIENT_SD
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from bayes_me.models.errors.checks import require_admissible
 from bayes_me.models.errors.statements import ContinuousError
 from bayes_me.models.glmm.covariance import ChainDesign, Cholesky, RandomIntercept, formulas_of
 from bayes_me.models.glmm.description import describe
-from bayes_me.models.glmm.outcome import KINDS, LINKS, Outcome, read_outcome
 from bayes_me.models.mixed.data import prepare
 from bayes_me.models.mixed.model import MixedModel
+from bayes_me.models.mixed.outcome import KINDS, LINKS, Outcome, read_outcome
 from bayes_me.panel.formula import column_terms
 from bayes_me.panel.panel import PAIR_COLUMNS
 from bayes_me.panel.visits import new_visits
@@ -39,6 +39,8 @@ class GLMM(MixedModel):
         The Monte Carlo error to reach, in standard errors.
     ``max_iter=100``, ``max_draws=4096``
         Limits on the iterations, and on the draws for each subject.
+    ``cores``
+        How many threads to use. By default, one for each processor, up to eight.
     ``se="louis"``
         Or ``"paper"``, Hoque and Torabi's eq. (11), which is too small. For reproduction only.
     ``integration="auto"``
@@ -112,10 +114,7 @@ class GLMM(MixedModel):
 
         notes, effect = list(arrays.notes), covariance
         is_chain = isinstance(covariance, Cholesky)
-        if (
-            covariance is not None
-            and len(set(arrays.panel.subject[arrays.used])) == arrays.used.sum()
-        ):
+        if covariance is not None and not arrays.has_repeats:
             # One response a subject leaves only overdispersion to see.
             is_seen = family in ("poisson", "binomial") or (family == "gaussian" and is_chain)
             effect = (

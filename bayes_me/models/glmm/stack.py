@@ -15,8 +15,8 @@ from bayes_me.layers.linear import sum_by
 from bayes_me.layers.transport import Predictor, normal_marginal
 from bayes_me.models.declarations import Declarations
 from bayes_me.models.glmm.covariance import ChainDesign
-from bayes_me.models.glmm.outcome import GARP_PRIORS, INNOVATION_PRIORS, Outcome
 from bayes_me.models.mixed.data import MixedData
+from bayes_me.models.mixed.outcome import GARP_PRIORS, INNOVATION_PRIORS, Outcome
 from bayes_me.models.mixed.stack import Response, Stack
 from bayes_me.panel.design import least_squares
 from bayes_me.parameters import Block
@@ -129,7 +129,9 @@ class FamilyResponse(Response):
     def __post_init__(self) -> None:
         value, precision = self.outcome.on_link_scale()
         self.sites = self.data.on_all_rows(value), self.data.on_all_rows(precision)
-        if self.outcome.family == "negative_binomial":
+        if self.outcome.link == "logit" and np.all(self.outcome.trials == 1):
+            self.signs = self.data.on_all_rows(2 * self.outcome.values - 1)
+        elif self.outcome.family == "negative_binomial":
             self.extra += families.LEAST_DISPERSION
         elif self.outcome.family == "gaussian":
             self.variance = np.zeros(len(self.data.used)) + (

@@ -50,6 +50,11 @@ class MixedData:
     covariates: tuple[Measurements, ...]
     notes: tuple[Warning, ...]
 
+    @property
+    def has_repeats(self) -> bool:
+        """Whether any subject has two responses."""
+        return bool(np.bincount(self.panel.subject[self.used]).max() > 1)
+
     def on_all_rows(self, values: Array, axis: int = 0) -> Array:
         """Values of the used rows, with zeros on the others."""
         spread = np.take(values, np.maximum(np.cumsum(self.used) - 1, 0), axis=axis)

@@ -103,11 +103,12 @@ class MixedModel(Model):
         import pymc as pm
 
         from bayes_me.models.declarations import Declarations
+        from bayes_me.models.mixed.complete import complete_data
         from bayes_me.target import Target
 
         declare = Declarations({} if for_maximum else self._priors, self._fixed, for_maximum)
         with pm.Model() as model:
-            complete = self._declared(declare).complete_data(closed_form=closed_form)
+            complete = complete_data(self._declared(declare), closed_form=closed_form)
         target = Target(
             model, self._blocks, declare.start, watches=declare.watches, complete=complete
         )

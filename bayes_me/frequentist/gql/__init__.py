@@ -1,0 +1,1 @@
+"""Generalised quasi-likelihood for a count model's coefficients, with moments for the rest."""

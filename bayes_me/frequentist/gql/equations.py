@@ -1,0 +1,211 @@
+"""The estimating equations as graphs. They take the data as inputs, so each is built once.
+
+The equation for the coefficients is the paper's (2.4), in its form (2.5) to (2.7)::
+
+    sum over visits r, j of   weight_rj  z_r (sqrt(mean_r / mean_j) y_j - sqrt(mean_r mean_j))
+
+Each product of z and a mean is replaced by its unbiased estimate from the readings. The sum is then
+unbiased if the weights are free of the readings' errors, and if a row's error is allowed to be
+perfectly correlated with itself. The printed estimator meets neither condition.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import pytensor.tensor as pt
+
+from bayes_me._types import Tensor
+from bayes_me.backend.evaluate import NumpyFunction, merged
+from bayes_me.frequentist.gql.problem import Cohort
+from bayes_me.layers.count_moments import CountMoments, first, is_capped, new_share, second
+
+_BY_VISITS = (None, None, 1)
+_SHAPES = [(None,) * n for n in (2, 2, 3, 3, 3)] + [_BY_VISITS] * 3 + [(None,) * 4] * 4
+
+
+class _Graph:
+    """Symbolic inputs: the parameters, the error variances, and a `Cohort`.
+
+    The parameters are the coefficients, var_subject, the survival over a typical gap, and the
+    paper's S_tt. Without errors, the graph has none of their terms.
+    """
+
+    def __init__(self, has_errors: bool, has_berkson: bool) -> None:
+        self.parameters, self.variances = pt.dvectors(2)
+        self.data = Cohort(*(pt.tensor(dtype="float64", shape=shape) for shape in _SHAPES))
+        self.inputs = [self.parameters, self.variances, *self.data]
+        self.beta = self.parameters[:-3, None, None]
+        self.var_subject, self.survival, self.scale = (self.parameters[i] for i in (-3, -2, -1))
+        self._has_errors, self._has_berkson = has_errors, has_berkson
+
+    @cached_property
+    def _effects(self) -> Tensor:
+        """(p, m, n) The slope of the predictor in each error-prone covariate."""
+        return pt.sum(self.data.slopes * self.beta, axis=1)
+
+    def _with_predictor(self, pattern: Tensor) -> Tensor:
+        """(p, r, j, n) The covariance of each covariate's error at r with the predictor's at j."""
+        return pattern * second(self.variances[:, None, None] * self._effects)
+
+    def _covariance(self, pattern: Tensor) -> Tensor:
+        return pt.sum(first(self._effects) * self._with_predictor(pattern), axis=0)
+
+    def diagonal(self, pairs: Tensor) -> Tensor:
+        return pt.sum(pairs * self.data.eye, axis=-2)
+
+    def moments(self, *, working: bool = False) -> CountMoments:
+        data = self.data
+        predictor = pt.sum((data.working if working else data.design) * self.beta, 0) + data.offset
+        latent = pt.maximum(self.var_subject, 0) if working else self.var_subject
+        own, cross, latent_own = 0.0, 0.0, latent
+        if self._has_errors and not working:
+            cross = self._covariance(data.pattern)
+            own = self.diagonal(cross)
+        if self._has_berkson:
+            latent = latent + self._covariance(data.berkson)
+            latent_own = self.diagonal(latent)
+        return CountMoments(predictor, own, cross, latent_own, latent)
+
+    def printed(self, moments: CountMoments) -> CountMoments:
+        if not self._has_errors:
+            return moments
+        return replace(moments, cross=self._covariance(self.data.printed))
+
+    def survivals(self, survival: Tensor) -> Tensor:
+        """survival^lag. The sign carries over, so that an estimate may pass through zero."""
+        powers = survival * pt.exp((self.data.lag - 1) * pt.log(pt.maximum(pt.abs(survival), 1e-9)))
+        return self.data.eye + (1 - self.data.eye) * powers
+
+    def steps(self, moments: CountMoments, survival: Tensor) -> tuple[Tensor, Tensor]:
+        """(m, n) The survival and the ratio of the means since the visit before. 0 and 1 at first."""
+        following = self.data.following
+        ratio = pt.sum(following * first(1 / moments.mean), axis=0) * moments.mean
+        return pt.sum(following * self.survivals(survival), axis=0), ratio[0].set(1)
+
+    def residual_products(self, moments: CountMoments) -> Tensor:
+        """Unbiased for cov(y_r, y_j)."""
+        mixed = first(self.data.counts) * second(self.data.counts / 2 - moments.mean)
+        return mixed + mixed.swapaxes(0, 1) + moments.product
+
+    def for_coefficients(self, moments: CountMoments, pattern: Tensor, weight: Tensor) -> Tensor:
+        data = self.data
+        observed = weight * moments.root_product(-1) * second(data.counts)
+        expected = weight * moments.root_product(1)
+        gap = pt.sum(observed - expected, axis=1)
+        scores = pt.sum(data.design * gap, axis=1)
+        if not self._has_errors:
+            return scores
+        # E[reading exp(c . predictor)] exceeds the truth's by cov(error, c . predictor).
+        itself = self.diagonal(self._with_predictor(data.pattern))
+        others = pt.sum(self._with_predictor(pattern) * (observed + expected), axis=2)
+        return scores + pt.sum(data.slopes * ((others - itself * gap) / 2)[:, None], axis=(0, 2))
+
+
+def _pair_sum(values: Tensor) -> Tensor:
+    return values.sum(axis=(0, 1))[None]
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    """(n, m, m), from symmetric (m, m, n)."""
+    return pt.linalg.inv(matrices.T)
+
+
+def _error_free_weights(graph: _Graph, level: Tensor) -> list[Tensor]:
+    """From a working covariance at the error-free predictions, with its survival capped.
+
+    The two moment equations get the weights that would be best for normal responses.
+    """
+    data, moments = graph.data, graph.moments(working=True)
+    moments = replace(moments, predictor=moments.predictor + level)
+    kept = new_share(*graph.steps(moments, pt.clip(graph.survival, 1e-9, 0.98)))[1]
+    so_far = pt.cumsum(pt.log(pt.maximum(kept, 1e-100)), axis=0)
+    survival = pt.exp(-pt.abs(first(so_far) - second(so_far)))
+    inverse = _inverse(moments.covariance(survival, data.is_earlier))
+    pulled = pt.sum(inverse.T * second(moments.mean), axis=1)
+    # Near zero, the slope in the survival would single out the shortest gaps.
+    around = pt.clip(graph.survival, 0.02, 0.98)
+    slope = replace(moments, latent=0.0).covariance(
+        graph.survivals(around) * data.lag / around, data.is_earlier
+    )
+    return [
+        inverse.T * moments.root_product(1),
+        first(pulled) * second(pulled),
+        (inverse @ slope.T @ inverse).T,
+    ]
+
+
+def _consistent(graph: _Graph, weights: list[Tensor]) -> Tensor:
+    data, moments = graph.data, graph.moments()
+    excess = graph.residual_products(moments)
+    excess -= moments.covariance(graph.survivals(graph.survival), data.is_earlier)
+    parts = [graph.for_coefficients(moments, data.pattern, weights[0])]
+    parts += [_pair_sum(weight * excess) for weight in weights[1:]]
+    return pt.concatenate([*parts, pt.zeros_like(parts[-1])])
+
+
+def _as_printed(graph: _Graph) -> Tensor:
+    """Eqs. (3.3), (3.7) and (3.10). The last is a ratio, so its denominator is a parameter."""
+    data, moments = graph.data, graph.moments()
+    printed, survival = graph.printed(moments), graph.survivals(graph.survival)
+    mean, spread = moments.mean, pt.expm1(graph.var_subject)
+    covariance = moments.covariance(survival, data.is_earlier)
+    variance = graph.diagonal(covariance)
+    inverse_correlation = _inverse(covariance).T * pt.sqrt(first(variance) * second(variance))
+    root_d = pt.sqrt(1 + (first(mean) + second(mean)) * spread + printed.product * pt.sqr(spread))
+    products = graph.residual_products(moments)
+    rising, falling = printed.root_product(1), printed.root_product(-1)
+    lag_one = products / rising - graph.scale * (rising * spread + falling * survival)
+    parts = [
+        graph.for_coefficients(printed, data.printed, inverse_correlation / root_d),
+        _pair_sum(first(data.counts) * second(data.counts) - covariance - moments.product),
+        _pair_sum(data.following * lag_one / root_d),
+        pt.sum(graph.diagonal(products) / variance - graph.scale, axis=0, keepdims=True),
+    ]
+    return pt.concatenate(parts)
+
+
+@dataclass(frozen=True)
+class Functions:
+    """Each takes the parameters, the error variances and a cohort, and then what is listed.
+
+    Attributes
+    ----------
+    weights
+        (level) The default's weights. ``level`` is added to the working predictor.
+    scores
+        (weights) (equations, subjects)
+    slopes
+        (weights, combination) The gradients, in the parameters and in the error variances, of a
+        combination of the summed equations. Error-free weights are held, as their slopes multiply
+        terms of mean zero.
+    """
+
+    weights: NumpyFunction
+    scores: NumpyFunction
+    slopes: NumpyFunction
+
+
+@cache
+def functions(variant: str, has_errors: bool, has_berkson: bool) -> Functions:
+    graph, level, combination = _Graph(has_errors, has_berkson), pt.dscalar(), pt.dvector()
+    found = [] if variant == "paper" else _error_free_weights(graph, level)
+    held = [pt.dtensor3() for _ in found]
+    scores = _as_printed(graph) if variant == "paper" else _consistent(graph, held)
+    total = pt.sum(scores * combination[:, None])
+    slopes = pt.grad(total, graph.inputs[:2], disconnected_inputs="ignore")
+    return Functions(
+        NumpyFunction.of_graph(merged([*graph.inputs, level], found)),
+        NumpyFunction.of_graph(merged([*graph.inputs, *held], [scores])),
+        NumpyFunction.of_graph(merged([*graph.inputs, *held, combination], slopes)),
+    )
+
+
+@cache
+def row_moments(has_errors: bool, has_berkson: bool) -> NumpyFunction:
+    """(m, n) Each row's mean, the square of that mean, its variance, and whether it is capped."""
+    graph = _Graph(has_errors, has_berkson)
+    moments = graph.moments()
+    covariance = moments.covariance(graph.survivals(graph.survival), graph.data.is_earlier)
+    outputs = [moments.mean, graph.diagonal(moments.product), graph.diagonal(covariance)]
+    outputs.append(is_capped(*graph.steps(moments, graph.survival)))
+    return NumpyFunction.of_graph(merged(graph.inputs, outputs))

@@ -1,0 +1,154 @@
+"""A Poisson autoregression by binomial thinning.
+
+::
+
+    y_1 ~ Poisson(mean_1),    y_t = Binomial(y_t-1, p_t) + Poisson(mean_t - p_t mean_t-1)
+
+Each count is Poisson with its own mean. Across a gap of g time units, p = rho^g.
+"""
+
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.gradient import disconnected_grad
+
+from bayes_me._types import Array, Tensor
+from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.exceptions import SpecificationError
+from bayes_me.layers.count_moments import new_share
+from bayes_me.layers.families import poisson_logp
+from bayes_me.layers.linear import subject_codes, sum_by
+from bayes_me.layers.thinning_kernel import survivor_sum_kernel
+from bayes_me.panel.panel import visit_numbers
+
+
+def survivor_sum_graph(odds: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    """log sum_k C(before, k) C(after, k) k! odds^k, with the terms laid out ragged."""
+    lengths = pt.minimum(before, after) + 1
+    owner = pt.repeat(pt.arange(lengths.shape[0]), lengths)
+    k = pt.arange(owner.shape[0]) - (pt.cumsum(lengths) - lengths)[owner]
+
+    def log_term(k: Tensor, a: Tensor, b: Tensor, x: Tensor) -> Tensor:
+        ways = pt.gammaln(a + 1) - pt.gammaln(a - k + 1) + pt.gammaln(b + 1) - pt.gammaln(b - k + 1)
+        return ways - pt.gammaln(k + 1) + k * pt.log(x)
+
+    a, b, x = before[:, None] * 1.0, after[:, None] * 1.0, pt.maximum(odds, 1e-150)
+    mode = 2 * a * b / (a + b + 1 / x + pt.sqrt(pt.sqr(a - b) + (2 * (a + b) + 1 / x) / x))
+    largest = disconnected_grad(log_term(mode, a, b, x))
+    terms = pt.exp(log_term(k[:, None], a[owner], b[owner], x[owner]) - largest[owner])
+    return largest + pt.log(pt.zeros_like(x)[owner].inc(terms))
+
+
+def thinning_logp(
+    counts: Tensor, log_mean: Tensor, survival: Tensor, subject: Array, *, fused: bool = True
+) -> Tensor:
+    """(rows, draws) The log-probability of each count, given the subject's count before it.
+
+    ``log_mean`` is (rows, draws). ``survival`` is rho^gap before the cap, one for each row that is
+    not its subject's first. With p the capped survival and n = mean - p mean_before::
+
+        P(y | x) = (1 - p)^x Poisson(y; n) sum_k C(x, k) C(y, k) k! (p / ((1 - p) n))^k
+    """
+    counts, later = pt.as_tensor(counts), later_rows(subject)
+    if not len(later):
+        return poisson_logp(counts[:, None], log_mean)
+    ratio = pt.exp(log_mean[later] - log_mean[later - 1])
+    share, kept = new_share(survival[:, None], ratio)
+    log_new = log_mean[later].inc(pt.log(share))
+    odds = kept / ((1 - kept) * share * pt.exp(log_mean[later]))
+    survivor_sum = survivor_sum_kernel if fused else survivor_sum_graph
+    before, after = counts[later - 1], counts[later]
+    carried = before[:, None] * pt.log1p(-kept) + survivor_sum(odds, before, after)
+    return poisson_logp(counts[:, None], log_new)[later].inc(carried)
+
+
+def later_rows(subject: Array) -> Array:
+    """The rows that follow another of their subject's."""
+    return np.flatnonzero(subject[1:] == subject[:-1]) + 1
+
+
+def ThinnedPoisson(
+    name: str,
+    *,
+    log_mean: Tensor,
+    rho: Tensor,
+    subject: Array,
+    time: Array | None = None,
+    observed: Array | None = None,
+    dims: str | None = None,
+    fused: bool = True,
+) -> Tensor:
+    """Add the counts of a panel to the current ``pm.Model``, as a thinning autoregression.
+
+    ::
+
+        y_t = Binomial(y_t-1, rho^gap) + Poisson(mean_t - rho^gap mean_t-1)
+
+    Where the mean falls so fast that the second part would be negative, the thinning probability
+    is capped smoothly just below mean_t / mean_t-1. Every count stays Poisson with its mean. The
+    log-density has one value for each subject.
+
+    Parameters
+    ----------
+    log_mean
+        A number, or (rows,).
+    rho
+        From 0 to below 1: the chance that an event survives one unit of time.
+    subject, time
+        (rows,) A subject's rows are adjacent and in time order. By default they are a unit apart.
+    fused
+        Use the Numba kernel. Without it the graph is slower for large counts, but has second
+        derivatives and runs on every PyTensor backend.
+    """
+    codes = subject_codes(subject)
+    later, clock = later_rows(codes), np.arange(len(codes)) if time is None else np.asarray(time)
+    if clock.shape != codes.shape or not np.all(clock[later] > clock[later - 1]):
+        raise SpecificationError("time must have one value a row, and increase within a subject.")
+    if observed is not None:
+        values = np.asarray(observed, dtype=float)
+        if values.shape != codes.shape or not np.all((values >= 0) & (values % 1 == 0)):
+            raise SpecificationError("observed must hold one count a row. Leave out missing rows.")
+    gaps = (clock[later] - clock[later - 1]).astype(float)
+    return pm.CustomDist(
+        name,
+        log_mean + np.zeros(len(codes)),
+        pt.as_tensor(rho).astype("float64"),
+        logp=partial(_logp, subject=codes, gaps=gaps, fused=fused),
+        random=partial(_draw, subject=codes, gaps=gaps),
+        support_point=lambda rv, size, log_mean, rho: pt.exp(log_mean).astype("int64"),
+        signature="(r),()->(r)",
+        dtype="int64",
+        class_name="ThinnedPoisson",
+        observed=observed,
+        dims=dims,
+    )
+
+
+def _logp(
+    value: Tensor, log_mean: Tensor, rho: Tensor, subject: Array, gaps: Array, fused: bool
+) -> Tensor:
+    rows = thinning_logp(pt.maximum(value, 0), log_mean[:, None], rho**gaps, subject, fused=fused)
+    logp = sum_by(pt.switch(value < 0, -np.inf, rows[:, 0]), subject)
+    return check_parameters(logp, rho >= 0, rho < 1, msg="0 <= rho < 1")
+
+
+def _draw(
+    log_mean: Array, rho: Array, rng: np.random.Generator, size: Any, subject: Array, gaps: Array
+) -> Array:
+    later, mean = later_rows(subject), np.exp(log_mean)
+    share, kept = np.ones(len(mean)), np.zeros(len(mean))
+    share[later], kept[later] = _capped()(rho**gaps, mean[later] / mean[later - 1])
+    counts, visit = rng.poisson(mean * share), visit_numbers(subject)
+    for rows in (np.flatnonzero(visit == v) for v in range(1, visit.max() + 1)):
+        counts[rows] += rng.binomial(counts[rows - 1], kept[rows])
+    return counts
+
+
+@cache
+def _capped() -> NumpyFunction:
+    inputs = pt.dvectors(2)
+    return NumpyFunction(inputs, new_share(*inputs))

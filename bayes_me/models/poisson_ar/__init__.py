@@ -1,0 +1,1 @@
+"""The Poisson autoregression by binomial thinning."""

@@ -1,0 +1,95 @@
+"""The parameters of the count model, their default priors, and the law of its response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_me._types import Tensor
+from bayes_me.layers.count_moments import is_capped
+from bayes_me.layers.linear import sum_by
+from bayes_me.layers.thinning import ThinnedPoisson, later_rows, thinning_logp
+from bayes_me.models.declarations import Declarations
+from bayes_me.models.mixed.data import MixedData
+from bayes_me.models.mixed.outcome import Outcome
+from bayes_me.models.mixed.stack import Response, Stack
+from bayes_me.panel.panel import typical_gap
+from bayes_me.parameters import Block
+from bayes_me.target import Watch
+
+#: Keeps the survival over a typical gap off 0 and 1, where powers and odds of it have no slope.
+_MARGIN = 1e-10
+
+
+def count_stack(
+    data: MixedData, outcome: Outcome, block: Block, has_rho: bool, declare: Declarations
+) -> Stack:
+    coefficients = declare.regression(
+        block,
+        data.design.values,
+        level=outcome.level(data.offset),
+        start=outcome.on_link_scale()[0] - data.offset,
+    )
+    sd = declare.deviation("var_subject", unit=1, start=0.5)
+    unit = typical_gap(data.panel.subject[data.used], data.panel.time[data.used])
+    survival = _survival(unit, declare) if has_rho else pt.as_tensor(np.float64(0))
+    return Stack(data, coefficients, None, sd, None, ThinnedResponse(data, outcome, survival, unit))
+
+
+def _survival(unit: float, declare: Declarations) -> Tensor:
+    """rho ** unit. Its default prior is uniform, so it does not depend on the unit of time."""
+    if declare.is_stated("rho"):
+        declare.values["rho"] = declare.stated("rho", [0.2 ** (1 / unit)])
+        return declare.values["rho"] ** unit
+    if declare.for_maximum:
+        declare.start["survival_angle"] = np.array(0.4)
+        share = pt.sqr(pt.sin(pm.Flat("survival_angle")))
+    else:
+        declare.start["survival"] = np.array(0.15)
+        share = pm.Beta("survival", 1, 1)
+    declare.watches.append(
+        Watch(("rho",), share[None] / 0.2, "as when few subjects have two counts")
+    )
+    # A root would blow what is left of a zero up to a visible value.
+    declare.values["rho"] = pt.switch(share > 1e-6, share ** (1 / unit), 0)
+    return _MARGIN + (1 - 2 * _MARGIN) * share
+
+
+@dataclass
+class ThinnedResponse(Response):
+    """``survival`` is that over ``unit`` of time. A row without a count is a longer gap."""
+
+    data: MixedData
+    outcome: Outcome
+    survival: Tensor
+    unit: float
+
+    def __post_init__(self) -> None:
+        value, precision = self.outcome.on_link_scale()
+        self.sites = self.data.on_all_rows(value), self.data.on_all_rows(precision)
+        self._subject = self.data.panel.subject[self.data.used]
+        self._time = self.data.panel.time[self.data.used] / self.unit
+        self._later = later_rows(self._subject)
+        self._survivals = self.survival ** (self._time[self._later] - self._time[self._later - 1])
+
+    def logp(self, predictor: Tensor) -> Tensor:
+        counts, log_mean = self.outcome.values.astype(np.int64), self.data.on_used_rows(predictor)
+        rows = thinning_logp(counts, log_mean, self._survivals, self._subject)
+        return sum_by(rows, self._subject, self.data.panel.n_subjects)
+
+    def statistics(self, predictor: Tensor) -> dict[str, Tensor]:
+        log_mean, later = self.data.on_used_rows(predictor), self._later
+        capped = is_capped(self._survivals[:, None], pt.exp(log_mean[later] - log_mean[later - 1]))
+        share = capped / np.float64(max(len(later), 1))
+        return {"capped_share": sum_by(share, self._subject[later], self.data.panel.n_subjects)}
+
+    def observe(self, predictor: Tensor) -> None:
+        ThinnedPoisson(
+            "response",
+            log_mean=self.data.on_used_rows(predictor),
+            rho=self.survival,
+            subject=self._subject,
+            time=self._time,
+            observed=self.outcome.values,
+        )
