@@ -63,7 +63,7 @@ class CompleteData:
     retuned
         Better values for them, given parameters and standard normal noise.
     latent, held
-        The latent values in their own units, and from such values to the terms of ``loglik`` that
+        By name, the latent values in their own units, if they were asked for, and from such to the terms of ``loglik`` that
         hold the response model's parameters.
     readings
         The part of the total log-likelihood that is the density of error-prone readings.
@@ -79,8 +79,8 @@ class CompleteData:
     owner: Array
     tuning: Mapping[Tensor, Array] = field(default_factory=dict)
     retuned: Sequence[Tensor] = ()
-    latent: Sequence[Tensor] = ()
-    held: Callable[..., Tensor] | None = None
+    latent: Mapping[str, Tensor] = field(default_factory=dict)
+    held: Callable[[Mapping[str, Tensor]], Tensor] | None = None
     readings: Tensor = 0.0
     statistics: Mapping[str, Tensor] = field(default_factory=dict)
     successor: Callable[[], "CompleteData"] | None = None
@@ -101,6 +101,8 @@ class Target:
         Values for the model's ``pm.Data``, one set for each quadrature rule from coarse to fine.
     complete
         The likelihood, if the model holds only the parameters.
+    latent_dims
+        The dimensions of each of its latent values, among the model's coordinates.
     """
 
     model: Any
@@ -109,3 +111,4 @@ class Target:
     rules: Sequence[Mapping[str, Array]] = ({},)
     watches: Sequence[Watch] = ()
     complete: CompleteData | None = None
+    latent_dims: Mapping[str, Sequence[str]] = field(default_factory=dict)

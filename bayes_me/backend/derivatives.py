@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import pytensor.tensor as pt
 
 from bayes_me._types import Tensor
-from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.backend.evaluate import NumpyFunction, stable_function
 
 
 def with_partials(inputs: Sequence[Tensor], output: Tensor) -> NumpyFunction:
     """An elementwise graph, followed by its derivative in each of its equally shaped inputs."""
-    return NumpyFunction(inputs, [output, *pt.grad(output.sum(), list(inputs))])
+    return stable_function(inputs, [output, *pt.grad(output.sum(), list(inputs))])
 
 
 def directional(output: Tensor, wrt: Tensor, direction: Tensor) -> Tensor:

@@ -6,136 +6,68 @@ on whole arrays, so plain NumPy calls serve them well, for any shapes and with n
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, singledispatch
+from functools import cache, partial, singledispatch
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-import pytensor.tensor as pt
 import scipy.special
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import MergeOptimizer
-from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
-from pytensor.tensor.sharedvar import TensorSharedVariable
+from pytensor.tensor.shape import Shape
+from pytensor.tensor.subtensor import AdvancedIncSubtensor
+from scipy.sparse import csr_array
 
 from bayes_me._types import Array, Tensor
-from bayes_me.backend.kernel_op import KernelGradient, KernelValue
+from bayes_me.backend.program import Program, simplified
 
 
 class NumpyFunction:
-    """A callable from the values of ``inputs`` to the list of the values of ``outputs``.
+    """A callable from the values of a program's inputs to the list of those of its outputs."""
 
-    Shared variables that are not inputs keep the value that they have now.
-    """
-
-    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        self._load(simplified(inputs, outputs))
-
-    @classmethod
-    def of_graph(cls, graph: Any) -> "NumpyFunction":
-        """The function of a ``FunctionGraph`` as it stands."""
-        function = cls.__new__(cls)
-        function._load(graph)
-        return function
-
-    def _load(self, graph: Any) -> None:
-        slots = {variable: index for index, variable in enumerate(graph.inputs)}
-        self._initial: list[Any] = [None] * len(slots)
-        self._dtypes = [variable.type.dtype for variable in graph.inputs]
-
-        def slot(variable: Tensor) -> int:
-            if variable not in slots:
-                slots[variable] = len(self._initial)
-                self._initial.append(variable.data if isinstance(variable, Constant) else None)
-            return slots[variable]
-
-        steps = []
-        for node in graph.toposort():
-            step = numpy_call(node.op, node), [*map(slot, node.inputs)], [*map(slot, node.outputs)]
-            if any(self._initial[s] is None for s in step[1]):
-                steps.append(step)
+    def __init__(self, program: Program) -> None:
+        self._dtypes = [variable.type.dtype for variable in program.inputs]
+        self._initial, self._outputs = program.constants.copy(), program.outputs
+        self._steps = []
+        for node, reads, writes, releases in program.steps:
+            step = numpy_call(node.op, node), reads, writes
+            if any(self._initial[slot] is None for slot in reads):
+                self._steps.append((*step, releases))
             else:
                 _run([(*step, [])], self._initial)
-        self._outputs = [slot(variable) for variable in graph.outputs]
-        # Each intermediate array is released after its last use, which bounds the memory.
-        last_use = {s: index for index, (_, reads, _) in enumerate(steps) for s in reads}
-        self._steps = [
-            (call, reads, writes, [s for s in reads if last_use[s] == i and s not in self._outputs])
-            for i, (call, reads, writes) in enumerate(steps)
-        ]
 
     def __call__(self, *arguments: Any) -> list[Array]:
         values = self._initial.copy()
         for index, (argument, dtype) in enumerate(zip(arguments, self._dtypes, strict=True)):
             values[index] = np.asarray(argument, dtype=dtype)
         _run(self._steps, values)
-        return [np.asarray(values[s]) for s in self._outputs]
+        return [np.asarray(values[slot]) for slot in self._outputs]
+
+
+def stable_function(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> NumpyFunction:
+    """The function of a graph after PyTensor's rewrites, which make it stable and take time."""
+    return NumpyFunction(simplified(inputs, outputs))
+
+
+def plain_function(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> NumpyFunction:
+    """The function of a graph as it stands."""
+    return NumpyFunction(Program(inputs, outputs))
 
 
 def _run(steps: Sequence[Any], values: list[Any]) -> None:
     # Both branches of a switch are computed, so the unused one may overflow harmlessly.
     with np.errstate(all="ignore"):
-        for call, reads, writes, released in steps:
-            result = call(*[values[s] for s in reads])
+        for call, reads, writes, releases in steps:
+            result = call(*[values[slot] for slot in reads])
             if len(writes) == 1:
                 values[writes[0]] = result
             else:
-                for s, value in zip(writes, result, strict=True):
-                    values[s] = value
-            for s in released:
-                values[s] = None
-
-
-def stabilised(output: Tensor) -> Tensor:
-    """A copy of a graph in its numerically stable form. Apply this before differentiating."""
-    return rewrite_graph(clone_replace(output), include=("canonicalize", "stabilize"))
-
-
-def simplified(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
-    """A rewritten copy of the graph, as a ``FunctionGraph``."""
-    graph = _copy(inputs, outputs)
-    rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"), clone=False)
-    return _merge(graph)
-
-
-def merged(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
-    """A copy without repeated work. For graphs written in a stable form, it saves the rewriting."""
-    return _merge(_copy(inputs, outputs))
-
-
-def _copy(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
-    fresh = {variable: variable.type() for variable in inputs}
-    frozen = {
-        variable: pt.constant(variable.get_value(), dtype=variable.dtype)
-        for variable in ancestors(outputs, blockers=inputs)
-        if isinstance(variable, TensorSharedVariable) and variable not in fresh
-    }
-    outputs = clone_replace(list(outputs), fresh | frozen)
-    return FunctionGraph(list(fresh.values()), outputs, clone=False)
-
-
-def _merge(graph: Any) -> Any:
-    MergeOptimizer().rewrite(graph)
-    _share_kernel_passes(graph)
-    return graph
-
-
-def _share_kernel_passes(graph: Any) -> None:
-    """Take a kernel's value from its gradient pass, unless that pass waits for the value."""
-    for node in graph.toposort():
-        if not isinstance(node.op, KernelGradient):
-            continue
-        for other, _ in list(graph.clients[node.inputs[1]]):
-            same = other.op == KernelValue(node.op.kernel) and other.inputs == node.inputs[1:]
-            if same and other.outputs[0] not in set(ancestors(node.inputs[:1])):
-                graph.replace(other.outputs[0], node.outputs[0])
+                for slot, value in zip(writes, result, strict=True):
+                    values[slot] = value
+            for slot in releases:
+                values[slot] = None
 
 
 @singledispatch
@@ -152,9 +84,14 @@ def numpy_call(op: Any, node: Any) -> Callable[..., Any]:
     return perform
 
 
+@numpy_call.register(Shape)
+def _shape(op: Any, node: Any) -> Callable[..., Any]:
+    return lambda x: np.array(np.shape(x), dtype=np.int64)
+
+
 @numpy_call.register(OpFromGraph)
 def _inner_graph(op: Any, node: Any) -> Callable[..., Any]:
-    inner = NumpyFunction.of_graph(op.fgraph)
+    inner = plain_function(op.fgraph.inputs, op.fgraph.outputs)
     return inner if len(node.outputs) > 1 else lambda *inputs: inner(*inputs)[0]
 
 
@@ -196,8 +133,9 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Identity: np.asarray,
     ps.Clip: np.clip,
     ps.Reciprocal: partial(np.divide, 1.0),
-    ps.Second: lambda shape, x: np.broadcast_arrays(shape, x)[1].copy(),
+    ps.Second: lambda shape, x: np.broadcast_to(x, np.broadcast(shape, x).shape),
     ps.math.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
+    ps.math.Sigmoid: lambda x: 1 / (1 + np.exp(-x)),
     ps.math.Log1mexp: _log1mexp,
     ps.math.Psi: scipy.special.psi,
 }
@@ -230,4 +168,35 @@ def _reduce(op: Any, node: Any) -> Callable[..., Any]:
     ufunc = {"add": np.add, "mul": np.multiply, "maximum": np.maximum}.get(str(op.scalar_op))
     if ufunc is None:
         return numpy_call.dispatch(object)(op, node)
-    return partial(ufunc.reduce, axis=op.axis, dtype=node.outputs[0].type.dtype)
+    dtype, axes = node.outputs[0].type.dtype, op.axis
+
+    def reduce(x: Array) -> Array:
+        if axes is not None and x.dtype == dtype and all(x.shape[axis] == 1 for axis in axes):
+            return x.squeeze(axes)
+        return ufunc.reduce(x, axis=axes, dtype=dtype)
+
+    return reduce
+
+
+@numpy_call.register(AdvancedIncSubtensor)
+def _add_at(op: Any, node: Any) -> Callable[..., Any]:
+    """Sums by group are a sparse product, which is many times faster than ``numpy.add.at``."""
+    general, (base, values, *index) = numpy_call.dispatch(object)(op, node), node.inputs
+    by_first_axis = len(index) == 1 and len(getattr(op, "idx_list", index)) == 1
+    if op.set_instead_of_inc or op.ignore_duplicates or not by_first_axis:
+        return general
+    groups = getattr(index[0], "data", None)
+    if groups is None or groups.ndim != 1 or groups.dtype.kind != "i" or values.ndim != base.ndim:
+        return general
+
+    @cache
+    def summing(size: int) -> Any:
+        places = groups % size, np.arange(len(groups))
+        return csr_array((np.ones(len(groups)), places), shape=(size, len(groups)))
+
+    def add_at(base: Array, values: Array, _: Array) -> Array:
+        if values.shape != (len(groups), *base.shape[1:]) or not values.size:
+            return general(base, values, groups)
+        return base + (summing(len(base)) @ values.reshape(len(groups), -1)).reshape(base.shape)
+
+    return add_at if base.dtype == "float64" else general

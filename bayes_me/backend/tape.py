@@ -8,11 +8,11 @@ instructions for one `machine` that is compiled once and cached.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Constant
 
 from bayes_me._types import Array
 from bayes_me.backend import machine
@@ -20,6 +20,7 @@ from bayes_me.backend.assembly import Assembly
 from bayes_me.backend.evaluate import numpy_call
 from bayes_me.backend.kernel_op import KernelOp, kernel_argument
 from bayes_me.backend.lowering import lower
+from bayes_me.backend.program import Program
 from bayes_me.backend.recorder import Call, Cells, Operand, Recorder, first_address
 
 
@@ -28,21 +29,23 @@ class Tape:
 
     Parameters
     ----------
-    graph
-        A ``FunctionGraph``, in which no shape depends on the values of the inputs that vary.
+    program
+        No shape in it may depend on the values of the inputs that vary.
     examples
         A value for each input that varies.
     data
         The values of the other inputs.
     """
 
-    def __init__(self, graph: Any, examples: Sequence[Array], data: Sequence[Array] = ()) -> None:
+    def __init__(
+        self, program: Program, examples: Sequence[Array], data: Sequence[Array] = ()
+    ) -> None:
         recorder = Recorder()
         point = recorder.allocate((sum(map(np.size, examples)),))
         parts = np.split(point.addresses, np.cumsum([np.size(x) for x in examples]))
         inputs = [(Cells(a.reshape(np.shape(x))), x) for a, x in zip(parts, examples, strict=False)]
         with np.errstate(all="ignore"):
-            traced = _trace(recorder, graph, inputs + [(x, x) for x in data])
+            traced = _trace(recorder, program, inputs + [(x, x) for x in data])
         outputs = [recorder.addresses(x) for x, _ in traced]
         self.shapes = [output.shape for output in outputs]
         flat = np.concatenate([output.ravel() for output in outputs])
@@ -69,6 +72,15 @@ class Tape:
 
         return run
 
+    def over(self, *inputs: Array) -> list[Array]:
+        """Each output, for (..., size) values of each input that varies."""
+        run, batch = self.runner(), inputs[0].shape[:-1]
+        values = np.empty((*batch, len(self._outputs)))
+        for index in np.ndindex(batch):
+            values[index] = run(np.concatenate([x[index] for x in inputs]))
+        parts = np.split(values, np.cumsum([prod(shape) for shape in self.shapes])[:-1], axis=-1)
+        return [part.reshape(batch + shape) for part, shape in zip(parts, self.shapes, strict=True)]
+
 
 def _view(cells: Cells, memory: Array) -> Array:
     start = first_address(cells.addresses)
@@ -91,26 +103,21 @@ def _bind(call: Call, memory: Array) -> Callable[[], None]:
 Traced = tuple[Operand, Any]
 
 
-def _trace(recorder: Recorder, graph: Any, inputs: Sequence[Traced]) -> list[Traced]:
-    known = dict(zip(graph.inputs, inputs, strict=True))
-
-    def read(variable: Any) -> Traced:
-        return (variable.data, variable.data) if isinstance(variable, Constant) else known[variable]
-
-    nodes = graph.toposort()
-    last_use = {variable: node for node in nodes for variable in node.inputs}
-    for node in nodes:
-        traced = _trace_node(recorder, node, [read(variable) for variable in node.inputs])
-        known.update(zip(node.outputs, traced, strict=True))
-        for variable in node.inputs:
-            if last_use[variable] is node and variable not in graph.outputs:
-                known.pop(variable, None)
-    return [read(variable) for variable in graph.outputs]
+def _trace(recorder: Recorder, program: Program, inputs: Sequence[Traced]) -> list[Traced]:
+    slots: list[Any] = [*inputs, *((x, x) for x in program.constants[len(inputs) :])]
+    for node, reads, writes, releases in program.steps:
+        traced = _trace_node(recorder, node, [slots[slot] for slot in reads])
+        for slot, value in [
+            *zip(writes, traced, strict=True),
+            *((slot, None) for slot in releases),
+        ]:
+            slots[slot] = value
+    return [slots[slot] for slot in program.outputs]
 
 
 def _trace_node(recorder: Recorder, node: Any, inputs: Sequence[Traced]) -> list[Traced]:
     if isinstance(node.op, OpFromGraph):
-        return _trace(recorder, node.op.fgraph, inputs)
+        return _trace(recorder, Program(node.op.fgraph.inputs, node.op.fgraph.outputs), inputs)
     operands = [operand for operand, _ in inputs]
     function = numpy_call(node.op, node)
     examples = function(*(example for _, example in inputs))

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.graph.replace import clone_replace
 
 from bayes_me._types import Array
-from bayes_me.backend.evaluate import NumpyFunction, merged
+from bayes_me.backend.program import Program
 from bayes_me.backend.space import Space
 from bayes_me.backend.tape import Tape
 from bayes_me.bayes.density import LogDensity, log_density_of
@@ -30,7 +29,7 @@ class LatentPilot:
     def __init__(self, complete: CompleteData, space: Space) -> None:
         log_prior = space.log_density()
         prior_outputs = [log_prior, pt.grad(log_prior, space.point)]
-        function = NumpyFunction.of_graph(merged([space.point], prior_outputs))
+        function = space.function([], prior_outputs)
 
         def density(point: Array) -> tuple[float, Array]:
             value, gradient = function(point)
@@ -50,21 +49,23 @@ class LatentPilot:
         self.laplace = Laplace(ascent.point, directions * scales)
         self.size = len(space.start) + len(complete.owner)
 
-        whitened = space.point.type()
+        whitened, basis = space.point.type(), self.laplace.basis
         loglik, score, by_noise = marginal.outputs
-        outputs = clone_replace(
-            [
-                loglik.sum() + log_prior,
-                pt.dot(score + prior_outputs[1], self.laplace.basis),
-                by_noise,
-            ],
-            {space.point: self.laplace.mode + pt.dot(self.laplace.basis, whitened)},
-        )
+        outputs = [loglik.sum() + log_prior, pt.dot(score + prior_outputs[1], basis), by_noise]
+        point = self.laplace.mode + pt.dot(basis, whitened)
         self._tape = Tape(
-            merged([whitened, *marginal.inputs[1:]], outputs),
+            Program([whitened, *marginal.inputs], outputs, space.givens | {space.point: point}),
             [np.zeros_like(space.start), np.zeros((len(complete.owner), 1))],
             [np.ones((len(step.weighed.loglik), 1)), *marginal.tuning],
         )
+
+    def latent_values(self, points: Array, noise: Array) -> dict[str, Array]:
+        """The latent values in their own units, from (chains, draws, dimension) arrays."""
+        marginal, latent = self.marginal, self.marginal.complete.latent
+        inputs = [marginal.complete.noise, *marginal.complete.tuning]
+        program = marginal.space.program(inputs, [values[..., 0] for values in latent.values()])
+        tape = Tape(program, [points[0, 0], noise[0, 0, :, None]], marginal.tuning)
+        return dict(zip(latent, tape.over(points, noise), strict=True))
 
     def whitened_density(self) -> LogDensity:
         return log_density_of(self._tape)

@@ -16,7 +16,12 @@ from bayes_me.backend.space import Space
 from bayes_me.bayes import diagnostics
 from bayes_me.bayes.latent import LatentPilot
 from bayes_me.bayes.pilot import TOLERANCE, Pilot, run_pilot
-from bayes_me.exceptions import ConvergenceWarning, SpecificationError, require_count
+from bayes_me.exceptions import (
+    ConvergenceWarning,
+    SpecificationError,
+    require_choice,
+    require_count,
+)
 from bayes_me.parameters import Block
 from bayes_me.target import Target, weak_warnings
 
@@ -46,10 +51,12 @@ class NutsOptions:
     cores: int | None = None
     target_accept: float | None = None
     max_treedepth: int = 10
+    keep_latent: bool = False
 
     def __post_init__(self) -> None:
         for name, least in [("draws", 4), ("tune", 10), ("chains", 1), ("max_treedepth", 1)]:
             require_count(name, getattr(self, name), least)
+        require_choice("value of keep_latent", self.keep_latent, [True, False])
         if self.cores is not None:
             require_count("cores", self.cores)
         accept = self.target_accept
@@ -78,6 +85,7 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
         raise SpecificationError("Every parameter is fixed, so there is nothing to sample.")
     space = Space(target)
     details: dict[str, Any] = {"seed": seed}
+    latent: dict[str, Array] = {}
     if target.complete is None:
         points, statistics = _run_refining(
             run_pilot(target, space), options, seed, progress, details
@@ -85,15 +93,18 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
     else:
         pilot = LatentPilot(target.complete, space)
         points, statistics = _run_chains(pilot, options, seed, progress, details)
+        points, noise = np.split(points, [len(space.start)], axis=-1)
+        latent = pilot.latent_values(points, noise) if noise.size else {}
         details |= pilot.marginal.statistics(np.median(points, axis=(0, 1)))
 
     wanted = [*model.deterministics, *model.free_RVs]
     values = space.evaluate([*wanted, *(watch.values for watch in target.watches)], points)
     variables = {variable.name: value for variable, value in zip(wanted, values, strict=False)}
     idata = inference_data(
-        {"posterior": variables, "sample_stats": statistics},
+        {"posterior": variables | latent, "sample_stats": statistics},
         coords={name: list(values) for name, values in model.coords.items() if values is not None},
-        dims={name: list(model.named_vars_to_dims.get(name, ())) for name in variables},
+        dims={name: list(model.named_vars_to_dims.get(name, ())) for name in variables}
+        | {name: list(target.latent_dims[name]) for name in latent},
     )
     blocks = tuple(block for block in target.blocks if block.names)
     reported = diagnostics.named_draws(variables, blocks)
@@ -140,7 +151,7 @@ def _run_chains(
     progress: bool,
     details: dict[str, Any],
 ) -> tuple[Array, dict[str, Array]]:
-    """Unconstrained draws of the parameters (chains, draws, dimension), and the statistics."""
+    """Unconstrained draws (chains, draws, dimension), with the parameters first, and the statistics."""
     for accept in _ACCEPTANCE if options.target_accept is None else [options.target_accept]:
         points, statistics = _run_once(
             pilot, replace(options, target_accept=accept), seed, progress
@@ -155,14 +166,15 @@ def _run_once(
     pilot: Pilot | LatentPilot, options: NutsOptions, seed: int, progress: bool
 ) -> tuple[Array, dict[str, Array]]:
     size = len(pilot.laplace.mode)
+    kept = pilot.size if options.keep_latent else size
     # Chains start twice as far apart as the posterior is wide, so that R-hat can fail.
     spread = np.where(np.arange(pilot.size) < size, 2, 1)
     compiled = from_pyfunc(
         pilot.size,
         pilot.whitened_density,
-        lambda *seeds: lambda z: {"z": np.array(z[:size])},
+        lambda *seeds: lambda z: {"z": np.array(z[:kept])},
         [np.dtype("float64")],
-        [(size,)],
+        [(kept,)],
         ["z"],
         make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(0, spread),
     )
@@ -190,4 +202,6 @@ def _run_once(
         running.cancel()
         raise
     statistics = {ours: trace.sample_stats[theirs].values for theirs, ours in _STATISTICS.items()}
-    return pilot.laplace.points(trace.posterior["z"].values), statistics
+    points = np.array(trace.posterior["z"].values)
+    points[..., :size] = pilot.laplace.points(points[..., :size])
+    return points, statistics

@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me._types import Array
-from bayes_me.backend.evaluate import NumpyFunction, merged
 from bayes_me.backend.space import Space
 from bayes_me.frequentist.estimate import (
     Uncertainty,
@@ -84,10 +83,9 @@ def held_covariance(marginal: Marginal, point: Array, draws: Draws, louis: Array
     """
     complete, space = marginal.complete, marginal.space
     assert complete.held is not None
-    inputs = [value.type() for value in complete.latent]
-    *latent, terms = space.of([*complete.latent, complete.held(*inputs)])
-    draw = NumpyFunction.of_graph(merged([space.point, complete.noise, *complete.tuning], latent))
-    held = NumpyFunction.of_graph(merged([space.point, *inputs], [terms]))
+    inputs = {name: value.type() for name, value in complete.latent.items()}
+    draw = space.function([complete.noise, *complete.tuning], list(complete.latent.values()))
+    held = space.function(list(inputs.values()), [complete.held(inputs)])
     weights = marginal.weigh(point, draws).weights
     squares = np.zeros_like(louis)
     for block in blocks(draws):

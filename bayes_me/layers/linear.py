@@ -23,8 +23,9 @@ def subject_codes(subject: Array) -> Array:
 def sum_by(values: Tensor, group: Array, n_groups: int | None = None) -> Tensor:
     """Sum the first axis within groups that are numbered from 0."""
     values = pt.as_tensor(values)
-    rest = [values.shape[i] if n is None else n for i, n in enumerate(values.type.shape)][1:]
-    return pt.zeros((n_groups or int(group.max()) + 1, *rest))[group].inc(values)
+    column = np.zeros((n_groups or int(group.max()) + 1, *[1] * (values.ndim - 1)))
+    # pytensor.tensor.zeros would run its rewrites to find the shape, which is slow.
+    return (column + pt.zeros_like(values[:1].sum(axis=0)))[group].inc(values)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ from bayes_me.layers.linear import (
     times,
     transposed,
 )
+from bayes_me.panel.design import find_patterns
 
 #: An exact record gets an error variance of this share of its column's variance. One formula then
 #: serves every case, and both the bias and the rounding error are of about this size.
@@ -210,7 +211,11 @@ class Records:
         first = np.unique(self._kind, return_index=True)[1]
         self._examples = np.flatnonzero(np.isin(self.subject, first))
         shift = (starts[first][self._kind] - starts[:-1])[self.subject]
-        self._example_of = np.searchsorted(self._examples, np.arange(len(self.subject)) + shift)
+        # Rows of one subject that have the same records share one example too.
+        first_alike, alike = find_patterns(np.column_stack([self.subject, description]))
+        self._example_of = np.searchsorted(self._examples, first_alike[alike] + shift)
+        #: Whether each subject's rows all have the same records, and so the same loadings.
+        self.rows_alike = len(first_alike) == len(self._kind)
 
     def _loadings(self, law: ErrorLaw) -> tuple[Tensor, ...]:
         """On the example rows: how X and the channels load on g and z, and a record's variance."""

@@ -17,7 +17,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import disconnected_grad
 
 from bayes_me._types import Array, Tensor
-from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.backend.evaluate import NumpyFunction, stable_function
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.count_moments import new_share
 from bayes_me.layers.families import poisson_logp
@@ -151,4 +151,4 @@ def _draw(
 @cache
 def _capped() -> NumpyFunction:
     inputs = pt.dvectors(2)
-    return NumpyFunction(inputs, new_share(*inputs))
+    return stable_function(inputs, new_share(*inputs))

@@ -53,6 +53,21 @@ class Predictor:
         counts.append((self.subject, self.chain is not None))
         return np.concatenate([np.tile(ids, count) for ids, count in counts])
 
+    def folded(self, *, shared: bool) -> "Predictor":
+        """The same law of the predictor from fewer latent values.
+
+        A sum of independent normals is one normal. So it is for a row's own, and for the shared
+        ones too if all of a subject's rows load on them alike.
+        """
+
+        def length(loadings: Tensor) -> Tensor:
+            return pt.sqrt(pt.sqr(loadings).sum(axis=1, keepdims=True) + 1e-20)
+
+        folded = replace(self, own=length(self.own), n_own=1) if self.n_own > 1 else self
+        if shared and self.n_shared > 1:
+            return replace(folded, shared=length(self.shared), n_shared=1)
+        return folded
+
     def split(self, noise: Tensor) -> Latent:
         """Name the parts of (coordinates, draws) noise."""
         n_subjects, n_rows, n_draws = self.subject[-1] + 1, len(self.subject), noise.shape[1]

@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from bayes_me._types import Array
-from bayes_me.backend.evaluate import NumpyFunction, merged
 from bayes_me.backend.space import Space
 from bayes_me.marginal.draws import BATCHES, Draws, no_draws, proposals, standard_normals
 from bayes_me.target import CompleteData
@@ -54,7 +53,7 @@ class Marginal:
     Attributes
     ----------
     inputs, outputs
-        The graph from the point, noise, weights and tuning to the complete-data log-likelihood and
+        The graph from the noise, weights and tuning to the complete-data log-likelihood and
         the gradients of its weighted sum, in the point and in the noise.
     """
 
@@ -68,18 +67,15 @@ class Marginal:
         self.complete, self.space, self._rng = complete, space, rng
         self._cores = cores or min(os.cpu_count() or 1, 8)
         self.tuning = list(complete.tuning.values())
-        graphs = [complete.loglik, pt.as_tensor(complete.superseded), *complete.retuned]
-        loglik, superseded, *retuned = space.of(graphs)
-        self._superseded = NumpyFunction.of_graph(merged([space.point], [superseded]))
-        weights, varying = loglik.type(), [space.point, complete.noise]
-        total = pt.sum(loglik * weights)
-        self.inputs = [*varying, weights, *complete.tuning]
-        self.outputs = [loglik, *pt.grad(total, varying, disconnected_inputs="ignore")]
-        unweighted = [*varying, *complete.tuning]
-        self._loglik = NumpyFunction.of_graph(merged(unweighted, [loglik]))
-        self._score = NumpyFunction.of_graph(merged(self.inputs, self.outputs[:2]))
-        if retuned:
-            self._retune = NumpyFunction.of_graph(merged(unweighted, retuned))
+        loglik, weights = complete.loglik, complete.loglik.type()
+        self.inputs = [complete.noise, weights, *complete.tuning]
+        self.outputs = [loglik, *space.gradients(pt.sum(loglik * weights), complete.noise)]
+        unweighted = [complete.noise, *complete.tuning]
+        self._superseded = space.function([], [pt.as_tensor(complete.superseded)])
+        self._loglik = space.function(unweighted, [loglik])
+        self._score = space.function(self.inputs, self.outputs[:2])
+        if complete.retuned:
+            self._retune = space.function(unweighted, complete.retuned)
             self._tuning_noise = standard_normals(complete.owner, _TUNING_DRAWS, rng)
         self._steps = np.full(len(space.start), 1e-5 if self.is_exact else 1e-7)
 
@@ -118,8 +114,8 @@ class Marginal:
         """The expected totals of the model's statistics."""
         if not (graphs := self.complete.statistics):
             return {}
-        inputs = [self.space.point, self.complete.noise, *self.complete.tuning]
-        function = NumpyFunction.of_graph(merged(inputs, self.space.of(list(graphs.values()))))
+        inputs = [self.complete.noise, *self.complete.tuning]
+        function = self.space.function(inputs, list(graphs.values()))
         draws = self.draws(_TUNING_DRAWS)
         values = function(point, draws.noise, *self.tuning) * self.weigh(point, draws).weights
         return dict(zip(graphs, values.sum(axis=(1, 2)).tolist(), strict=True))

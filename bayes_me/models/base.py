@@ -101,7 +101,9 @@ class Model(ABC):
         **options
             The method's own. For NUTS: ``draws=1000``, ``tune=300``, ``chains=4``, ``cores``,
             ``max_treedepth=10`` and ``target_accept``. By default that is 0.8, and the chains run
-            again at 0.95 if any draw diverges. The model lists the other methods' options.
+            again at 0.95 if any draw diverges. ``keep_latent=True`` adds each draw of the true
+            covariates and random effects to ``idata``, which takes more time and memory. The model
+            lists the other methods' options.
 
         Warns
         -----
@@ -171,7 +173,7 @@ class Model(ABC):
         raise SpecificationError("Only a GLMM has the matrices T, D and Sigma.")
 
     @abstractmethod
-    def _target(self) -> tuple["Target", list[Warning]]:
+    def _target(self, *, with_latent: bool = False) -> tuple["Target", list[Warning]]:
         """The PyMC model, and warnings about what of the specification it leaves out."""
 
     @abstractmethod
@@ -185,7 +187,7 @@ class Model(ABC):
         from bayes_me.bayes.nuts import NutsOptions, sample
 
         settings = parse_options(NutsOptions, "nuts", options)
-        target, warnings = self._target()
+        target, warnings = self._target(with_latent=settings.keep_latent)
         posterior = sample(target, settings, seed=seed, progress=progress)
         warnings += self._posterior_warnings(posterior.draws)
         return PosteriorFit(self, posterior, warnings)

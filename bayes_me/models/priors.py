@@ -5,7 +5,7 @@ import pymc as pm
 from pymc.printing import str_for_dist
 
 from bayes_me._types import Tensor
-from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.backend.evaluate import stable_function
 from bayes_me.exceptions import SpecificationError
 
 
@@ -31,4 +31,4 @@ def describe_prior(prior: Tensor) -> str:
 
 
 def is_supported(prior: Tensor, value: float) -> bool:
-    return bool(np.isfinite(NumpyFunction([], [pm.logp(prior, np.float64(value))])()[0]))
+    return bool(np.isfinite(stable_function([], [pm.logp(prior, np.float64(value))])()[0]))

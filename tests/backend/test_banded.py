@@ -9,7 +9,8 @@ import pytest
 
 from bayes_me.backend import banded, machine
 from bayes_me.backend.band_ops import band_multiply, band_root, band_solve
-from bayes_me.backend.evaluate import NumpyFunction, merged
+from bayes_me.backend.evaluate import stable_function
+from bayes_me.backend.program import Program
 from bayes_me.backend.tape import Tape
 from tests.helpers import central_difference
 
@@ -54,9 +55,9 @@ def test_values_and_gradients(name, width, columns):
         central_difference(lambda v: np.sum(oracle(band, v) * weights), x),
     ]
     flat = np.concatenate([np.ravel(y) for y in expected])
-    found = NumpyFunction(inputs, outputs)(band, x)
+    found = stable_function(inputs, outputs)(band, x)
     np.testing.assert_allclose(np.concatenate([y.ravel() for y in found]), flat, 1e-6, 1e-6)
-    run = Tape(merged(inputs, outputs), [band, x]).runner()
+    run = Tape(Program(inputs, outputs), [band, x]).runner()
     np.testing.assert_allclose(run(np.r_[band.ravel(), x.ravel()]), flat, 1e-6, 1e-6)
 
 

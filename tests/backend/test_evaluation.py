@@ -8,7 +8,8 @@ import pytest
 from pytensor.compile.mode import Mode
 
 from bayes_me.backend.derivatives import directional
-from bayes_me.backend.evaluate import NumpyFunction, merged, simplified
+from bayes_me.backend.evaluate import stable_function
+from bayes_me.backend.program import Program, simplified
 from bayes_me.backend.space import Space
 from bayes_me.backend.tape import Tape
 from bayes_me.bayes.density import Density
@@ -57,8 +58,8 @@ def test_values_and_gradients_equal_pytensors(name, width):
     outputs = [value, *pt.grad(pt.sin(value).sum(), inputs)]
     expected = pytensor.function(list(inputs), outputs, mode=PYTHON)
     rng = np.random.default_rng(1)
-    numpy = NumpyFunction(inputs, outputs)
-    graph = (simplified if width == 4 else merged)(inputs, outputs)
+    numpy = stable_function(inputs, outputs)
+    graph = (simplified if width == 4 else Program)(inputs, outputs)
     tape = Tape(graph, [rng.normal(size=(3, width)), rng.normal(size=width)]).runner()
     for _ in range(3):
         point = rng.normal(size=(3, width)), rng.normal(size=width)
@@ -72,7 +73,7 @@ def test_values_and_gradients_equal_pytensors(name, width):
 def test_directional_derivative_equals_a_finite_difference():
     x, direction = pt.dvectors("x", "direction")
     output = pt.outer(pt.sin(x), x**2)
-    function = NumpyFunction([x, direction], [output, directional(output, x, direction)])
+    function = stable_function([x, direction], [output, directional(output, x, direction)])
     point, along = np.array([0.3, -1.0]), np.array([2.0, 0.5])
     expected = central_difference(lambda p: function(p, along)[0], point) @ along
     np.testing.assert_allclose(function(point, along)[1], expected, rtol=1e-7)

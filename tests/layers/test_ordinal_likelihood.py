@@ -9,7 +9,7 @@ from pytensor.compile.mode import Mode
 
 import bayes_me as bme
 from bayes_me import layers
-from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.backend.evaluate import stable_function
 from bayes_me.layers.ordinal_kernels import chain_kernel, emission_kernel
 from bayes_me.layers.ordinal_likelihood import chain_graph, emission_graph
 from tests.helpers import central_difference, evaluate
@@ -97,7 +97,7 @@ def test_value_and_gradient_are_right_at_logits_of_forty(matrix, f):
 
     logits = pt.dtensor3()
     graph = loglik_graph(case | {"logits": logits})
-    function = NumpyFunction([logits], [graph, pt.grad(graph.sum(), logits)])
+    function = stable_function([logits], [graph, pt.grad(graph.sum(), logits)])
     value, gradient = function(extreme)
     np.testing.assert_allclose(value, enumerated(case | {"logits": extreme}), rtol=1e-10)
     slopes = central_difference(lambda x: function(x)[0].sum(), extreme, 1e-5)

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import poisson
 
 import bayes_me as bme
-from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.backend.evaluate import stable_function
 from bayes_me.layers import ThinnedPoisson
 from bayes_me.layers.count_moments import new_share
 from bayes_me.layers.thinning import thinning_logp
@@ -87,7 +87,7 @@ def test_gradients_are_finite_differences_on_both_sides_of_the_cap(fused):
     counts, subject = np.array([0, 900, 3, 5, 40, 38, 0, 0]), np.repeat([0, 1, 2], [4, 2, 2])
     point = pt.dvector()
     logp = thinning_logp(counts, point[1:, None], point[0] * np.ones(5), subject, fused=fused).sum()
-    function = NumpyFunction([point], [logp, pt.grad(logp, point)])
+    function = stable_function([point], [logp, pt.grad(logp, point)])
     values = np.r_[0.5, np.log([1, 800, 4, 2.1, 40, 35, 1e-6, 1e-12])]
     expected = central_difference(lambda x: function(x)[0], values)
     np.testing.assert_allclose(function(values)[1], expected, rtol=1e-5, atol=1e-5)

@@ -2,7 +2,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.stats import norm, truncnorm
 
-from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.backend.evaluate import stable_function
 from bayes_me.layers.threshold_kernel import truncation_kernel
 from tests.helpers import central_difference
 
@@ -29,7 +29,7 @@ def test_the_kernel_carries_normal_quantiles_to_truncated_ones():
     values = [lags, free, rng.random(5), offset, 0.5 + rng.random(5), noise]
     inputs = [pt.tensor(dtype="float64", shape=(None,) * x.ndim) for x in values]
     outputs, weights = pt.stack(truncation_kernel(*inputs, SIGN)), rng.normal(size=(2, 5, 4))
-    function = NumpyFunction(inputs, [outputs, *pt.grad(pt.sum(outputs * weights), inputs)])
+    function = stable_function(inputs, [outputs, *pt.grad(pt.sum(outputs * weights), inputs)])
     found, *gradients = function(*values)
     np.testing.assert_allclose(found, by_definition(*values), atol=1e-7)
     for index, gradient in enumerate(gradients):

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import expit, logit, softmax
 
 import bayes_me as bme
-from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.backend.evaluate import stable_function
 from bayes_me.bayes.density import Density
 from bayes_me.studies import simulate_ordinal
 from tests.helpers import (
@@ -54,7 +54,7 @@ def test_the_models_likelihood_equals_enumeration_in_the_reported_parameters(sma
         *model.replace_rvs_by_values([model[n] for n in names]),
         *model.logp(model["records"], sum=False),
     ]
-    cuts, beta, f, rates, gamma, found = NumpyFunction(model.value_vars, graphs)(*point)
+    cuts, beta, f, rates, gamma, found = stable_function(model.value_vars, graphs)(*point)
 
     matrix = np.zeros((3, 3))
     matrix[~np.eye(3, dtype=bool)] = rates

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from bayes_me._types import Array
 from bayes_me.backend.derivatives import directional
-from bayes_me.backend.evaluate import NumpyFunction
+from bayes_me.backend.evaluate import NumpyFunction, stable_function
 from bayes_me.exceptions import DataError, IdentificationWarning, listing
 from bayes_me.frequentist.estimate import convergence_warnings
 from bayes_me.frequentist.solver import solve
@@ -25,10 +25,10 @@ def _matrix(with_derivative: bool) -> NumpyFunction:
     possible = pt.matrix("possible", dtype="bool")
     matrix = misclassification_matrix(logits, possible)
     if with_derivative:
-        return NumpyFunction(
+        return stable_function(
             [logits, possible, direction], [directional(matrix, logits, direction)]
         )
-    return NumpyFunction([logits, possible], [matrix])
+    return stable_function([logits, possible], [matrix])
 
 
 @cache
@@ -37,8 +37,8 @@ def _surrogates(with_derivative: bool) -> NumpyFunction:
     inputs = [matrix, *pt.lvectors("reading", "truth")]
     surrogates = unbiased_surrogates(*inputs)
     if with_derivative:
-        return NumpyFunction([*inputs, direction], [directional(surrogates, matrix, direction)])
-    return NumpyFunction(inputs, [surrogates])
+        return stable_function([*inputs, direction], [directional(surrogates, matrix, direction)])
+    return stable_function(inputs, [surrogates])
 
 
 @dataclass(frozen=True)

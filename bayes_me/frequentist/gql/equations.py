@@ -15,7 +15,7 @@ from functools import cache, cached_property
 import pytensor.tensor as pt
 
 from bayes_me._types import Tensor
-from bayes_me.backend.evaluate import NumpyFunction, merged
+from bayes_me.backend.evaluate import NumpyFunction, plain_function
 from bayes_me.frequentist.gql.problem import Cohort
 from bayes_me.layers.count_moments import CountMoments, first, is_capped, new_share, second
 
@@ -194,9 +194,9 @@ def functions(variant: str, has_errors: bool, has_berkson: bool) -> Functions:
     total = pt.sum(scores * combination[:, None])
     slopes = pt.grad(total, graph.inputs[:2], disconnected_inputs="ignore")
     return Functions(
-        NumpyFunction.of_graph(merged([*graph.inputs, level], found)),
-        NumpyFunction.of_graph(merged([*graph.inputs, *held], [scores])),
-        NumpyFunction.of_graph(merged([*graph.inputs, *held, combination], slopes)),
+        plain_function([*graph.inputs, level], found),
+        plain_function([*graph.inputs, *held], [scores]),
+        plain_function([*graph.inputs, *held, combination], slopes),
     )
 
 
@@ -208,4 +208,4 @@ def row_moments(has_errors: bool, has_berkson: bool) -> NumpyFunction:
     covariance = moments.covariance(graph.survivals(graph.survival), graph.data.is_earlier)
     outputs = [moments.mean, graph.diagonal(moments.product), graph.diagonal(covariance)]
     outputs.append(is_capped(*graph.steps(moments, graph.survival)))
-    return NumpyFunction.of_graph(merged(graph.inputs, outputs))
+    return plain_function(graph.inputs, outputs)

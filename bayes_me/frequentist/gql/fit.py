@@ -142,9 +142,12 @@ def _solve_in_range(
 ) -> tuple[Solution, Coordinates, dict[str, float]]:
     """A parameter stays on its boundary only while its equation pushes it outwards."""
     to_user = block_diag(system.problem.to_user, np.eye(3))
-    start = np.r_[system.problem.start, 0.1, 0.0, 1.0]
-    # As in the paper, rho waits at zero until the rest is near its solution.
-    on_limit = {} if "rho" in held else {"rho": 0.0}
+    start = np.r_[system.problem.start, 0.3, 0.1, 1.0]
+    # As in the paper, rho waits until the rest is near its solution.
+    space = Coordinates.holding({"rho": 0.1, **held}, names, to_user)
+    rough = _solve(system, space, start, replace(options, tol=0.05), advance)
+    start = space.standardised(rough.parameters) if rough.converged else start
+    on_limit: dict[str, float] = {}
     for _ in range(_ROUNDS):
         space = Coordinates.holding({**held, **on_limit}, names, to_user)
         solution = _solve(system, space, start, options, advance)

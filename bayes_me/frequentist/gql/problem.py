@@ -10,7 +10,7 @@ from bayes_me._types import Array
 from bayes_me.parameters import Block
 
 #: Subjects are taken in groups of about this many pairs of visits, to bound the memory.
-_PAIRS = 40_000
+_PAIRS = 8_000
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from bayes_me._types import Array, Tensor
 from bayes_me.backend.band_ops import band_multiply
-from bayes_me.backend.evaluate import NumpyFunction, merged
+from bayes_me.backend.evaluate import plain_function, stable_function
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.families import logistic_normal_mean
 from bayes_me.models.glmm.covariance import ChainDesign
@@ -55,7 +55,7 @@ def population_averaged(
     reported, subject = _Reported(blocks), data.panel.subject
     index = pd.Index(data.design.names, name="parameter")
     if outcome.link == "identity":
-        identity = NumpyFunction.of_graph(merged([reported.vector], [reported["coefficient"]]))
+        identity = plain_function([reported.vector], [reported["coefficient"]])
         return Derived(index, lambda values: identity(values)[0])
 
     variance = reported["var_subject"].sum() + np.zeros(len(subject))
@@ -63,13 +63,13 @@ def population_averaged(
         variance += pt.sqr(reported.root(design.fitted(subject), subject)[1]).sum(axis=1)
     conditional = pt.dot(data.design.values, reported["coefficient"]) + data.offset
     moments = [conditional, data.on_used_rows(variance)]
-    rows = NumpyFunction.of_graph(merged([reported.vector], moments))
+    rows = plain_function([reported.vector], moments)
     centre, spread = pt.dvectors(2)
     is_logit = outcome.link == "logit"
     average = logistic_normal_mean(centre, spread) if is_logit else pt.exp(centre + spread / 2)
-    averaged = NumpyFunction.of_graph(merged([centre, spread], [average]))
+    averaged = plain_function([centre, spread], [average])
     mean = pt.sigmoid(centre) if is_logit else pt.exp(centre)
-    inverse_link = NumpyFunction([centre], [mean, pt.grad(mean.sum(), centre)])
+    inverse_link = stable_function([centre], [mean, pt.grad(mean.sum(), centre)])
     orthonormal, upper = np.linalg.qr(data.design.values)
 
     def solve(values: Array) -> Array:
@@ -114,7 +114,7 @@ def covariance_matrices(
     variances = pt.sqr(root).sum(axis=1)
     correlation = pt.switch(np.eye(size), 1, sigma / pt.sqrt(pt.outer(variances, variances)))
     outputs = [unit_lower, np.eye(size) * innovation, sigma, correlation]
-    function = NumpyFunction.of_graph(merged([reported.vector], outputs))
+    function = plain_function([reported.vector], outputs)
     kinds = [
         on if i == j else off for on, off in _KINDS.values() for i, j in np.ndindex(size, size)
     ]

@@ -160,7 +160,7 @@ class FamilyResponse(Response):
         if self.chain is not None and self.variance is not None:
             return self._observe_without_chain(predictor, self.chain)
         if self.chain is not None:
-            standard = pm.Normal("innovations", shape=data.panel.n_rows)
+            standard = pm.Normal("standardised_innovation_draws", shape=data.panel.n_rows)
             predictor += self.chain.colour(standard[:, None])[:, 0]
         predictor = data.on_used_rows(predictor)
         if outcome.family == "gaussian":

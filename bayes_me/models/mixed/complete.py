@@ -1,5 +1,6 @@
 """The likelihood of a `Stack`, in variables that are nearly standard normal given the data."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -24,8 +25,9 @@ _BLUNTED = 0.7
 _WALL_VARIANCE = 4.0
 
 
-def complete_data(stack: Stack, *, closed_form: bool = True) -> CompleteData:
-    builder, response = _Builder(stack), stack.response
+def complete_data(stack: Stack, *, closed_form: bool, with_latent: bool) -> CompleteData:
+    """``with_latent`` keeps every latent value apart, rather than only their sum."""
+    builder, response = _Builder(stack, with_latent), stack.response
     predictor, is_linear = builder.predictor, stack.data.polynomial.is_linear
     has_latent = len(predictor.owner) > 0
     if response.variance is None:
@@ -33,22 +35,24 @@ def complete_data(stack: Stack, *, closed_form: bool = True) -> CompleteData:
             return builder.closed(response.logp(predictor.centre[:, None]))
         return builder.with_tuned_sites()
     value, used = response.sites[0], stack.data.used
-    if is_linear and (closed_form or not has_latent):
+    if is_linear and ((closed_form and not with_latent) or not has_latent):
         return builder.closed(normal_marginal(predictor, value, response.variance, used)[:, None])
-    precision = used * (_BLUNTED if is_linear else 1) / response.variance
+    precision = used * (1 if closed_form else _BLUNTED) / response.variance
     return replace(builder.with_sites(value, precision)[0], held=None)
 
 
 class _Builder:
     """``predictor`` is the tangent of the stack's at true values ``anchor``, (rows, p)."""
 
-    def __init__(self, stack: Stack) -> None:
+    def __init__(self, stack: Stack, with_latent: bool) -> None:
         data, self._stack, self._noise = stack.data, stack, pt.dmatrix("noise")
         self._tuning: dict[Tensor, Array] = {}
         none = pt.zeros((data.panel.n_rows, 0, 0))
         truth = TrueValues(pt.zeros(data.panel.n_subjects), none.sum(axis=2), none, none, 0, 0)
+        rows_alike, self._with_latent = False, with_latent
         if stack.law is not None:
-            truth = records_of(data.covariates).condition(stack.law)
+            records = records_of(data.covariates)
+            truth, rows_alike = records.condition(stack.law), records.rows_alike
         best = np.reshape([m.filled for m in data.covariates], (-1, data.panel.n_rows)).T
         anchor = pt.as_tensor(0 * best + data.polynomial.centre)
         anchor = anchor if data.polynomial.is_linear else self._tuned(best)
@@ -68,6 +72,8 @@ class _Builder:
             n_shared=truth.n_shared + (stack.intercept_sd is not None),
             n_own=truth.n_own,
         )
+        if data.polynomial.is_linear and not with_latent:
+            self.predictor = self.predictor.folded(shared=rows_alike and data.has_steady_slopes)
 
     def closed(self, responses: Tensor) -> CompleteData:
         loglik, owner = responses + self._truth.logp[:, None], np.empty(0, dtype=int)
@@ -130,31 +136,33 @@ class _Builder:
         return self._truth.at(shared, latent.own)
 
     def _assemble(self, latent: Latent, rest: Tensor) -> CompleteData:
-        sd = self._stack.intercept_sd
-        parts = (
-            self._true_values(latent),
-            0 if sd is None else sd * latent.shared[:, -1],
-            latent.chain,
-        )
-        return CompleteData(
+        complete = CompleteData(
             loglik=rest + self.predictor.logp(latent) + self._truth.logp[:, None],
             noise=self._noise,
             owner=self.predictor.owner,
             tuning=self._tuning,
-            latent=[pt.as_tensor(0 if part is None else part) for part in parts],
-            held=self._held,
             readings=self._truth.logp.sum(),
         )
-
-    def _held(self, truth: Tensor, intercept: Tensor, chain: Tensor) -> Tensor:
-        stack, subject, logp = self._stack, self.predictor.subject, 0
-        predictor = stack.regression(truth)
+        if not self._with_latent:
+            return complete
+        stack, values = self._stack, {}
+        if stack.law is not None:
+            values["true_value"] = self._true_values(latent)
         if stack.intercept_sd is not None:
-            predictor = predictor + intercept[subject]
-            logp += normal_logp(intercept, 0, pt.sqr(stack.intercept_sd))
+            values["subject_effect"] = stack.intercept_sd * latent.shared[:, -1]
         if stack.chain is not None:
-            predictor = predictor + chain
-            logp += sum_by(stack.chain.logp(chain), subject)
+            values["row_effect"] = latent.chain
+        return replace(complete, latent=values, held=self._held)
+
+    def _held(self, values: Mapping[str, Tensor]) -> Tensor:
+        stack, subject, logp = self._stack, self.predictor.subject, 0
+        predictor = stack.regression(values.get("true_value", pt.zeros((len(subject), 0, 1))))
+        if stack.intercept_sd is not None:
+            predictor = predictor + values["subject_effect"][subject]
+            logp += normal_logp(values["subject_effect"], 0, pt.sqr(stack.intercept_sd))
+        if stack.chain is not None:
+            predictor = predictor + values["row_effect"]
+            logp += sum_by(stack.chain.logp(values["row_effect"]), subject)
         return logp + stack.response.logp(predictor)
 
     def _best_sites(self, predictor: Tensor) -> tuple[Tensor, Tensor]:

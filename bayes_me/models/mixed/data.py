@@ -55,6 +55,14 @@ class MixedData:
         """Whether any subject has two responses."""
         return bool(np.bincount(self.panel.subject[self.used]).max() > 1)
 
+    @property
+    def has_steady_slopes(self) -> bool:
+        """Whether the design changes with the true covariates alike on all of a subject's used rows."""
+        slopes, subject = self.polynomial.coefficients[1:], self.panel.subject[self.used]
+        return bool(
+            np.allclose(slopes, slopes[:, np.searchsorted(subject, subject)], rtol=1e-11, atol=0)
+        )
+
     def on_all_rows(self, values: Array, axis: int = 0) -> Array:
         """Values of the used rows, with zeros on the others."""
         spread = np.take(values, np.maximum(np.cumsum(self.used) - 1, 0), axis=axis)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 from bayes_me._types import Array
@@ -19,6 +20,12 @@ if TYPE_CHECKING:
     from bayes_me.models.declarations import Declarations
     from bayes_me.models.mixed.stack import Stack
     from bayes_me.target import Target
+
+_LATENT_DIMS = {
+    "true_value": ("row", "covariate"),
+    "subject_effect": ("subject",),
+    "row_effect": ("row",),
+}
 
 
 class MixedModel(Model):
@@ -86,8 +93,6 @@ class MixedModel(Model):
         check_statements(self._priors, self._fixed, self._names, bounds, [*may_vanish, "rho"])
 
     def _declared(self, declare: "Declarations") -> "Stack":
-        from dataclasses import replace
-
         from bayes_me.models.errors.law import declare_law
 
         require_admissible(self._data.covariates)
@@ -98,7 +103,7 @@ class MixedModel(Model):
         return stack
 
     def _target(
-        self, *, for_maximum: bool = False, closed_form: bool = True
+        self, *, with_latent: bool = False, for_maximum: bool = False, closed_form: bool = True
     ) -> tuple["Target", list[Warning]]:
         import pymc as pm
 
@@ -107,12 +112,16 @@ class MixedModel(Model):
         from bayes_me.target import Target
 
         declare = Declarations({} if for_maximum else self._priors, self._fixed, for_maximum)
-        with pm.Model() as model:
-            complete = complete_data(self._declared(declare), closed_form=closed_form)
-        target = Target(
-            model, self._blocks, declare.start, watches=declare.watches, complete=complete
-        )
-        return target, []
+        with pm.Model(coords=self._latent_coords() if with_latent else None) as model:
+            stack = self._declared(declare)
+        complete = complete_data(stack, closed_form=closed_form, with_latent=with_latent)
+        target = Target(model, self._blocks, declare.start, watches=declare.watches)
+        return replace(target, complete=complete, latent_dims=_LATENT_DIMS), []
+
+    def _latent_coords(self) -> dict[str, list[Any]]:
+        """``row`` is the position in the user's data, whose own labels need not be unique."""
+        panel, names = self._data.panel, [given.name for given in self._data.covariates]
+        return {"row": [*panel.positions], "subject": [*panel.subject_labels], "covariate": names}
 
     def _posterior_warnings(self, draws: Mapping[str, Array]) -> Sequence[Warning]:
         names = names_of(self._response_blocks, "variance")
@@ -139,7 +148,9 @@ class MixedModel(Model):
         settings = parse_options(McemOptions, "mcem", options)
         self._refuse_size_priors("MCEM")
         target, warnings = self._target(
-            for_maximum=True, closed_form=settings.integration == "auto"
+            with_latent=settings.se == "paper",
+            for_maximum=True,
+            closed_form=settings.integration == "auto",
         )
         estimate = fit_mcem(target, settings, seed=seed, progress=progress)
         return LikelihoodFit(self, "mcem", estimate, warnings)

@@ -81,6 +81,8 @@ class Stack:
             truth = records_of(self.data.covariates).observe("true_value", self.law)
         predictor = self.regression(truth[:, :, None])[:, 0]
         if self.intercept_sd is not None:
-            effect = self.intercept_sd * pm.Normal("subject_effect", shape=panel.n_subjects)
+            effect = self.intercept_sd * pm.Normal(
+                "standardised_subject_effect", shape=panel.n_subjects
+            )
             predictor += effect[panel.subject]
         self.response.observe(predictor)

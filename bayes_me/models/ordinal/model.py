@@ -136,9 +136,13 @@ class Ordinal(Model):
         if np.any(np.diff(held) >= 0):
             raise SpecificationError("Fixed thresholds must decrease, as P(Y >= k) does.")
 
-    def _target(self) -> tuple["Target", list[Warning]]:
+    def _target(self, *, with_latent: bool = False) -> tuple["Target", list[Warning]]:
         from bayes_me.models.ordinal.posterior import ordinal_target
 
+        if with_latent:
+            raise SpecificationError(
+                "Ordinal sums its latent values out, so there are no draws of them to keep."
+            )
         names = self._association.names
         if any(name in self._fixed for name in names) and "attenuation" not in self._fixed:
             raise SpecificationError(
