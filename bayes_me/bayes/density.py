@@ -28,7 +28,8 @@ def log_density_of(tape: Tape) -> LogDensity:
 class Density:
     """The log posterior with its gradient, under each quadrature rule."""
 
-    def __init__(self, target: Target, space: Space) -> None:
+    def __init__(self, target: Target, space: Space | None = None) -> None:
+        space = space or Space(target)
         self._rules, self.start = target.rules, space.start
         logp = stabilised(space.log_density())
         inputs = [space.point, *(target.model[name] for name in self._rules[0])]

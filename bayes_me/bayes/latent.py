@@ -13,7 +13,7 @@ from bayes_me.marginal.ascent import Ascent
 from bayes_me.marginal.likelihood import Marginal
 from bayes_me.target import CompleteData
 
-_DRAWS, _ITERATIONS, _CLOSE = 16, 40, 1.0
+_DRAWS, _ITERATIONS, _CLOSE = 32, 40, 0.5
 #: No standardised parameter is given more room than this, whatever the curvature says.
 _WIDEST_SD = 2.5
 

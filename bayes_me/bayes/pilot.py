@@ -71,7 +71,7 @@ class Pilot:
 
 def run_pilot(target: Target, space: Space | None = None) -> Pilot:
     """The result is a function of the model alone: no seed enters."""
-    density = Density(target, space or Space(target))
+    density = Density(target, space)
     level = min(_FIRST_GUESS, len(target.rules) - 1)
     probes = np.random.default_rng(0).normal(size=(12, len(density.start)))
     start = density.start

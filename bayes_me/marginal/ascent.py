@@ -17,7 +17,7 @@ Prior = Callable[[Array], tuple[float, Array, Array]]
 FLAT = 1 / 2**2
 #: Stands in for any lower curvature, which is mostly rounding or Monte Carlo error.
 LEAST_CURVATURE = 1 / 20**2
-_WIDEST, _SHRINKS = 2.0, 10
+_WIDEST, _SHRINKS, _NEAR = 2.0, 10, 10.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class Ascent:
 
     def __init__(self, marginal: Marginal, n_draws: int, prior: Prior | None = None) -> None:
         self.point = marginal.space.start
-        self.marginal, self._radius = marginal.suited_to(self.point), 1.0
+        self.marginal, self._radius = marginal, 1.0
+        self._last: Step | None = None
         self.draw(n_draws)
         self._prior = prior or (lambda point: (0.0, 0 * point, np.diag(0 * point)))
         self.marginal.retune(self.point, 3)
@@ -55,10 +56,16 @@ class Ascent:
 
     def step(self) -> Step:
         """Weigh the draws here, and move to where the same draws give a higher likelihood."""
-        if (marginal := self.marginal.suited_to(self.point)) is not self.marginal:
-            self.marginal = marginal
+        # Early steps overshoot, so one point alone does not call for other variables.
+        last = self._last
+        if last and last.distance < _NEAR and self.marginal.is_superseded([last.point, self.point]):
+            self.marginal = self.marginal.successor()
             self.draw(len(self.draws))
-        point, draws = self.point, self.draws
+        self._last = self._step()
+        return self._last
+
+    def _step(self) -> Step:
+        marginal, point, draws = self.marginal, self.point, self.draws
         marginal.retune(point, 2)
         weighed = marginal.weigh(point, draws)
         log_prior, prior_slope, prior_curvature = self._prior(point)

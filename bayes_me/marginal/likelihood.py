@@ -83,10 +83,11 @@ class Marginal:
     def is_exact(self) -> bool:
         return not len(self.complete.owner)
 
-    def suited_to(self, point: Array) -> "Marginal":
-        """This, or its successor if that serves better at the point."""
-        if self.complete.successor is None or not self._superseded(point)[0]:
-            return self
+    def is_superseded(self, points: Iterable[Array]) -> bool:
+        return all(self._superseded(point)[0] for point in points)
+
+    def successor(self) -> "Marginal":
+        assert self.complete.successor is not None
         successor = Marginal(self.complete.successor(), self.space, self._rng, self._cores)
         successor.tuning = self.tuning
         return successor

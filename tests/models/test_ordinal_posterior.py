@@ -12,6 +12,7 @@ from scipy.special import expit, logit, softmax
 
 import bayes_me as bme
 from bayes_me.backend.evaluate import stable_function
+from bayes_me.backend.space import Space
 from bayes_me.bayes.density import Density
 from bayes_me.studies import simulate_ordinal
 from tests.helpers import (
@@ -47,7 +48,8 @@ def test_the_models_likelihood_equals_enumeration_in_the_reported_parameters(sma
     model = target.model
     pm.set_data(target.rules[8], model=model)
     rng = np.random.default_rng(0)
-    start = Density(target)._starts
+    space = Space(target)
+    start = stable_function([space.point], list(space._parts.values()))(space.start)
     point = [value + 0.5 * rng.normal(size=value.shape) for value in start]
     names = ["threshold", "coefficient", "attenuation", "misclassification", "exposure"]
     graphs = [
@@ -236,7 +238,7 @@ def test_separation_and_an_association_at_zero_are_named():
     with pytest.warns(bme.IdentificationWarning) as caught:
         short_nuts(ordinal(data, "S ~ flag + treatment", errors=None))
     messages = " ".join(str(w.message) for w in caught)
-    assert "little about 'flag':" in messages
+    assert "little about 'flag', as when" in messages
     assert "'association[Intercept]' is at its lower limit" in messages
 
 

@@ -45,9 +45,8 @@ def glmm_stack(
 ) -> Stack:
     """``blocks`` says which parameters the model has."""
     subject, columns = data.panel.subject, data.design.values
-    level, unit, start, coefficient_unit = outcome.level(data.offset), 1.0, None, 1.0
-    if outcome.link != "logit":
-        start = outcome.on_link_scale()[0] - data.offset
+    level, start = outcome.level(data.offset), outcome.first_guess(columns, data.offset)
+    unit, coefficient_unit = 1.0, 1.0
     if outcome.family == "gaussian":
         unit = _size(start - columns @ least_squares(columns, start), start)
         coefficient_unit = _size(start - columns @ least_squares(columns, level + 0 * start), start)

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.models.mixed.data import MixedData
 from bayes_me.panel.categories import encode, find_levels
+from bayes_me.panel.design import least_squares
 from bayes_me.panel.frame import counts, numbers, rows_where
 from bayes_me.parameters import Kind
 
@@ -49,6 +50,19 @@ class Outcome:
         if self.link == "log":
             return np.log(self.values + 0.5), self.values + 0.5
         return self.values, np.ones(len(self.values))
+
+    def first_guess(self, design: Array, offset: Array) -> Array:
+        """(rows,) ``design . coefficients`` after a few reweighted least-squares steps."""
+        if self.link != "logit":
+            return self.on_link_scale()[0] - offset
+        guess = np.full(len(offset), self.level(offset))
+        for _ in range(4):
+            # The clip keeps a separated fit from running off.
+            share = np.clip(expit(guess + offset), 0.01, 0.99)
+            root = np.sqrt(self.trials * share * (1 - share) + 1e-12)
+            residual = (self.values - self.trials * expit(guess + offset)) / root
+            guess = design @ least_squares(design * root[:, None], root * guess + residual)
+        return guess
 
     def level(self, offset: Array) -> float:
         """The intercept that matches the overall mean, roughly."""

@@ -29,7 +29,7 @@ def count_stack(
         block,
         data.design.values,
         level=outcome.level(data.offset),
-        start=outcome.on_link_scale()[0] - data.offset,
+        start=outcome.first_guess(data.design.values, data.offset),
     )
     sd = declare.deviation("var_subject", unit=1, start=0.5)
     unit = typical_gap(data.panel.subject[data.used], data.panel.time[data.used])
