@@ -54,7 +54,7 @@ def product(model: Any, names: Sequence[str]) -> Run:
     fit = model.fit(seed=1, progress=False)
     seconds = time.perf_counter() - began
     draws = fit._draws[:, fit.summary().index.get_indexer(names)].reshape(4, -1, len(names))
-    return Run(draws, seconds, f"{fit.details['divergences']} divergences")
+    return Run(draws, seconds, "{divergences} divergences at {target_accept}".format(**fit.details))
 
 
 def textbook(model: Any) -> Run:
@@ -86,7 +86,10 @@ def jags(code: str, data: Mapping[str, Any], start: Mapping[str, Any], draws: in
             (folder / file).write_text(text)
         command = ["Rscript", str(folder / "run.R"), name]
         chains = [subprocess.Popen([*command, c], stdout=subprocess.PIPE, text=True) for c in "12"]
-        seconds = max(float(chain.communicate()[0]) for chain in chains)
+        outputs = [chain.communicate()[0] for chain in chains]
+        if any(chain.returncode for chain in chains):
+            raise RuntimeError("JAGS stopped with the error above.")
+        seconds = max(map(float, outputs))
         return Run(np.array([pd.read_csv(folder / f"{c}.csv") for c in "12"]), seconds, "")
 
 
@@ -99,8 +102,11 @@ def _as_r(values: Mapping[str, Any]) -> str:
     return f"list({', '.join(f'{name} = {literal(value)}' for name, value in values.items())})"
 
 
-def report(ours: Run, peers: Mapping[str, Run | None]) -> None:
-    """``gap`` is the largest distance between posterior means, in our posterior SDs."""
+def report(ours: Run, peers: Mapping[str, Run | None]) -> pd.Series:
+    """Print a table, and return our ratios.
+
+    ``gap`` is the largest distance between posterior means, in our posterior SDs.
+    """
     rows = {}
     for label, run in {"bayes_me": ours, **peers}.items():
         if run is None:
@@ -119,4 +125,5 @@ def report(ours: Run, peers: Mapping[str, Run | None]) -> None:
         }
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.insert(3, "our ratio", (table["ESS/s"].iloc[0] / table["ESS/s"]).round(1))
-    print(table.round({"ESS/s": 2}).to_string())
+    print(table.round({"ESS/s": 2}).to_string(), flush=True)
+    return table["our ratio"]

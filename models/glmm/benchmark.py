@@ -1,6 +1,7 @@
 """The GLMM on the paper's design, 350 subjects x 5 visits with an error SD of 0.8."""
 
 from functools import partial
+from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
@@ -93,14 +94,17 @@ def textbook(given: dict[str, Any]) -> Any:
 
 
 def posterior() -> None:
-    study = simulate_glmm(*SIZE, seed=1)
-    given = peer_inputs(study.data)
-    ours = race.product(study.model(), study.truth.index[:8])
-    peers = {
-        "textbook PyMC": race.textbook(textbook(given)),
-        "JAGS": race.jags(JAGS, given, {"x": given["w"], "between": 1, "within": 1}, 3000),
-    }
-    race.report(ours, peers)
+    """The least ESS varies much between data sets here, so there are three. JAGS gets the first."""
+    ratios = []
+    for seed in (1, 2, 3):
+        study = simulate_glmm(*SIZE, seed=seed)
+        given = peer_inputs(study.data)
+        ours = race.product(study.model(), study.truth.index[:8])
+        peers: dict[str, race.Run | None] = {"textbook PyMC": race.textbook(textbook(given))}
+        if seed == 1:
+            peers["JAGS"] = race.jags(JAGS, given, {"x": given["w"], "between": 1, "within": 1}, 3000)
+        ratios.append(race.report(ours, peers)["textbook PyMC"])
+    print(f"our ratio to textbook PyMC, geometric mean: {geometric_mean(ratios):.1f}")
 
 
 def mcem() -> None:

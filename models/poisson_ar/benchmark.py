@@ -83,7 +83,7 @@ def textbook(given: dict[str, Any]) -> Any:
 
     def correlated(name: str, shape: tuple[int, int]) -> Any:
         sd, r = pm.HalfNormal(f"{name}_sd", given["scale"]), 2 * pm.Beta(f"{name}_r", 2, 2) - 1
-        first, second = pm.Normal(name, shape=(2, *shape))
+        first, second = (pm.Normal(f"{name}_{c}", shape=shape) for c in (1, 2))
         return pt.stack([first, r * first + pt.sqrt(1 - r**2) * second], axis=-1) * sd
 
     with pm.Model() as model:
