@@ -22,11 +22,11 @@ class BayesMeWarning(UserWarning):
 
 
 class DataWarning(BayesMeWarning):
-    """Rows were left out of the analysis."""
+    """Rows or readings were left out of the analysis, or look copied."""
 
 
 class SpecificationWarning(BayesMeWarning):
-    """The chosen method cannot use a part of the specification."""
+    """The chosen method cannot use a part of the specification, or the data speak against it."""
 
 
 class ConvergenceWarning(BayesMeWarning):

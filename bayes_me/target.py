@@ -63,8 +63,8 @@ class CompleteData:
     retuned
         Better values for them, given parameters and standard normal noise.
     latent, held
-        By name, the latent values in their own units, if they were asked for, and from such to the terms of ``loglik`` that
-        hold the response model's parameters.
+        By name, the latent values in their own units, if they were asked for, and from such to the
+        terms of ``loglik`` that hold the response model's parameters.
     readings
         The part of the total log-likelihood that is the density of error-prone readings.
     statistics

@@ -97,7 +97,7 @@ def misread(truth, matrix, rng):
 
 
 def noisy_panel(n_subjects=60, n_visits=3, seed=0):
-    """Correlated true covariates (x, x2; s is constant), several kinds of reading, and a normal y."""
+    """Correlated true covariates (x, x2; s is constant), readings of them, and a normal y."""
     rng, shape = np.random.default_rng(seed), (n_subjects, n_visits)
 
     def normal(between, within):

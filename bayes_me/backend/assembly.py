@@ -6,6 +6,7 @@ Reusing a buffer as soon as it is free keeps a whole run in the processor's cach
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -81,6 +82,7 @@ class Assembly:
     ) -> list[tuple[Instruction | Call, set[int], set[int]]]:
         """The steps that lead to the wanted buffers, each with those that it reads and writes."""
         wanted, needed = set(wanted), []
+        sources: Any
         for step in reversed(steps):
             if isinstance(step, Call):
                 results, sources = (
@@ -89,7 +91,7 @@ class Assembly:
                 )
             else:
                 results = [step.out]
-                sources = step.indices if step.code == Code.GATHER else step.sources  # type: ignore[assignment]
+                sources = step.indices if step.code == Code.GATHER else step.sources
             if wanted & (writes := self._buffers(results)):
                 wanted |= (reads := self._buffers(sources))
                 needed.append((step, reads, writes))

@@ -88,9 +88,9 @@ def _substitute_first_order(
         out[j] = 1 / diagonal[j]
     if backwards:
         for done in range(n):
-            j = np.uint64(n - 1 - done)
-            value = (x[j] - carried) * out[j]
-            out[j], carried = value, below[j] * value
+            row = np.uint64(n - 1 - done)
+            value = (x[row] - carried) * out[row]
+            out[row], carried = value, below[row] * value
     else:
         for j in range(n):
             carried = (x[j] - below[j] * carried) * out[j]

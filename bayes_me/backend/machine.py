@@ -11,7 +11,7 @@ from bayes_me.backend.kernel_op import inlined, jit
 
 #: Numba notices a change to this file alone, so its cache would keep old routines of `banded`.
 #: A test makes this digest follow them.
-BANDED_DIGEST = "810cbadcc421"
+BANDED_DIGEST = "7c1f4c750503"
 
 
 class Code(IntEnum):

@@ -151,7 +151,7 @@ def _run_chains(
     progress: bool,
     details: dict[str, Any],
 ) -> tuple[Array, dict[str, Array]]:
-    """Unconstrained draws (chains, draws, dimension), with the parameters first, and the statistics."""
+    """Unconstrained draws (chains, draws, dimension), parameters first, and the statistics."""
     for accept in _ACCEPTANCE if options.target_accept is None else [options.target_accept]:
         points, statistics = _run_once(
             pilot, replace(options, target_accept=accept), seed, progress

@@ -19,7 +19,7 @@ _ON_LIMIT = 0.02
 
 @dataclass(frozen=True)
 class Likelihood:
-    """What maximum likelihood adds. ``readings`` is the part of ``loglik`` that is their density."""
+    """What maximum likelihood adds. ``readings`` is their density's part of ``loglik``."""
 
     loglik: float
     loglik_mcse: float
@@ -146,8 +146,8 @@ def at_limit(blocks: Sequence[Block], values: Array, se: Array) -> Array:
 def limit_warnings(names: Sequence[str]) -> Iterator[Warning]:
     if names:
         yield IdentificationWarning(
-            f"The estimate of {listing(names, 10)} is on the boundary of its range, where it has no "
-            "standard error. The other estimates treat it as known. If that value is plausible, "
+            f"The estimate of {listing(names, 10)} is on the boundary of its range, where it has "
+            "no standard error. The other estimates treat it as known. If that value is plausible, "
             "state it with fixed= or fit the simpler model."
         )
 
@@ -157,8 +157,8 @@ def undetermined_warnings(names: Sequence[str]) -> Iterator[Warning]:
         yield IdentificationWarning(
             f"The data do not determine {listing(names, 10)}: the information matrix is "
             "singular there, as when a term separates the responses or a variance runs off. Their "
-            "values are arbitrary, and no standard error is given. Merge categories, drop the term, "
-            "use fixed=, or fit by NUTS with a prior."
+            "values are arbitrary, and no standard error is given. Merge categories, drop the "
+            "term, use fixed=, or fit by NUTS with a prior."
         )
 
 

@@ -181,6 +181,6 @@ def _convergence_warnings(
         )
     elif error > tol:
         yield ConvergenceWarning(
-            f"With {n_draws:,} draws a subject, the Monte Carlo error is still {error:.2g} standard "
-            f"errors, and tol is {tol:g}. Raise max_draws or tol, or fit by NUTS."
+            f"With {n_draws:,} draws a subject, the Monte Carlo error is still {error:.2g} "
+            f"standard errors, and tol is {tol:g}. Raise max_draws or tol, or fit by NUTS."
         )

@@ -80,7 +80,7 @@ class TrueValues:
     n_own: int
 
     def at(self, shared: Tensor, own: Tensor) -> Tensor:
-        """(rows, p, draws), from each row's g (rows, n_shared, draws) and z (rows, n_own, draws)."""
+        """(rows, p, draws), from each row's g and z, both (rows, ..., draws)."""
         return self.mean[:, :, None] + product(self.shared, shared) + product(self.own, own)
 
 
@@ -328,6 +328,11 @@ def TrueCovariates(
     records = Records(codes, np.atleast_3d(readings), known, shares, *scales)
     by_row, by_covariate = pt.zeros(shape), pt.zeros(shape[1])
     law = ErrorLaw(
-        mean + by_row, *roots, error_sd + by_covariate, slope + by_covariate, shift + by_row
+        mean + by_row,
+        roots[0],
+        roots[1],
+        error_sd + by_covariate,
+        slope + by_covariate,
+        shift + by_row,
     )
     return records.observe(name, law)

@@ -99,5 +99,6 @@ def _backward(
 
 #: Row by row, with past = sum_k lags[k] u_(j-k-1): carry ``noise`` to the same quantile of a
 #: standard normal x on which sign (offset + past + scale x) > 0. Then move = x - noise, and
-#: u_j = free + past + gain move. A sign of zero leaves the row alone. Returns move and log-Jacobian.
+#: u_j = free + past + gain move. A sign of zero leaves the row alone. Returns move and
+#: log-Jacobian.
 truncation_kernel = Recursion("truncation", _forward, _backward, n_floats=6, like=1)

@@ -26,7 +26,7 @@ from bayes_me.layers.linear import LOG_2PI, inverse_root, product, sum_by, trans
 
 @dataclass(frozen=True)
 class Latent:
-    """g (subjects, n_shared, draws), z (rows, n_own, draws), and u (rows, draws) if there is one."""
+    """g (subjects, n_shared, draws), z (rows, n_own, draws), and any u (rows, draws)."""
 
     shared: Tensor
     own: Tensor

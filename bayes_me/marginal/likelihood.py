@@ -118,7 +118,9 @@ class Marginal:
         inputs = [self.complete.noise, *self.complete.tuning]
         function = self.space.function(inputs, list(graphs.values()))
         draws = self.draws(_TUNING_DRAWS)
-        values = function(point, draws.noise, *self.tuning) * self.weigh(point, draws).weights
+        values = (
+            np.array(function(point, draws.noise, *self.tuning)) * self.weigh(point, draws).weights
+        )
         return dict(zip(graphs, values.sum(axis=(1, 2)).tolist(), strict=True))
 
     def score(self, point: Array, draws: Draws) -> Array:

@@ -185,7 +185,7 @@ class Declarations:
 
 
 def _unused(stem: str) -> str:
-    """A name for a variable. Users' labels stay out of it, as files do not allow every character."""
+    """A name for a variable. It has no label of the user's, as files forbid some characters."""
     taken = pm.modelcontext(None).named_vars
     names = (stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 2)))
     return next(name for name in names if name not in taken)

@@ -95,7 +95,7 @@ class Measurements:
         """(rows,) `best`, with gaps closed by the subject's or the overall mean."""
         best = self.best
         best = np.where(np.isnan(best), mean_by(best, self.subject)[self.subject], best)
-        return np.nan_to_num(best, nan=np.nanmean(best))
+        return np.nan_to_num(best, nan=float(np.nanmean(best)))
 
     def error_of_mean(self) -> tuple[Array, Array]:
         """(rows,) The error in the mean of a true value's readings, for an error variance of one:

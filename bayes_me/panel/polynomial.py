@@ -1,4 +1,4 @@
-"""A design matrix as a polynomial in its error-prone covariates, so that it can take true values."""
+"""A design matrix as a polynomial in its error-prone covariates, to take true values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

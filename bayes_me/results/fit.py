@@ -114,9 +114,9 @@ class Fit(ABC):
     def fitted_by_time(self) -> pd.DataFrame:
         """For counts, their mean and SD at each time, beside those that the estimates imply.
 
-        ``fitted_sd`` includes the spread of the covariates, so it is the one to compare with ``sd``.
-        ``fitted_sd_given_covariates`` is the mean of each subject's own SD. Rows that lack a
-        reading are left out.
+        ``fitted_sd`` includes the spread of the covariates, so it is the one to compare with
+        ``sd``. ``fitted_sd_given_covariates`` is the mean of each subject's own SD. Rows that lack
+        a reading are left out.
         """
         return self.model._fitted_by_time(self.summary()["estimate"].to_dict())
 

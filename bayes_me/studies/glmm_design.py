@@ -81,7 +81,8 @@ def simulate_glmm(
     ::
 
         logit P(y = 1) = b_0 + b_x x + b_z z + b_g group + u
-        x = 1 + N(0, 1) a subject + N(0, 1) a visit,    z = N(0, 0.5^2) a subject + N(0, 0.5^2) a visit
+        x = 1 + N(0, 1) a subject + N(0, 1) a visit
+        z = N(0, 0.5^2) a subject + N(0, 0.5^2) a visit
 
     Parameters
     ----------

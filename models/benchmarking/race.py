@@ -64,7 +64,8 @@ def textbook(model: Any) -> Run:
     ready = time.perf_counter()
     with one_blas_thread():
         trace = nutpie.sample(compiled, chains=4, seed=1, progress_bar=False, save_warmup=False)
-    note = f"{int(trace.sample_stats['diverging'].sum())} divergences, compiled in {ready - began:.0f} s"
+    divergences = int(trace.sample_stats["diverging"].sum())
+    note = f"{divergences} divergences, compiled in {ready - began:.0f} s"
     return Run(trace.posterior["reported"].values, time.perf_counter() - ready, note)
 
 

@@ -120,8 +120,9 @@ def cold_fit(make: str, method: str, n_subjects: int, n_visits: int) -> None:
             "runs"
         ]
     print(
-        f"{method}, {n_subjects:,} x {n_visits}, new process, empty caches: {run['fit']:.1f} s after "
-        f"imports, {run['compiling']:.1f} s compiling, {run['GB']:.2f} GB, converged: {run['converged']}"
+        f"{method}, {n_subjects:,} x {n_visits}, new process, empty caches: {run['fit']:.1f} s "
+        f"after imports, {run['compiling']:.1f} s compiling, {run['GB']:.2f} GB, "
+        f"converged: {run['converged']}"
     )
 
 
@@ -175,7 +176,8 @@ def scaling(make: str, n_subjects: int, n_visits: int, methods: dict[str, dict[s
     for name, (small, large) in found.items():
         print(
             f"{name}: {1e3 * small[0]:.2f} ms and {small[1] / 2**20:.1f} MB; with ten times the "
-            f"subjects, {large[0] / small[0]:.1f} x the time and {large[1] / small[1]:.1f} x the memory"
+            f"subjects, {large[0] / small[0]:.1f} x the time and "
+            f"{large[1] / small[1]:.1f} x the memory"
         )
 
 

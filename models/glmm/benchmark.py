@@ -102,7 +102,9 @@ def posterior() -> None:
         ours = race.product(study.model(), study.truth.index[:8])
         peers: dict[str, race.Run | None] = {"textbook PyMC": race.textbook(textbook(given))}
         if seed == 1:
-            peers["JAGS"] = race.jags(JAGS, given, {"x": given["w"], "between": 1, "within": 1}, 3000)
+            peers["JAGS"] = race.jags(
+                JAGS, given, {"x": given["w"], "between": 1, "within": 1}, 3000
+            )
         ratios.append(race.report(ours, peers)["textbook PyMC"])
     print(f"our ratio to textbook PyMC, geometric mean: {geometric_mean(ratios):.1f}")
 

@@ -26,14 +26,18 @@ JAGS = """model {
   f ~ dbeta(2, 1)
   for (t in 1:5) { beta[t] ~ dnorm(0, (spread[t] / 2.5)^2) }
   for (t in 1:7) { gamma[t, 1] <- 0; for (h in 2:3) { gamma[t, h] ~ dnorm(0, 2.5^-2) } }
+  persistence <- after %*% gamma[6:7, ]
   for (i in 1:n) {
     p[i] ~ dunif(0, 1)
     b[i] <- log(sin(f * 3.14159265 * p[i]) / sin(f * 3.14159265 * (1 - p[i])))
-    x[i, 1] ~ dcat(exp(exposure[i, 1, ] %*% gamma[1:5, ]))
-    for (j in 2:3) {
-      x[i, j] ~ dcat(exp(exposure[i, j, ] %*% gamma[1:5, ] + after[x[i, j - 1], ] %*% gamma[6:7, ]))
+    for (h in 1:3) {
+      odds[i, 1, h] <- exp(inprod(exposure[i, 1, ], gamma[1:5, h]))
+      for (j in 2:3) {
+        odds[i, j, h] <- exp(inprod(exposure[i, j, ], gamma[1:5, h]) + persistence[x[i, j - 1], h])
+      }
     }
     for (j in 1:3) {
+      x[i, j] ~ dcat(odds[i, j, ])
       w[i, j] ~ dcat(rates[x[i, j], ])
       linear[i, j] <- by_state[x[i, j]] + inprod(others[i, j, ], beta[3:5]) + b[i]
       for (k in 1:2) { above[i, j, k] <- ilogit((thresholds[k] + linear[i, j]) / f) }

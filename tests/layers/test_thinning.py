@@ -119,3 +119,16 @@ def test_draws_have_the_papers_moments():
 def test_bad_arguments_are_refused(options, message):
     with pm.Model(), pytest.raises(bme.SpecificationError, match=message):
         ThinnedPoisson("y", log_mean=0, rho=0.5, subject=[1, 1], **options)
+
+
+@pytest.mark.slow
+def test_the_layers_compile_in_pymcs_own_numba_backend():
+    subject, counts = np.repeat([0, 1], 3), np.array([2, 0, 3, 1, 1, 4])
+    with pm.Model() as model:
+        u = bme.layers.ModifiedCholesky(
+            "u", garp=pm.Normal("phi"), log_innovation=-1, subject=subject
+        )
+        ThinnedPoisson("y", log_mean=u, rho=pm.Beta("rho", 2, 2), subject=subject, observed=counts)
+    point = {name: x + 0.3 for name, x in model.initial_point().items()}
+    found = model.compile_dlogp(mode="NUMBA")(point)
+    np.testing.assert_allclose(found, at_values(model, model.dlogp(), **point))

@@ -196,7 +196,7 @@ def test_the_largest_admissible_variance_is_the_residual_variance_of_the_reading
 
 @pytest.mark.parametrize("argument", ["garp", "innovation"])
 def test_error_prone_covariates_stay_out_of_the_covariance(argument, data):
-    with pytest.raises(bme.SpecificationError, match="error-free covariates only. Remove 'w'"):
+    with pytest.raises(bme.SpecificationError, match=r"error-free covariates only\. Remove 'w'"):
         glmm(data, errors={"w": Classical(sd=0.5)}, covariance=Cholesky(**{argument: "1 + w"}))
 
 

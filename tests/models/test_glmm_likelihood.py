@@ -154,8 +154,13 @@ def test_powers_and_products_are_built_from_the_truth(family):
 @pytest.mark.usefixtures("python_backend")
 @pytest.mark.parametrize(
     ("family", "covariance"),
-    [("binomial", Cholesky()), ("poisson", RandomIntercept()), ("negative_binomial", None)]
-    + [("gaussian", Cholesky()), ("gaussian", RandomIntercept())],
+    [
+        ("binomial", Cholesky()),
+        ("poisson", RandomIntercept()),
+        ("negative_binomial", None),
+        ("gaussian", Cholesky()),
+        ("gaussian", RandomIntercept()),
+    ],
 )
 def test_nuts_samples_the_posterior_of_the_pymc_model(family, covariance):
     """Integrate the plain model's latent values by brute force, at the same parameters."""

@@ -77,7 +77,7 @@ class _Graph:
         return self.data.eye + (1 - self.data.eye) * powers
 
     def steps(self, moments: CountMoments, survival: Tensor) -> tuple[Tensor, Tensor]:
-        """(m, n) The survival and the ratio of the means since the visit before. 0 and 1 at first."""
+        """(m, n) The survival and the mean's growth since the visit before: 0 and 1 at first."""
         following = self.data.following
         ratio = pt.sum(following * first(1 / moments.mean), axis=0) * moments.mean
         return pt.sum(following * self.survivals(survival), axis=0), ratio[0].set(1)

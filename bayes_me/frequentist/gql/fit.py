@@ -189,8 +189,8 @@ def _solve(
         return scores.sum(axis=0) @ space.basis, last[1]
 
     try:
-        limits = {"tol": options.tol, "max_iter": options.max_iter}
-        return solve(totals, space.nearest(start), report=advance, **limits)  # type: ignore[arg-type]
+        first = space.nearest(start)
+        return solve(totals, first, tol=options.tol, max_iter=options.max_iter, report=advance)
     except Infeasible as error:
         raise SpecificationError(f"GQL cannot start: {error}. Check fixed= and offset=.") from None
 
@@ -206,7 +206,8 @@ def _stacked(system: System, parameters: Array, space: Coordinates) -> tuple[San
     first_stage = np.diag(system.variances)[:, estimated]
     freedom = [np.asarray(errors[c].freedom) for c in estimated]
     columns = [
-        errors[c].squares / errors[c].variance - f for c, f in zip(estimated, freedom, strict=True)
+        np.asarray(errors[c].squares) / errors[c].variance - f
+        for c, f in zip(estimated, freedom, strict=True)
     ]
     bread = block_diag(
         -jacobian[:, : len(parameters)] @ space.basis, np.diag([f.sum() for f in freedom])

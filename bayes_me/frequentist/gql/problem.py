@@ -115,9 +115,9 @@ def _cohort(problem: Problem, rows: Array) -> Cohort:
         shared = error.persistent[rows][:, None] * error.persistent[rows]
         (berkson if error.is_berkson else pattern)[c] = shared + eye * error.fresh[rows]
         printed[c] = (1 - eye) * shared + eye * error.printed[rows]
-    columns = problem.counts, problem.offset, problem.design.T, problem.working.T
-    return Cohort(
-        *(np.ascontiguousarray(x[..., rows]) for x in columns),
-        *(np.abs(time[:, None] - time), eye, following, is_earlier),
-        *(slopes, pattern, printed, berkson),
+    counts, offset, design, working = (
+        np.ascontiguousarray(x[..., rows])
+        for x in (problem.counts, problem.offset, problem.design.T, problem.working.T)
     )
+    visits = np.abs(time[:, None] - time), eye, following, is_earlier
+    return Cohort(counts, offset, design, working, *visits, slopes, pattern, printed, berkson)

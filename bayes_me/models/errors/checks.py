@@ -29,9 +29,10 @@ def require_admissible(covariates: Sequence[Measurements]) -> None:
         if excess >= 1:
             limits = [_limit(m, excess) for m, part in zip(group, share, strict=True) if part > 0]
             raise SpecificationError(
-                "The stated error is more than the data allow: the covariance of the readings, given "
-                "the error-free terms, less that of the errors is not positive definite. No true "
-                f"covariates could give these readings, so no correction exists. {_limits(limits)}"
+                "The stated error is more than the data allow: the covariance of the readings, "
+                "given the error-free terms, less that of the errors is not positive definite. No "
+                "true covariates could give these readings, so no correction exists. "
+                f"{_limits(limits)}"
             )
 
 
@@ -86,6 +87,7 @@ def contradictions(covariates: Sequence[Measurements]) -> Iterator[Warning]:
         too_large = below < _UNLIKELY and ratio < 1 / _OFF_BY
         if too_large or (either_way and 1 - below < _UNLIKELY and ratio > _OFF_BY):
             yield SpecificationWarning(
-                f"The data speak against the stated error variance of {given.name!r}, {stated:.3g}. "
-                f"{source} {squares / freedom:.3g}. Check the size, and correlation= and level=."
+                f"The data speak against the stated error variance of {given.name!r}, "
+                f"{stated:.3g}. {source} {squares / freedom:.3g}. Check the size, and correlation= "
+                "and level=."
             )

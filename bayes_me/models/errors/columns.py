@@ -94,8 +94,9 @@ def find_needs(errors: Mapping[str, ContinuousError], terms: Terms) -> Needs:
         raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
     if clash := [name for name in records if name in terms.columns and name not in read]:
         raise SpecificationError(
-            f"Column {clash[0]!r} is a replicate or a validation column, and is also in the formula. "
-            "Write the formula with the keys of errors=: their terms stand for the true values."
+            f"Column {clash[0]!r} is a replicate or a validation column, and is also in the "
+            "formula. Write the formula with the keys of errors=: their terms stand for the true "
+            "values."
         )
     refuse_uncertain(needs.formulas, [*read, *records])
     needs.optional.extend(records)
@@ -189,8 +190,9 @@ def _row_sd(
     if (lost := np.isnan(values) & ~np.isnan(readings).all(axis=1)).any():
         notes.append(
             DataWarning(
-                f"The reading of {name!r} is treated as missing in {counted(int(lost.sum()), 'row')} "
-                f"in which {size!r} is missing ({rows_where(panel.frame, lost)})."
+                f"The reading of {name!r} is treated as missing in "
+                f"{counted(int(lost.sum()), 'row')} in which {size!r} is missing "
+                f"({rows_where(panel.frame, lost)})."
             )
         )
     return np.asarray(values, dtype=float) ** (0.5 if argument == "variance" else 1)
@@ -201,8 +203,8 @@ def _require_constant(panel: Panel, name: str, tables: Array | list[Array], unit
         tolerance = 1e-9 * np.nanmax(np.abs(values), initial=0)
         if (varies := (range_by(values, unit) > tolerance)[unit]).any():
             raise DataError(
-                f"The exact values of {name!r} disagree in {rows_where(panel.frame, varies)}, which "
-                "have one true value. Correct them, give the error a size above zero, or use "
+                f"The exact values of {name!r} disagree in {rows_where(panel.frame, varies)}, "
+                "which have one true value. Correct them, give the error a size above zero, or use "
                 "level='visit' if the truth changes."
             )
 
@@ -256,14 +258,14 @@ def _require_information(given: Measurements, error: ContinuousError) -> None:
     name, best = given.name, given.best
     if np.isnan(best).all() or np.nanmax(best) == np.nanmin(best):
         raise DataError(
-            f"Column {name!r} is constant or missing in the rows that are used, so it has no effect "
-            "to estimate. Take it out of the formula."
+            f"Column {name!r} is constant or missing in the rows that are used, so it has no "
+            "effect to estimate. Take it out of the formula."
         )
     squares, freedom = (x.sum() for x in given.error_squares())
     if not stated_sizes(error) and (freedom < 0.5 or not squares > 0):
         raise SpecificationError(
-            f"The data cannot tell the error of {name!r} from real variation: no true value has two "
-            f"different readings, or a reading that differs from its validated value. {_WAYS}"
+            f"The data cannot tell the error of {name!r} from real variation: no true value has "
+            f"two different readings, or a reading that differs from its validated value. {_WAYS}"
         )
     if given.assigned is not None or np.isnan(given.readings).all():
         return
@@ -273,8 +275,8 @@ def _require_information(given: Measurements, error: ContinuousError) -> None:
         > 1e-6 * np.nanstd(best)
     ):
         raise SpecificationError(
-            f"With correlation=1 a subject's error in {name!r} never changes, but its replicates or "
-            "validated rows show that it does. Use a correlation below 1."
+            f"With correlation=1 a subject's error in {name!r} never changes, but its replicates "
+            "or validated rows show that it does. Use a correlation below 1."
         )
     rows_read = np.bincount(given.subject, ~np.isnan(given.readings).all(axis=1))
     copied = not any(range_by(column, given.subject).any() for column in given.readings.T)

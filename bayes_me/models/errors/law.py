@@ -134,4 +134,4 @@ def _error_sd(
     squares, freedom = given.error_squares()
     estimate = np.sqrt(squares.sum() / freedom.sum())
     unit = np.nanstd(given.naive if given.assigned is None else np.r_[given.truth, given.assigned])
-    return declare.deviation(name, unit=unit, start=estimate / unit)
+    return declare.deviation(name, unit=float(unit), start=estimate / unit)

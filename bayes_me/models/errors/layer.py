@@ -61,8 +61,8 @@ class ErrorLayer:
         )
         if self._panel.dropped:
             raise DataError(
-                "The true values must line up with your rows, so none can be left out. Remove these "
-                f"from the data first. {' '.join(map(str, self._panel.dropped))}"
+                "The true values must line up with your rows, so none can be left out. Remove "
+                f"these from the data first. {' '.join(map(str, self._panel.dropped))}"
             )
         self._covariates, notes = read_measurements(self._panel, self._errors, needs)
         require_admissible(self._covariates)

@@ -80,7 +80,7 @@ def error_prior_lines(
     covariates: Sequence[Measurements], errors: Mapping[str, ContinuousError]
 ) -> Iterator[str]:
     if modelled := varying(covariates, "between"):
-        yield f"orthonormal exposure coefficients / SD of the readings ~ Normal(0, {COEFFICIENT_SD})"
+        yield f"orthonormal exposure coefficients / reading SD ~ Normal(0, {COEFFICIENT_SD})"
         yield f"SDs of a true covariate / SD of its readings ~ HalfNormal({COEFFICIENT_SD})"
     if len(modelled) > 1:
         yield "correlations of the true covariates ~ LKJ(2)"

@@ -139,8 +139,8 @@ class Calibrated(ReadingError):
             raise SpecificationError("With slope=0 the reading says nothing about the truth.")
         if self.truth is None and all(value is None for value in given.values()):
             raise SpecificationError(
-                "The readings alone cannot tell how they are biased. Give intercept= and slope=, or "
-                "truth= (a validation column)."
+                "The readings alone cannot tell how they are biased. Give intercept= and slope=, "
+                "or truth= (a validation column)."
             )
         if self.formula is not None and not parse_terms(self.formula, "formula=").has_intercept:
             raise SpecificationError(f"formula={self.formula!r} needs its intercept.")

@@ -24,7 +24,8 @@ class Cholesky:
 
     ::
 
-        u_j = sum over t < j of phi_jt u_t + e_j,    phi_jt = garp terms,    log var(e_j) = innovation terms
+        u_j = sum over t < j of phi_jt u_t + e_j
+        phi_jt = garp terms,    log var(e_j) = innovation terms
 
     A row whose response is missing keeps its place in the sequence. A visit that has no row does
     not, so use ``lag`` where time should count.

@@ -95,7 +95,7 @@ def population_averaged(
 
 
 def covariance_matrices(
-    designs: tuple[Array, Array] | None, labels: Sequence[Any], blocks: Sequence[Block]
+    designs: tuple[Array, Array] | None, labels: pd.Index, blocks: Sequence[Block]
 ) -> Derived:
     """T, D, Sigma and the correlations for one subject's visits."""
     reported, size = _Reported(blocks), len(labels)

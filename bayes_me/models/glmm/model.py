@@ -112,17 +112,8 @@ class GLMM(MixedModel):
         outcome = read_outcome(arrays, family, trials)
         require_admissible(arrays.covariates)
 
-        notes, effect = list(arrays.notes), covariance
-        is_chain = isinstance(covariance, Cholesky)
-        if covariance is not None and not arrays.has_repeats:
-            # One response a subject leaves only overdispersion to see.
-            is_seen = family in ("poisson", "binomial") or (family == "gaussian" and is_chain)
-            effect = (
-                Cholesky(garp="0", innovation=covariance.innovation) if is_chain else covariance
-            )
-            effect = effect if is_seen else None
-            if effect != covariance:
-                notes.append(_no_repeats_warning(covariance, effect))
+        effect = covariance if arrays.has_repeats else _without_repeats(covariance, family)
+        notes = [*arrays.notes, *([] if effect == covariance else [_dropped(covariance, effect)])]
         chain = ChainDesign.of(effect, arrays.panel) if isinstance(effect, Cholesky) else None
         has_residual = family == "gaussian" and getattr(effect, "residual", True)
         variances = {
@@ -193,7 +184,14 @@ def _check_arguments(family: str, covariance: Any, trials: Any) -> None:
         raise SpecificationError("trials= takes the name of a column.")
 
 
-def _no_repeats_warning(asked: Any, kept: Any) -> Warning:
+def _without_repeats(covariance: Any, family: str) -> Any:
+    """With one response a subject, a random effect shows only as overdispersion."""
+    if isinstance(covariance, Cholesky) and family in ("poisson", "binomial", "gaussian"):
+        return Cholesky(garp="0", innovation=covariance.innovation)
+    return covariance if family in ("poisson", "binomial") else None
+
+
+def _dropped(asked: Any, kept: Any) -> Warning:
     dropped = "'var_subject'" if isinstance(asked, RandomIntercept) else "'garp'"
     dropped += " and 'innovation'" * (isinstance(asked, Cholesky) and kept is None)
     return SpecificationWarning(

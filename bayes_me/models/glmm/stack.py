@@ -122,7 +122,7 @@ class FamilyResponse(Response):
     data: MixedData
     outcome: Outcome
     chain: Chain | None
-    extra: Tensor | None
+    extra: Tensor
     factor: Tensor
 
     def __post_init__(self) -> None:
@@ -167,7 +167,7 @@ class FamilyResponse(Response):
         elif outcome.family == "poisson":
             pm.Poisson("response", pt.exp(predictor), observed=outcome.values)
         elif outcome.family == "negative_binomial":
-            mean, size = pt.exp(predictor), 1 / self.extra  # type: ignore[operator]
+            mean, size = pt.exp(predictor), 1 / self.extra
             pm.NegativeBinomial("response", mu=mean, alpha=size, observed=outcome.values)
         else:
             trials = outcome.trials.astype(int)

@@ -57,7 +57,7 @@ class MixedData:
 
     @property
     def has_steady_slopes(self) -> bool:
-        """Whether the design changes with the true covariates alike on all of a subject's used rows."""
+        """Whether the design's slopes in the true covariates are constant within each subject."""
         slopes, subject = self.polynomial.coefficients[1:], self.panel.subject[self.used]
         return bool(
             np.allclose(slopes, slopes[:, np.searchsorted(subject, subject)], rtol=1e-11, atol=0)
@@ -75,7 +75,8 @@ class MixedData:
         """The user's columns for a model without errors."""
         frame = self.source.copy()
         for covariate in self.covariates:
-            # A row that the panel dropped gets any value, so that it is dropped for the same reason.
+            # A row that the panel dropped gets any value, so that it is dropped for the same
+            # reason.
             values = np.zeros(len(frame))
             values[self.panel.positions] = covariate.naive
             frame[covariate.name] = values
@@ -144,7 +145,8 @@ def _check_keys(errors: Mapping[str, ContinuousError], response: str, terms: Ter
             )
         if name not in terms.columns:
             raise SpecificationError(
-                f"errors= must name columns of the formula. {unknown('column', name, terms.columns)}"
+                "errors= must name columns of the formula. "
+                f"{unknown('column', name, terms.columns)}"
             )
         if name in terms.categorical:
             raise SpecificationError(

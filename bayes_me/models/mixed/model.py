@@ -127,8 +127,8 @@ class MixedModel(Model):
         names = names_of(self._response_blocks, "variance")
         at_zero = [n for n in names if n not in self._fixed and piles_at_zero(draws[n] ** 0.5)]
         message = (
-            f"The posterior of {listing(at_zero)} piles up at its lower limit of zero: the data show "
-            "no such variation. The other estimates stand, and a model without it would do."
+            f"The posterior of {listing(at_zero)} piles up at its lower limit of zero: the data "
+            "show no such variation. The other estimates stand, and a model without it would do."
         )
         return [IdentificationWarning(message)] if at_zero else []
 
@@ -138,8 +138,8 @@ class MixedModel(Model):
     def _refuse_size_priors(self, method: str) -> None:
         if names := [name for name, error in self._errors.items() if size_prior(error)]:
             raise SpecificationError(
-                f"{method} takes no priors, but the error of {listing(names)} has one for its size. "
-                "Give a number, or fit by NUTS."
+                f"{method} takes no priors, but the error of {listing(names)} has one for its "
+                "size. Give a number, or fit by NUTS."
             )
 
     def _fit_mcem(self, options: Mapping[str, Any], seed: int, progress: bool) -> Fit:

@@ -96,8 +96,8 @@ def read_outcome(data: MixedData, family: str, trials: str | None = None) -> Out
         totals = counts(frame[trials])
         if (bad := values > totals).any():
             raise DataError(
-                f"{data.response!r} exceeds {trials!r} in {rows_where(frame, bad)}. Give the number "
-                "of successes and the number of trials."
+                f"{data.response!r} exceeds {trials!r} in {rows_where(frame, bad)}. Give the "
+                "number of successes and the number of trials."
             )
     shares = values[totals > 0] / totals[totals > 0]
     if not len(shares) or np.ptp(shares) == 0:

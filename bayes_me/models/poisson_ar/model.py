@@ -101,9 +101,10 @@ class PoissonAR(MixedModel):
 
     def _equations(self) -> Iterator[str]:
         name = self._data.response
-        yield f"log mean = {linear_predictor(self)} + u,  u ~ Normal(0, var_subject) for each subject"
+        yield f"log mean = {linear_predictor(self)} + u"
+        yield "u ~ Normal(0, var_subject), one for each subject"
         if "rho" in self._names:
-            yield f"{name} = Binomial({name} before, rho^gap) + Poisson(mean - rho^gap x mean before)"
+            yield f"{name} = Binomial(last {name}, rho^gap) + Poisson(mean - rho^gap x last mean)"
         else:
             yield f"{name} ~ Poisson(mean)"
 
