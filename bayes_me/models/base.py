@@ -8,11 +8,19 @@ from math import inf, isfinite
 from numbers import Real
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
+from warnings import catch_warnings
 
 import numpy as np
 
 from bayes_me._types import Array
-from bayes_me.exceptions import SpecificationError, emit, require_choice, require_count, unknown
+from bayes_me.exceptions import (
+    BayesMeWarning,
+    SpecificationError,
+    emit,
+    require_choice,
+    require_count,
+    unknown,
+)
 from bayes_me.results.fit import Fit
 from bayes_me.results.posterior import PosteriorFit
 
@@ -68,17 +76,16 @@ class Model(ABC):
         names = list(inspect.signature(type(self)).parameters)
         for name in changes:
             require_choice("argument", name, names)
-        inherited = {
-            name: getattr(self, name) for name in ("priors", "fixed") if name not in changes
-        }
-        kept = {name: getattr(self, name) for name in names if name not in ("data", *inherited)}
-        model = type(self)(**(kept | {"data": self._data.source} | changes))
-        taken = {*model._priors, *model._fixed}
-        for argument, statements in inherited.items():
-            still = {k: v for k, v in statements.items() if k in model._names and k not in taken}
-            model.__dict__[f"_{argument}"] = still
-        model._check_statements()
-        return model
+        arguments = {name: getattr(self, name) for name in names if name != "data"}
+        arguments |= {"data": self._data.source, "priors": None, "fixed": None} | changes
+        inherited = {k: getattr(self, k) for k in ("priors", "fixed") if k not in changes}
+        if any(inherited.values()):
+            with catch_warnings(action="ignore", category=BayesMeWarning):
+                bare = type(self)(**arguments)
+            still = set(bare._open_names) - {*bare.priors, *bare.fixed}
+            for argument, statements in inherited.items():
+                arguments[argument] = {k: v for k, v in statements.items() if k in still}
+        return type(self)(**arguments)
 
     def fit(
         self,
@@ -144,7 +151,12 @@ class Model(ABC):
     @property
     @abstractmethod
     def _names(self) -> list[str]:
+        """Every parameter."""
+
+    @property
+    def _open_names(self) -> list[str]:
         """The parameters that ``priors=`` and ``fixed=`` may name."""
+        return self._names
 
     @abstractmethod
     def _check_statements(self) -> None: ...
@@ -152,10 +164,15 @@ class Model(ABC):
     def _finish(self, priors: Any, fixed: Any, notes: Sequence[Warning]) -> None:
         """The end of a constructor."""
         statements = {"_priors": as_dict(priors, "priors"), "_fixed": as_dict(fixed, "fixed")}
-        self.__dict__.update(statements, _notes=tuple(notes))
+        self.__dict__.update(statements)
         self._check_statements()
-        for warning in notes:
+        self.__dict__.update(_notes=(*notes, *self._doubts()))
+        for warning in self._notes:
             emit(warning)
+
+    def _doubts(self) -> Iterable[Warning]:
+        """Where the data speak against the specification."""
+        return ()
 
     def _detail_warnings(self, details: Mapping[str, Any]) -> Iterable[Warning]:
         """The model's own checks of what any method measured."""

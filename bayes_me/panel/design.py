@@ -37,6 +37,16 @@ class Design(Columns):
         """The same columns for another frame, with the same levels, knots and centres."""
         return _materialise(self.spec, frame).values
 
+    def require_rowwise(self, frame: pd.DataFrame) -> None:
+        """Refuse terms that `at` would compute from other rows. ``frame`` built the design."""
+        for row in (0, len(frame) - 1):
+            if (differs := ~np.isclose(self.at(frame.iloc[[row]])[0], self.values[row])).any():
+                raise SpecificationError(
+                    f"Term {listing(np.array(self.names)[differs].tolist())} uses other rows, so "
+                    "it has no value for new ones. Use center() or scale(), or compute it in the "
+                    "data."
+                )
+
 
 def build_design(terms: Terms, frame: pd.DataFrame) -> Design:
     """Evaluate the terms on a frame that has no missing values in their columns."""
@@ -72,7 +82,10 @@ def _materialise(source: Any, frame: pd.DataFrame) -> Design:
             warnings.simplefilter("error", DataMismatchWarning)
             matrix = source.get_model_matrix(frame.reset_index(drop=True), **options)
             values = np.asarray(matrix, dtype=float).reshape(len(frame), -1)
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+    except DataMismatchWarning as error:
+        reason = str(error).partition(" They are")[0]
+        raise DataError(f"A category was not in the data that were fitted. {reason}") from None
+    except (FormulaicError, ValueError, TypeError) as error:
         raise SpecificationError(
             f"The formula cannot be evaluated on these data. {error}"
         ) from None

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -58,6 +58,9 @@ class Terms:
         kept = [*formulaic.Formula("1"), *(Term(factors) for factors in rests if factors)]
         return _from_terms(list(dict.fromkeys(kept)))
 
+    def plus(self, other: "Terms") -> "Terms":
+        return _from_terms(list(dict.fromkeys([*self.parsed, *other.parsed])))
+
     def each(self) -> list["Terms"]:
         """Every term on its own."""
         return [_from_terms([term]) for term in self.parsed]
@@ -82,15 +85,20 @@ def refuse_uncertain(formulas: Sequence[Terms], uncertain: Collection[str]) -> N
             )
 
 
-def parse_terms(text: str, argument: str, *, intercept: bool = True) -> Terms:
-    """Parse a one-sided formula that was passed as ``argument``, with or without its intercept."""
+def parse_expression(text: str, argument: str) -> Terms:
+    """One term, in which + and - are arithmetic rather than a formula's operators."""
+    if not isinstance(text, str):
+        raise SpecificationError(f"{argument} must be a string such as 'np.log(years)'.")
+    return replace(parse_terms(f"0 + I({text})", argument), text=text)
+
+
+def parse_terms(text: str, argument: str) -> Terms:
+    """Parse a one-sided formula that was passed as ``argument``."""
     if not isinstance(text, str):
         raise SpecificationError(f"{argument} must be a string such as '1 + age', not {text!r}.")
     parsed = _parse(text.strip().removeprefix("~"), argument)
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise SpecificationError(f"{argument} takes terms alone, such as '1 + age', not {text!r}.")
-    if not intercept:
-        parsed = formulaic.SimpleFormula([term for term in parsed if str(term) != "1"])
     return _terms(text.strip(), parsed)
 
 

@@ -139,7 +139,10 @@ def mean_by(values: Array, group: Array, weights: Array | float = 1.0) -> Array:
 
 
 def range_by(values: Array, group: Array) -> Array:
-    """The range of the (rows, ...) values that are present in each sorted group, or zero."""
+    """The range of the (rows, ...) values that are present in each sorted group.
+
+    It is zero if there are none, or if they differ only by rounding.
+    """
     table, starts = values.reshape(len(values), -1), np.flatnonzero(np.diff(group, prepend=-1))
     high, low = (f.reduceat(f.reduce(table, axis=1), starts) for f in (np.fmax, np.fmin))
-    return np.nan_to_num(high - low)
+    return np.where(high - low > 1e-9 * np.nanmax(np.abs(table), initial=0), high - low, 0)

@@ -1,6 +1,6 @@
 """The rows of a study, sorted by subject and time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
-from bayes_me.exceptions import DataError, DataWarning, SpecificationError, counted, listing
+from bayes_me.exceptions import (
+    DataError,
+    DataWarning,
+    SpecificationError,
+    SpecificationWarning,
+    counted,
+    listing,
+)
 from bayes_me.panel.formula import Terms
 from bayes_me.panel.frame import (
     is_categorical,
@@ -70,6 +77,16 @@ def pair_frame(frame: pd.DataFrame, time: Array, earlier: Array, later: Array) -
     """The later row of each pair, with the visits (``step``) and time (``lag``) between."""
     steps = (later - earlier).astype(float)
     return frame.iloc[later].assign(step=steps, lag=time[later] - time[earlier])
+
+
+def shadowed_columns(data: Any, formulas: Iterable[Terms]) -> Iterator[Warning]:
+    """Warn if a formula over pairs names ``step`` or ``lag``, and the data have such a column."""
+    for name in sorted({c for terms in formulas for c in terms.columns} & set(PAIR_COLUMNS)):
+        if name in data.columns:
+            yield SpecificationWarning(
+                f"In a formula over pairs of visits, {name!r} is the distance between the two, and "
+                "not your column of that name. Rename the column to use it, or to silence this."
+            )
 
 
 def visit_numbers(subject: Array) -> Array:

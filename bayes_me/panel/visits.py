@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
-from bayes_me.exceptions import DataError, listing
+from bayes_me.exceptions import DataError, listing, unknown
+from bayes_me.panel.categories import encode
 from bayes_me.panel.frame import is_categorical, is_text, plain_column, select_columns
 from bayes_me.panel.panel import Panel, read_clock
 
@@ -20,16 +21,10 @@ def new_visits(
     ``visits`` is a DataFrame, or a dict of values and lists. If it has only single values, the
     times are those of the first subject who has the most visits.
     """
-    longest = panel.positions[panel.subject == np.bincount(panel.subject).argmax()]
-    if visits is None or isinstance(visits, Mapping):
-        given = dict(visits or {})
-        if all(np.ndim(value) == 0 for value in given.values()):
-            times = {time: source[time].iloc[longest].to_numpy()} if time else {}
-            visits = pd.DataFrame(times | given, index=range(len(longest)))
-        elif len({len(value) for value in given.values() if np.ndim(value)}) == 1:
-            visits = pd.DataFrame(given)
-        else:
-            raise DataError("Each list in visits must have one value for each visit.")
+    if visits is None or isinstance(visits, Mapping | pd.Series):
+        visits = _from_values({} if visits is None else dict(visits), time, source, panel)
+    if not hasattr(visits, "columns"):
+        raise DataError("visits must be a DataFrame, or a dict by column such as {'group': 1}.")
     names = list(dict.fromkeys([*columns, *([time] if time else [])]))
     if absent := [name for name in names if name not in visits.columns]:
         raise DataError(
@@ -46,23 +41,46 @@ def new_visits(
         raise DataError("Give the visits of one subject, in order of time.")
     coded = {name: like_panel(table[name], source[name], panel.frame[name]) for name in columns}
     labels = pd.Index(table[time]) if time else pd.RangeIndex(1, len(table) + 1, name="visit")
-    return pd.DataFrame(coded, index=table.index).set_axis(labels), clock
+    return pd.DataFrame(coded, index=range(len(table))).set_axis(labels), clock
 
 
-def like_panel(new: pd.Series, source: pd.Series, plain: pd.Series) -> pd.Series:
-    """A new column, converted as ``source`` was converted to ``plain``."""
+def _from_values(
+    given: dict[Any, Any], time: str | None, source: pd.DataFrame, panel: Panel
+) -> pd.DataFrame:
+    lengths = {len(value) for value in given.values() if np.ndim(value)}
+    if len(lengths) > 1:
+        raise DataError("Each list in visits must have one value for each visit.")
+    for name in given:
+        if name not in source.columns:
+            raise DataError(unknown("column of the model", name, list(source.columns)))
+    if lengths:
+        return pd.DataFrame(given)
+    longest = panel.positions[panel.subject == np.bincount(panel.subject).argmax()]
+    times = {time: source[time].iloc[longest].array} if time else {}
+    return pd.DataFrame(times | given, index=range(len(longest)))
+
+
+def like_panel(new: pd.Series, source: pd.Series, plain: pd.Series) -> Any:
+    """The values of a new column, converted as ``source`` was converted to ``plain``."""
     if is_categorical(plain) or is_text(plain):
-        return plain_column(new, as_category=True)
+        levels = pd.Index(plain.dropna().unique().tolist(), dtype=object)
+        codes = encode(plain_column(new, as_category=True), levels.tolist(), str(source.name))
+        return pd.Series(levels[codes]).astype(plain.dtype).array
     # Dates count from the earliest, so they are converted together and counted from the same day.
     both = plain_column(_joined(source, new))
-    if is_text(both):
-        raise DataError(
-            f"Column {new.name!r} must hold values of the kind that the model was given."
-        )
     shift = both.iloc[: len(source)].min() - plain_column(source).min()
-    return (both.iloc[len(source) :] - shift).set_axis(new.index)
+    return both.to_numpy()[len(source) :] - shift
 
 
 def _joined(source: pd.Series, new: pd.Series) -> pd.Series:
-    new = new.astype(source.dtype) if is_categorical(source) else new
-    return pd.concat([source, new], ignore_index=True)
+    if is_categorical(source):
+        levels = plain_column(source).cat.categories.tolist()
+        codes = encode(plain_column(new, as_category=True), levels, str(source.name))
+        new = pd.Series(pd.Categorical.from_codes(codes, dtype=source.dtype), name=source.name)
+    both = pd.concat([source, new], ignore_index=True)
+    if is_text(plain_column(both)):
+        raise DataError(
+            f"Column {new.name!r} has {new.iloc[0]!r}, but the model was given values such as "
+            f"{source.dropna().iloc[0]!r}. Give the same kind."
+        )
+    return both

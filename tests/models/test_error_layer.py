@@ -247,3 +247,50 @@ def test_naive_averages_replicates_and_spreads_a_baseline_reading(data):
     )
     expected = np.linalg.lstsq(design, rows["y"])[0]
     np.testing.assert_allclose(naive.summary()["estimate"][:3], expected, rtol=1e-6)
+
+
+def test_a_calibrations_terms_also_predict_the_truth():
+    data = noisy_panel(1500, 1).rename(columns={"z": "z score"})
+    data["x_seen"] = data["x"].where(data.index < 150)
+    data["y"] = np.random.default_rng(0).normal(data["x"], 1.5)  # z acts through x alone
+    errors = {"w_biased": Calibrated(truth="x_seen", formula="`z score`")}
+    model = glmm(data, "y ~ w_biased", errors=errors, covariance=None)
+    table = mcem(model).summary().filter(like="calibration", axis=0)
+    np.testing.assert_array_less(np.abs(table["estimate"] - [3, 0.5, 2]), 3 * table["se"])
+    known = {"w_biased": Calibrated(slope=2, coefficients={"z score": 0.5}, sd=1)}
+    assert "exposure[w_biased|z score]" in model.replace(errors=known)._names
+
+
+@pytest.mark.parametrize(
+    ("column", "error", "message"),
+    [
+        (lambda d: d["x"].where(d.index == 0), Calibrated(truth="new"), "validates only 1 reading"),
+        (lambda d: d["x"].where(d.index.isin([0, 2])), Calibrated(truth="new"), "only 2 readings"),
+        (lambda d: 3 * d["w"], Calibrated(truth="new"), "cannot tell the error"),
+        (np.nan, Classical(sd="new"), "'new' gives the error's size, but is missing"),
+    ],
+)
+def test_records_that_cannot_determine_the_error_are_refused(column, error, message, data):
+    with pytest.raises((bme.DataError, bme.SpecificationError), match=message):
+        glmm(data.assign(new=column), errors={"w": error})
+
+
+def test_rounding_does_not_turn_copies_into_replicates(data):
+    copies = data.assign(r=data["r_once"] * (1 + 1e-15 * data["t"]))
+    with pytest.raises(bme.SpecificationError, match="cannot tell the error"):
+        glmm(copies, "y ~ r", errors={"r": Classical(level="subject")})
+
+
+def test_a_fixed_error_variance_is_checked_like_a_stated_one(data):
+    errors = {"w": Classical(truth="x_seen")}
+    with pytest.raises(bme.SpecificationError, match="more than the data allow"):
+        glmm(data, errors=errors, fixed={"error_var[w]": 9})
+    with pytest.warns(bme.SpecificationWarning, match="speak against"):
+        model = glmm(data, errors=errors, fixed={"error_var[w]": 0.05})
+    assert not model.replace(errors={"w": Classical(sd=0.6)}).fixed
+
+
+def test_a_wave_without_readings_is_pointed_out(data):
+    unread = data.assign(w=data["w"].mask(data["t"] == 2))
+    with pytest.warns(bme.IdentificationWarning, match=r"varies with 'C\(t\)\[T.2\]'"):
+        glmm(unread, "y ~ w + C(t)", errors={"w": Classical(sd=0.6)})

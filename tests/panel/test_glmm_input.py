@@ -126,7 +126,7 @@ def test_gaps_are_counted_and_other_rows_dropped(data):
         ({"v": lambda d: 2 * d["z"]}, {}, "collinear"),
         ({"v": np.inf}, {}, "infinite"),
         ({}, {"offset": "np.log(t)"}, "infinite or undefined"),
-        ({}, {"offset": "t + z"}, "offset= takes one"),
+        ({}, {"offset": "poly(t, 2)"}, "offset= takes one"),
         ({}, {"covariance": "ar1"}, "covariance= takes"),
         ({}, {"covariance": bme.Cholesky(garp="0 + I(step == 7)")}, "garp= has collinear terms"),
         ({}, {"fixed": {"reliability[v]": 0.5}}, "follows from errors="),
@@ -137,3 +137,14 @@ def test_gaps_are_counted_and_other_rows_dropped(data):
 def test_bad_input_is_refused_by_name(data, change, options, message):
     with pytest.raises((bme.DataError, bme.SpecificationError), match=message):
         glmm(data.assign(**change), "y ~ v + z", **(OPTIONS | options))
+
+
+def test_an_offset_is_arithmetic(data):
+    fit = mcem(glmm(data, "y ~ 1", covariance=None, offset="z**2 - np.log(1000) + 2*t - 1"))
+    offset = data["z"] ** 2 - np.log(1000) + 2 * data["t"] - 1
+    assert estimates(fit)["Intercept"] == pytest.approx(np.mean(data["y"] - offset))
+
+
+def test_a_column_that_a_pair_formula_hides_is_pointed_out(data):
+    with pytest.warns(bme.SpecificationWarning, match="'lag' is the distance between the two"):
+        glmm(data.assign(lag=1), "y ~ v", **OPTIONS)

@@ -61,7 +61,12 @@ def test_posterior_matrices_are_summaries_of_the_draws(fits):
 
 @pytest.mark.parametrize(
     ("visits", "message"),
-    [(None, "depends on 'group'"), ({"group": 1, "visit": [2, 1]}, "in order of time")],
+    [
+        (None, "depends on 'group'"),
+        ({"group": 1, "visit": [2, 1]}, "in order of time"),
+        ([0, 1], "must be a DataFrame"),
+        ({"group": 1, "vist": 2}, "Did you mean 'visit'"),
+    ],
 )
 def test_visits_that_do_not_describe_a_subject_are_refused(fits, visits, message):
     with pytest.raises(bme.DataError, match=message):
@@ -139,3 +144,31 @@ def test_intervals_of_variances_and_shares_stay_in_their_range():
     table = mcem(glmm(noisy_panel(12), errors=ERRORS)).summary(0.999999)
     assert table.loc[["var_subject", "reliability[w]", "exposure_between[w]"], "lower"].min() >= 0
     assert table.loc["reliability[w]", "upper"] < 1
+
+
+@pytest.mark.parametrize("labels", [[1, 2, 3], ["a", "b", "c"]], ids=["numbers", "text"])
+def test_categories_keep_their_labels_in_the_matrices(labels):
+    data = noisy_panel().assign(kind=lambda d: pd.Categorical(np.array(labels)[d["id"] % 3]))
+    data["t"] = pd.Categorical(data["t"], ordered=True)
+    p = estimates(fit := mcem(glmm(data, covariance=bme.Cholesky(innovation="kind + t"))))
+    logs = p["innovation[Intercept]"] + p[f"innovation[kind[T.{labels[2]}]]"]
+    expected = np.exp(logs + np.array([0, p["innovation[t[T.1]]"], p["innovation[t[T.2]]"]]))
+    found = fit.covariance_matrices({"kind": labels[2]}).D["estimate"]
+    np.testing.assert_allclose(np.diag(found), expected)
+    for visits in ({"kind": 0}, {"kind": labels[0], "t": [0, 7]}):
+        with pytest.raises(bme.DataError, match="but the categories of"):
+            fit.covariance_matrices(visits)
+
+
+def test_dates_keep_their_origin_and_terms_of_whole_columns_are_refused():
+    days = pd.date_range("2020-01-05", periods=3, freq="10D")
+    data = noisy_panel().assign(t=lambda d: days[d["t"]])
+    p = estimates(fit := mcem(glmm(data, covariance=bme.Cholesky(innovation="t"))))
+    found = fit.covariance_matrices({"t": pd.to_datetime(["2020-01-01", "2020-01-07"])})
+    expected = p["innovation[Intercept]"] + p["innovation[t]"] * np.array([-4, 2])
+    np.testing.assert_allclose(np.diag(found.D["estimate"]), np.exp(expected))
+    with pytest.raises(bme.DataError, match="Give the same kind"):
+        fit.covariance_matrices({"t": [0, 1]})
+    centred = mcem(glmm(data, covariance=bme.Cholesky(innovation="I(t - t.mean())")))
+    with pytest.raises(bme.SpecificationError, match=r"uses other rows.*center\(\)"):
+        centred.covariance_matrices()

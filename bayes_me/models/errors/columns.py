@@ -1,7 +1,7 @@
 """From the statements about errors and a panel to `Measurements`."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,11 +9,13 @@ from bayes_me._types import Array
 from bayes_me.exceptions import (
     DataError,
     DataWarning,
+    IdentificationWarning,
     SpecificationError,
     counted,
     listing,
     unknown,
 )
+from bayes_me.models.errors.needs import Needs
 from bayes_me.models.errors.statements import (
     Berkson,
     Calibrated,
@@ -30,7 +32,7 @@ from bayes_me.panel.design import (
     least_squares,
     require_full_rank,
 )
-from bayes_me.panel.formula import Terms, column_terms, parse_terms, refuse_uncertain
+from bayes_me.panel.formula import Terms
 from bayes_me.panel.frame import numbers, rows_where
 from bayes_me.panel.measurements import Calibration, Measurements, mean_by, range_by
 from bayes_me.panel.panel import Panel
@@ -39,68 +41,6 @@ _WAYS = (
     "State its size (sd=, variance= or reliability=), or give data that determine it: replicates=, "
     "truth=, or level='subject' with several different readings a subject."
 )
-
-
-@dataclass(frozen=True)
-class Needs:
-    """What a set of statements reads from the data.
-
-    Attributes
-    ----------
-    optional
-        Columns in which gaps are allowed.
-    exposure, calibration
-        Each covariate's formulas.
-    complete
-        Other columns, as terms.
-    """
-
-    optional: list[str]
-    exposure: dict[str, Terms]
-    calibration: dict[str, Terms]
-    complete: list[Terms]
-
-    @property
-    def formulas(self) -> list[Terms]:
-        return [*self.exposure.values(), *self.calibration.values(), *self.complete]
-
-
-def find_needs(errors: Mapping[str, ContinuousError], terms: Terms) -> Needs:
-    """``terms`` supply the default exposure model."""
-    for name, error in errors.items():
-        if not isinstance(error, ContinuousError):
-            raise SpecificationError(
-                f"errors[{name!r}] must be a Classical, Calibrated or Berkson, such as "
-                f"Classical(sd=0.5), not {type(error).__name__}. Misclassified is for Ordinal."
-            )
-    # An assigned value is known exactly, so it may predict the other true covariates.
-    read = [name for name, error in errors.items() if not isinstance(error, Berkson)]
-    needs = Needs([], {}, {}, [])
-    records: list[str] = []
-    for name, error in errors.items():
-        sizes = [value for value in stated_sizes(error).values() if isinstance(value, str)]
-        records += [error.truth] if error.truth else []
-        if isinstance(error, Berkson):
-            needs.complete.append(column_terms([name, *sizes]))
-            continue
-        records += getattr(error, "replicates", None) or [name]
-        needs.optional.extend(sizes)
-        text = getattr(error, "exposure", None)
-        needs.exposure[name] = parse_terms(text, "exposure=") if text else terms.free_of(read)
-        if isinstance(error, Calibrated):
-            text = error.formula or " + ".join(["1", *(error.coefficients or {})])
-            needs.calibration[name] = parse_terms(text, "formula=")
-    if shared := [name for name in records if records.count(name) > 1]:
-        raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
-    if clash := [name for name in records if name in terms.columns and name not in read]:
-        raise SpecificationError(
-            f"Column {clash[0]!r} is a replicate or a validation column, and is also in the "
-            "formula. Write the formula with the keys of errors=: their terms stand for the true "
-            "values."
-        )
-    refuse_uncertain(needs.formulas, [*read, *records])
-    needs.optional.extend(records)
-    return needs
 
 
 def read_measurements(
@@ -121,13 +61,14 @@ def _read(
     truth = numbers(frame[error.truth]) if error.truth else nothing
     per_subject = error.level == "subject" or panel.n_subjects == panel.n_rows
     naive = mean_by(readings, np.arange(panel.n_rows))
-    if per_subject and not range_by(naive, panel.subject).any():
-        naive = mean_by(naive, panel.subject)[panel.subject]
+    if per_subject:
+        naive = np.where(np.isnan(naive), mean_by(naive, panel.subject)[panel.subject], naive)
     sd, assigned = _row_sd(panel, name, error, readings, notes), None
     if isinstance(error, Berkson):
         assigned, readings = readings[:, 0], nothing[:, None]
         if per_subject:
-            _require_constant(panel, name, np.column_stack([assigned, sd]).T, panel.subject)
+            _require_constant(panel, name, assigned, panel.subject)
+            _require_constant(panel, str(error.sd or error.variance), sd, panel.subject)
     else:
         readings = np.where(np.isnan(sd)[:, None], np.nan, readings)
         if per_subject:
@@ -136,11 +77,11 @@ def _read(
     unit = panel.subject if per_subject else np.arange(panel.n_rows)
     if not isinstance(error, Calibrated | Berkson):
         exact = np.column_stack([truth, np.where(sd[:, None] == 0, readings, np.nan)])
-        _require_constant(panel, name, [exact], unit)
+        _require_constant(panel, name, exact, unit)
         truth = mean_by(exact, np.arange(panel.n_rows))
         readings = np.where(sd[:, None] == 0, np.nan, readings)
     if per_subject:
-        _require_constant(panel, error.truth or name, [truth], unit)
+        _require_constant(panel, error.truth or name, truth, unit)
         truth = np.where(panel.is_first, mean_by(truth, unit)[unit], np.nan)
 
     is_stated = bool({"sd", "variance"} & set(stated_sizes(error))) and not size_prior(error)
@@ -167,7 +108,7 @@ def _read(
         measurements = replace(measurements, calibration=calibration)
     _require_information(measurements, error)
     if assigned is None:
-        exposure = _exposure(panel, measurements, needs.exposure[name])
+        exposure = _exposure(panel, measurements, needs.exposure[name], notes)
         measurements = replace(measurements, exposure=exposure)
     return measurements
 
@@ -187,6 +128,8 @@ def _row_sd(
             f"Column {size!r} gives the error's size, but is negative in "
             f"{rows_where(panel.frame, negative)}. Correct those rows."
         )
+    if np.isnan(values).all():
+        raise DataError(f"Column {size!r} gives the error's size, but is missing in every row.")
     if (lost := np.isnan(values) & ~np.isnan(readings).all(axis=1)).any():
         notes.append(
             DataWarning(
@@ -198,15 +141,12 @@ def _row_sd(
     return np.asarray(values, dtype=float) ** (0.5 if argument == "variance" else 1)
 
 
-def _require_constant(panel: Panel, name: str, tables: Array | list[Array], unit: Array) -> None:
-    for values in tables:
-        tolerance = 1e-9 * np.nanmax(np.abs(values), initial=0)
-        if (varies := (range_by(values, unit) > tolerance)[unit]).any():
-            raise DataError(
-                f"The exact values of {name!r} disagree in {rows_where(panel.frame, varies)}, "
-                "which have one true value. Correct them, give the error a size above zero, or use "
-                "level='visit' if the truth changes."
-            )
+def _require_constant(panel: Panel, name: str, values: Array, unit: Array) -> None:
+    if (varies := (range_by(values, unit) > 0)[unit]).any():
+        raise DataError(
+            f"The exact values of {name!r} disagree in {rows_where(panel.frame, varies)}, which "
+            "have one true value. Correct them, or use level='visit' if the truth changes."
+        )
 
 
 def _once_if_copied(panel: Panel, column: Array) -> Array:
@@ -239,7 +179,8 @@ def _calibration(panel: Panel, given: Measurements, error: Calibrated, terms: Te
         stated[0], stated[-1] = stated[0] or 0.0, stated[-1] or 1.0
         if None in stated:
             raise SpecificationError(
-                f"Without truth=, coefficients= needs a value for {listing(design.names[1:])}."
+                "Without truth=, coefficients= needs a value for "
+                f"{listing(name for name in design.names[1:] if name not in values)}."
             )
     coefficients = np.array(stated, dtype=float)
     known = ~np.isnan(coefficients)
@@ -248,6 +189,12 @@ def _calibration(panel: Panel, given: Measurements, error: Calibrated, terms: Te
         rows = ~np.isnan(reading + truth)
         columns = np.column_stack([design.values, truth])[rows]
         names = np.array([*design.names, str(error.truth)])[~known].tolist()
+        if rows.sum() < len(names) + (not stated_sizes(error)):
+            raise DataError(
+                f"The calibration of {given.name!r} has "
+                f"{counted(len(names), 'unknown coefficient')}, and {error.truth!r} validates only "
+                f"{counted(int(rows.sum()), 'reading')}. Give the known values, or drop terms."
+            )
         require_full_rank(columns[:, ~known], names, f"The calibration of {given.name!r}")
         rest = reading[rows] - columns[:, known] @ coefficients[known]
         coefficients[~known] = least_squares(columns[:, ~known], rest)
@@ -262,7 +209,7 @@ def _require_information(given: Measurements, error: ContinuousError) -> None:
             "effect to estimate. Take it out of the formula."
         )
     squares, freedom = (x.sum() for x in given.error_squares())
-    if not stated_sizes(error) and (freedom < 0.5 or not squares > 0):
+    if not stated_sizes(error) and (freedom < 0.5 or not squares > 1e-18 * np.nansum(best**2)):
         raise SpecificationError(
             f"The data cannot tell the error of {name!r} from real variation: no true value has "
             f"two different readings, or a reading that differs from its validated value. {_WAYS}"
@@ -287,7 +234,7 @@ def _require_information(given: Measurements, error: ContinuousError) -> None:
         )
 
 
-def _exposure(panel: Panel, given: Measurements, terms: Terms) -> Columns:
+def _exposure(panel: Panel, given: Measurements, terms: Terms, notes: list[Warning]) -> Columns:
     """Columns that the others determine are dropped: this model is not the point of the fit."""
     design = build_design(terms, panel.frame)
     values = panel.subject_means(design.values) if given.per_subject else design.values
@@ -296,6 +243,15 @@ def _exposure(panel: Panel, given: Measurements, terms: Terms) -> Columns:
     # A term that is centred within subjects has means that are only rounding error.
     values = np.where(np.abs(values) > 1e-12 * size, values, 0)
     keep = independent_columns(Scaling.of(values[rows]).apply(values[rows]))
+    if (unread := independent_columns(Scaling.of(values).apply(values)) & ~keep).any():
+        notes.append(
+            IdentificationWarning(
+                f"No reading of {given.name!r} shows how it varies with "
+                f"{listing(np.array(design.names)[unread].tolist())}, so the fit assumes that it "
+                "does not. That term's coefficient includes any such effect. Consider dropping "
+                "those rows."
+            )
+        )
     if len(np.unique(given.unit[rows])) <= keep.sum():
         raise DataError(
             f"{given.name!r} has too few readings for its exposure model, {terms.text!r}. Use "

@@ -10,8 +10,9 @@ from bayes_me.exceptions import DataError, SpecificationError, emit
 from bayes_me.models.base import as_dict
 from bayes_me.models.description import panel_lines, sections
 from bayes_me.models.errors.checks import contradictions, require_admissible
-from bayes_me.models.errors.columns import find_needs, read_measurements
+from bayes_me.models.errors.columns import read_measurements
 from bayes_me.models.errors.names import error_blocks, error_lines, error_prior_lines
+from bayes_me.models.errors.needs import find_needs
 from bayes_me.models.errors.statements import ContinuousError
 from bayes_me.panel.formula import parse_terms
 from bayes_me.panel.frame import select_columns
@@ -51,13 +52,13 @@ class ErrorLayer:
             raise SpecificationError("errors= needs at least one covariate.")
         needs = find_needs(self._errors, parse_terms(exposure, "exposure="))
         read = [name for terms in needs.formulas for name in terms.columns]
-        source = select_columns(data, [*key_columns(subject, time), *needs.optional, *read])
+        source = select_columns(data, [*key_columns(subject, time), *needs.optional(read), *read])
         self._panel = build_panel(
             source,
             subject=subject,
             time=time,
             formulas=needs.formulas,
-            may_be_missing=needs.optional,
+            may_be_missing=needs.optional(read),
         )
         if self._panel.dropped:
             raise DataError(

@@ -113,7 +113,8 @@ class Calibrated(ReadingError):
     coefficients
         Known values by term, such as ``{"age": 0.02}``.
     formula
-        Error-free terms that the bias depends on. By default, the keys of ``coefficients``.
+        Error-free terms that the bias depends on. By default, the columns in ``coefficients``.
+        They join the default ``exposure``.
 
     Examples
     --------

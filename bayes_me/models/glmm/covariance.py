@@ -90,10 +90,13 @@ class ChainDesign:
         values = None if self.garp is None else self.garp.values
         return _by_lag(values, subject), self.innovation.values
 
-    def at(self, frame: pd.DataFrame, time: Array) -> tuple[Array, Array]:
-        """The same for the visits of one new subject."""
+    def at(self, frame: pd.DataFrame, time: Array, panel: Panel) -> tuple[Array, Array]:
+        """The same for the visits of one new subject. ``panel`` is the one that was fitted."""
+        self.innovation.require_rowwise(panel.frame)
         subject, values = np.zeros(len(frame), dtype=int), None
         if self.garp is not None:
+            pairs = pairs_within(panel.subject)
+            self.garp.require_rowwise(pair_frame(panel.frame, panel.time, *pairs))
             values = np.empty((0, len(self.garp.names)))
             if len(frame) > 1:
                 values = self.garp.at(pair_frame(frame, time, *pairs_within(subject)))

@@ -110,7 +110,6 @@ class GLMM(MixedModel):
         side += [column_terms([trials])] if trials else []
         arrays = prepare(formula, data, subject, time, errors, offset, side, [garp])
         outcome = read_outcome(arrays, family, trials)
-        require_admissible(arrays.covariates)
 
         effect = covariance if arrays.has_repeats else _without_repeats(covariance, family)
         notes = [*arrays.notes, *([] if effect == covariance else [_dropped(covariance, effect)])]
@@ -146,6 +145,7 @@ class GLMM(MixedModel):
 
     def _check_statements(self) -> None:
         super()._check_statements()
+        require_admissible(self._stated_covariates)
         if self._fixed.get("var_residual") == 0 and self._chain is None:
             raise SpecificationError("fixed['var_residual'] must be above 0 without a Cholesky.")
 
@@ -168,7 +168,7 @@ class GLMM(MixedModel):
             garp, innovation = formulas_of(self.covariance)
             columns = [c for c in garp.columns if c not in PAIR_COLUMNS] + [*innovation.columns]
         frame, clock = new_visits(visits, columns, self.time, self._data.source, self._data.panel)
-        designs = None if self._chain is None else self._chain.at(frame, clock)
+        designs = None if self._chain is None else self._chain.at(frame, clock, self._data.panel)
         return covariance_matrices(designs, frame.index, self._blocks)
 
 

@@ -9,14 +9,14 @@ import pandas as pd
 
 from bayes_me._types import Array, Tensor
 from bayes_me.exceptions import DataError, SpecificationError, listing, unknown
-from bayes_me.models.errors.checks import contradictions
-from bayes_me.models.errors.columns import find_needs, read_measurements
+from bayes_me.models.errors.columns import read_measurements
+from bayes_me.models.errors.needs import find_needs
 from bayes_me.models.errors.statements import ContinuousError
 from bayes_me.panel.design import Columns, build_design, require_full_rank
-from bayes_me.panel.formula import Terms, parse_formula, parse_terms, refuse_uncertain
+from bayes_me.panel.formula import Terms, parse_expression, parse_formula, refuse_uncertain
 from bayes_me.panel.frame import select_columns
 from bayes_me.panel.measurements import Measurements
-from bayes_me.panel.panel import PAIR_COLUMNS, Panel, build_panel, key_columns
+from bayes_me.panel.panel import PAIR_COLUMNS, Panel, build_panel, key_columns, shadowed_columns
 from bayes_me.panel.polynomial import Polynomial, expand
 
 
@@ -98,16 +98,16 @@ def prepare(
     _check_keys(errors, response, terms)
     errors = {name: errors[name] for name in terms.columns if name in errors}
     needs = find_needs(errors, terms)
-    offset_terms = [] if offset is None else [parse_terms(offset, "offset=", intercept=False)]
+    offset_terms = [] if offset is None else [parse_expression(offset, "offset=")]
     side_terms = [*side_terms, *offset_terms]
-    refuse_uncertain([*side_terms, *pair_terms], [response, *errors, *needs.optional])
+    refuse_uncertain([*side_terms, *pair_terms], [response, *errors, *needs.records])
     refuse_uncertain(needs.formulas, [response])
 
     formulas = [*side_terms, *needs.formulas]
     read = [name for name in terms.columns if name not in errors]
     read += [name for t in formulas for name in t.columns]
     read += [name for t in pair_terms for name in t.columns if name not in PAIR_COLUMNS]
-    optional = [response, *needs.optional]
+    optional = [response, *needs.optional(read)]
     source = select_columns(data, [*key_columns(subject, time), *optional, *read])
     formulas += [terms, *pair_terms]
     panel = build_panel(
@@ -132,7 +132,7 @@ def prepare(
         polynomial=expand(terms, design, frame, list(errors)),
         offset=_offset(offset_terms[0], frame) if offset_terms else np.zeros(len(frame)),
         covariates=covariates,
-        notes=(*panel.dropped, *notes, *contradictions(covariates)),
+        notes=(*panel.dropped, *notes, *shadowed_columns(data, pair_terms)),
     )
 
 

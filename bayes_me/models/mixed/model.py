@@ -1,17 +1,18 @@
 """What the models with a `Stack` do alike."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 from bayes_me._types import Array
 from bayes_me.exceptions import IdentificationWarning, SpecificationError, listing
 from bayes_me.models.base import Method, Model, check_statements, parse_options, piles_at_zero
-from bayes_me.models.errors.checks import require_admissible
+from bayes_me.models.errors.checks import contradictions, require_admissible
 from bayes_me.models.errors.names import DERIVED, error_blocks, settled
 from bayes_me.models.errors.statements import ContinuousError, size_prior
 from bayes_me.models.mixed.data import MixedData
+from bayes_me.panel.measurements import Measurements
 from bayes_me.parameters import LIMITS, Block, names_of
 from bayes_me.results.fit import Fit
 from bayes_me.results.frequentist import LikelihoodFit
@@ -76,11 +77,27 @@ class MixedModel(Model):
     def _names(self) -> list[str]:
         return names_of(self._blocks)
 
-    def _check_statements(self) -> None:
-        closed = [
-            name for block in self._blocks if block.variable in DERIVED for name in block.names
-        ]
+    @property
+    def _open_names(self) -> list[str]:
+        closed = names_of(block for block in self._blocks if block.variable in DERIVED)
         closed += settled(self._data.covariates, self._errors)
+        return [name for name in self._names if name not in closed]
+
+    @property
+    def _stated_covariates(self) -> list[Measurements]:
+        """With a fixed ``error_var`` as their stated variance."""
+        return [
+            replace(given, variance=self._fixed.get(f"error_var[{given.name}]", given.variance))
+            for given in self._data.covariates
+        ]
+
+    def _doubts(self) -> Iterable[Warning]:
+        return contradictions(self._stated_covariates)
+
+    def _check_statements(self) -> None:
+        closed = set(self._names) - set(self._open_names)
+        if any(name.endswith("|truth]") and value == 0 for name, value in self._fixed.items()):
+            raise SpecificationError("With a slope of 0 the reading says nothing about the truth.")
         if refused := [name for name in (*self._priors, *self._fixed) if name in closed]:
             raise SpecificationError(
                 f"{listing(refused)} follows from errors= or from other parameters, so it takes no "
@@ -95,7 +112,7 @@ class MixedModel(Model):
     def _declared(self, declare: "Declarations") -> "Stack":
         from bayes_me.models.errors.law import declare_law
 
-        require_admissible(self._data.covariates)
+        require_admissible(self._stated_covariates)
         stack = self._stack(declare)
         if self._data.covariates:
             stack = replace(stack, law=declare_law(self._data.covariates, self._errors, declare))

@@ -13,6 +13,7 @@ from bayes_me.models.ordinal.association import STRUCTURES, association_design, 
 from bayes_me.models.ordinal.data import OrdinalData, prepare, readings_as_truth
 from bayes_me.models.ordinal.description import describe
 from bayes_me.panel.formula import Terms, parse_terms
+from bayes_me.panel.panel import shadowed_columns
 from bayes_me.parameters import Block, names_of
 from bayes_me.results.fit import Fit
 from bayes_me.results.frequentist import FrequentistFit
@@ -105,7 +106,7 @@ class Ordinal(Model):
                 arrays, association, pair_terms, arrays.has_response
             ).block,
         )
-        self._finish(priors, fixed, arrays.panel.dropped)
+        self._finish(priors, fixed, [*arrays.panel.dropped, *shadowed_columns(data, [pair_terms])])
 
     def __repr__(self) -> str:
         return describe(self, self._data, self._association)

@@ -133,7 +133,7 @@ class PoissonAR(MixedModel):
 
         settings = parse_options(GqlOptions, "gql", options)
         self._refuse_size_priors("GQL")
-        covariates, block = self._data.covariates, self._response_blocks[0]
+        covariates, block = self._stated_covariates, self._response_blocks[0]
         if settings.variant != "paper":
             require_admissible(covariates)
         elif any(given.assigned is not None for given in covariates):
