@@ -252,7 +252,7 @@ def test_naive_averages_replicates_and_spreads_a_baseline_reading(data):
 def test_a_calibrations_terms_also_predict_the_truth():
     data = noisy_panel(1500, 1).rename(columns={"z": "z score"})
     data["x_seen"] = data["x"].where(data.index < 150)
-    data["y"] = np.random.default_rng(0).normal(data["x"], 1.5)  # z acts through x alone
+    data["y"] = np.random.default_rng(1).normal(data["x"], 1.5)  # another stream than the panel's
     errors = {"w_biased": Calibrated(truth="x_seen", formula="`z score`")}
     model = glmm(data, "y ~ w_biased", errors=errors, covariance=None)
     table = mcem(model).summary().filter(like="calibration", axis=0)
