@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from bayes_me._types import Array, Tensor
 from bayes_me.exceptions import IdentificationWarning, listing
 from bayes_me.parameters import Block
@@ -19,11 +21,20 @@ class Watch:
         The parameters, scaled so that a standard error above one means that they do not.
     cause
         When that happens, to end the sentence "The data say little about x, ...".
+    prior_sd
+        That of the values under their default prior, whose centre is zero.
     """
 
     names: tuple[str, ...]
     values: Tensor
     cause: str
+    prior_sd: float
+
+    def posterior_spread(self, draws: Array) -> Array:
+        """Above one if the (chains, draws, values) are wide, or are narrow only because the prior
+        holds them back: it then moves their mean by mean x variance / prior variance."""
+        sd = draws.std(axis=(0, 1))
+        return sd * np.maximum(1, np.abs(draws.mean(axis=(0, 1))) / self.prior_sd**2)
 
 
 def weak_warnings(

@@ -23,7 +23,7 @@ from bayes_me.exceptions import (
     require_count,
 )
 from bayes_me.parameters import Block
-from bayes_me.target import Target, weak_warnings
+from bayes_me.target import Target, Watch, weak_warnings
 
 #: nutpie's sampler statistics, and the names that ArviZ expects.
 _STATISTICS = {
@@ -110,7 +110,7 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
     reported = diagnostics.named_draws(variables, blocks)
     others = {n: v for n, v in variables.items() if n not in {b.variable for b in blocks}}
     table = diagnostics.mixing_table({**reported, **diagnostics.flattened(others)})
-    spreads = [draws.std(axis=(0, 1)) for draws in values[len(wanted) :]]
+    spreads = list(map(Watch.posterior_spread, target.watches, values[len(wanted) :]))
     warnings = [
         *diagnostics.mixing_warnings(table, options.chains),
         *diagnostics.sampler_warnings(statistics),

@@ -20,14 +20,18 @@ class Sandwich:
         (subjects, parameters) Each subject's first-order share of the estimation error.
     undetermined
         (parameters,) Where the bread is singular, or nearly. Their influence means nothing.
+    open_directions
+        (parameters, any) The combinations of them that the data leave open.
     """
 
     influence: Array
     undetermined: Array
+    open_directions: Array
 
     def through(self, jacobian: Array) -> tuple[Array, Array]:
         """The influence on functions of the parameters, and which of those are undetermined."""
-        lost = np.abs(jacobian) @ self.undetermined > 1e-9 * np.abs(jacobian).sum(axis=1)
+        along = np.linalg.norm(jacobian @ self.open_directions, axis=1)
+        lost = along > 1e-3 * np.linalg.norm(jacobian, axis=1)
         return self.influence @ jacobian.T, lost
 
 
@@ -40,4 +44,6 @@ def sandwich(scores: Array, bread: Array) -> Sandwich:
     singular = values <= 1e-13 * values.max(initial=0)
     inverse = right[~singular].T @ (left[:, ~singular] / values[~singular]).T
     in_null_space = np.abs(right[singular]).max(axis=0, initial=0) > 1e-3
-    return Sandwich(scores @ inverse.T, in_null_space | (np.abs(np.diag(inverse)) > _USELESS_SE**2))
+    undetermined = in_null_space | (np.abs(np.diag(inverse)) > _USELESS_SE**2)
+    is_open = undetermined.any() & (singular | (values < _USELESS_SE**-2))
+    return Sandwich(scores @ inverse.T, undetermined, right[is_open].T)

@@ -74,7 +74,7 @@ class Declarations:
         if free.any():
             standard = self._standard(block, free, COEFFICIENT_SD, (start * scale)[free])
             values = pt.dot(np.eye(len(scale))[:, free] / scale[free], standard)
-            self._watch(block, free, standard / (_PRIOR_SHARE * COEFFICIENT_SD), SEPARATION)
+            self._watch(block, free, standard / COEFFICIENT_SD, _PRIOR_SHARE, SEPARATION)
         values += self._stated_vector(block, start, 1 / scale)
         return report(block, values)
 
@@ -117,7 +117,7 @@ class Declarations:
             along = factor * (project @ level + unit * standard) - pt.dot(project @ design, values)
             values += pt.dot(np.eye(len(free))[:, free] @ basis, along)
             directions = basis / np.linalg.norm(basis, axis=1, keepdims=True)
-            self._watch(block, free, pt.dot(directions, standard) / (doubt[0] * sd), doubt[1])
+            self._watch(block, free, pt.dot(directions, standard) / sd, *doubt)
         self.values.update((name, values[i]) for i, name in enumerate(block.names))
         return values
 
@@ -131,7 +131,9 @@ class Declarations:
             pm.Flat(variable) if self.for_maximum else pm.HalfNormal(variable, COEFFICIENT_SD)
         )
         self.start[variable] = np.array(max(start, 1e-6))
-        self.watches.append(Watch((name,), standard[None], "as when there are few subjects"))
+        self.watches.append(
+            Watch((name,), standard[None], "as when there are few subjects", COEFFICIENT_SD)
+        )
         self.values[name] = pt.sqr(unit * standard)
         return unit * standard
 
@@ -172,8 +174,11 @@ class Declarations:
         self.start[variable] = start
         return pm.Normal(variable, 0, sd, shape=len(start), dims=dim)
 
-    def _watch(self, block: Block, free: Array, values: Tensor, cause: str) -> None:
-        self.watches.append(Watch(tuple(np.array(block.names)[free].tolist()), values, cause))
+    def _watch(self, block: Block, free: Array, values: Tensor, share: float, cause: str) -> None:
+        """``values`` are standard normal under the prior."""
+        self.watches.append(
+            Watch(tuple(np.array(block.names)[free].tolist()), values / share, cause, 1 / share)
+        )
 
     def _stated_vector(self, block: Block, start: Array, unit: Array) -> Tensor:
         """The stated elements, with zeros for the others."""

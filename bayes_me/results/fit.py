@@ -149,6 +149,8 @@ class Fit(ABC):
 
 def format_number(value: float) -> str:
     """Three decimals, unless that would hide a small value or pad a large one."""
+    if 0.9995 <= value < 1:  # a rho per day or second
+        return f"{value:.9g}"
     if value == 0 or 0.01 <= abs(value) < 100:
         return f"{value:.3f}"
     return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.2g}"

@@ -7,7 +7,7 @@ from bayes_me.bayes.laplace import approximate
 from bayes_me.bayes.pilot import TOLERANCE, run_pilot
 from bayes_me.parameters import Block
 from bayes_me.studies import simulate_ordinal
-from bayes_me.target import Target
+from bayes_me.target import Target, Watch
 from tests.helpers import ordinal
 
 
@@ -75,3 +75,13 @@ def test_a_rule_that_fails_on_the_draws_is_replaced():
 def test_a_rule_that_cannot_be_replaced_warns():
     posterior = nuts.sample(shifted_normal([4.0, 0, 0]), nuts.NutsOptions(), seed=1, progress=False)
     assert any("finest quadrature rule" in str(w) for w in posterior.warnings)
+
+
+def test_a_narrow_posterior_is_doubted_if_the_prior_holds_it_back():
+    watch, draws = (
+        Watch(("x", "y"), None, "", 2.0),
+        np.random.default_rng(0).normal(size=(4, 500, 2)),
+    )
+    # Under a Normal(0, 2) prior, a posterior of 7 +- 0.85 is pulled down by 1.5 of its own SDs.
+    spread = watch.posterior_spread([7, 1] + 0.85 * draws)
+    np.testing.assert_allclose(spread, [1.49, 0.85], rtol=0.05)

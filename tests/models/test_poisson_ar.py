@@ -87,6 +87,7 @@ def all_methods(model):
 
 def assert_finite(fit):
     assert np.isfinite(fit.summary()["estimate"]).all()
+    assert fit.converged or fit.method == "nuts", fit.warnings  # these chains are too short
     assert np.isfinite(fit.summary()["se"]).all() or fit.warnings
 
 

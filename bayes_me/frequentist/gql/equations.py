@@ -20,7 +20,7 @@ from bayes_me.frequentist.gql.problem import Cohort
 from bayes_me.layers.count_moments import CountMoments, first, is_capped, new_share, second
 
 _BY_VISITS = (None, None, 1)
-_SHAPES = [(None,) * n for n in (2, 2, 3, 3, 3)] + [_BY_VISITS] * 3 + [(None,) * 4] * 4
+_SHAPES = [(None,) * n for n in (2, 2, 3, 3, 3, 3)] + [_BY_VISITS] * 3 + [(None,) * 4] * 4
 
 
 class _Graph:
@@ -71,16 +71,17 @@ class _Graph:
             return moments
         return replace(moments, cross=self._covariance(self.data.printed))
 
-    def survivals(self, survival: Tensor) -> Tensor:
+    def survivals(self, survival: Tensor, lag: Tensor = None) -> Tensor:
         """survival^lag. The sign carries over, so that an estimate may pass through zero."""
-        powers = survival * pt.exp((self.data.lag - 1) * pt.log(pt.maximum(pt.abs(survival), 1e-9)))
+        lag = self.data.lag if lag is None else lag
+        powers = survival * pt.exp((lag - 1) * pt.log(pt.maximum(pt.abs(survival), 1e-9)))
         return self.data.eye + (1 - self.data.eye) * powers
 
-    def steps(self, moments: CountMoments, survival: Tensor) -> tuple[Tensor, Tensor]:
+    def steps(self, moments: CountMoments, survivals: Tensor) -> tuple[Tensor, Tensor]:
         """(m, n) The survival and the mean's growth since the visit before: 0 and 1 at first."""
         following = self.data.following
         ratio = pt.sum(following * first(1 / moments.mean), axis=0) * moments.mean
-        return pt.sum(following * self.survivals(survival), axis=0), ratio[0].set(1)
+        return pt.sum(following * survivals, axis=0), ratio[0].set(1)
 
     def residual_products(self, moments: CountMoments) -> Tensor:
         """Unbiased for cov(y_r, y_j)."""
@@ -117,7 +118,11 @@ def _error_free_weights(graph: _Graph, level: Tensor) -> list[Tensor]:
     """
     data, moments = graph.data, graph.moments(working=True)
     moments = replace(moments, predictor=moments.predictor + level)
-    kept = new_share(*graph.steps(moments, pt.clip(graph.survival, 1e-9, 0.98)))[1]
+    kept = new_share(
+        *graph.steps(
+            moments, graph.survivals(pt.clip(graph.survival, 1e-9, 0.98), data.working_lag)
+        )
+    )[1]
     so_far = pt.cumsum(pt.log(pt.maximum(kept, 1e-100)), axis=0)
     survival = pt.exp(-pt.abs(first(so_far) - second(so_far)))
     inverse = _inverse(moments.covariance(survival, data.is_earlier))
@@ -125,12 +130,14 @@ def _error_free_weights(graph: _Graph, level: Tensor) -> list[Tensor]:
     # Near zero, the slope in the survival would single out the shortest gaps.
     around = pt.clip(graph.survival, 0.02, 0.98)
     slope = replace(moments, latent=0.0).covariance(
-        graph.survivals(around) * data.lag / around, data.is_earlier
+        graph.survivals(around, data.working_lag) * data.working_lag / around, data.is_earlier
     )
+    # Products of rare counts vary far more than those of normal responses would.
+    damping = pt.sqrt(moments.mean / (moments.mean + 0.3))
     return [
         inverse.T * moments.root_product(1),
         first(pulled) * second(pulled),
-        (inverse @ slope.T @ inverse).T,
+        (inverse @ slope.T @ inverse).T * first(damping) * second(damping),
     ]
 
 
@@ -176,13 +183,16 @@ class Functions:
         (weights) (equations, subjects)
     slopes
         (weights, combination) The gradients, in the parameters and in the error variances, of a
-        combination of the summed equations. Error-free weights are held, as their slopes multiply
-        terms of mean zero.
+        combination of the summed equations. Error-free weights are held, as in Fisher scoring.
+    full_slopes
+        (level, combination) The same, with the weights following the parameters. It is dearer, and
+        gives standard errors that hold even if the working covariance is wrong.
     """
 
     weights: NumpyFunction
     scores: NumpyFunction
     slopes: NumpyFunction
+    full_slopes: NumpyFunction
 
 
 @cache
@@ -190,13 +200,18 @@ def functions(variant: str, has_errors: bool, has_berkson: bool) -> Functions:
     graph, level, combination = _Graph(has_errors, has_berkson), pt.dscalar(), pt.dvector()
     found = [] if variant == "paper" else _error_free_weights(graph, level)
     held = [pt.dtensor3() for _ in found]
-    scores = _as_printed(graph) if variant == "paper" else _consistent(graph, held)
-    total = pt.sum(scores * combination[:, None])
-    slopes = pt.grad(total, graph.inputs[:2], disconnected_inputs="ignore")
+    scores, full = (_consistent(graph, w) if w else _as_printed(graph) for w in (held, found))
+
+    def slopes(scores: Tensor, *inputs: Tensor) -> NumpyFunction:
+        total = pt.sum(scores * combination[:, None])
+        gradients = pt.grad(total, graph.inputs[:2], disconnected_inputs="ignore")
+        return plain_function([*graph.inputs, *inputs, combination], gradients)
+
     return Functions(
         plain_function([*graph.inputs, level], found),
         plain_function([*graph.inputs, *held], [scores]),
-        plain_function([*graph.inputs, *held, combination], slopes),
+        slopes(scores, *held),
+        slopes(full, level),
     )
 
 
@@ -207,5 +222,5 @@ def row_moments(has_errors: bool, has_berkson: bool) -> NumpyFunction:
     moments = graph.moments()
     covariance = moments.covariance(graph.survivals(graph.survival), graph.data.is_earlier)
     outputs = [moments.mean, graph.diagonal(moments.product), graph.diagonal(covariance)]
-    outputs.append(is_capped(*graph.steps(moments, graph.survival)))
+    outputs.append(is_capped(*graph.steps(moments, graph.survivals(graph.survival))))
     return plain_function(graph.inputs, outputs)

@@ -11,6 +11,9 @@ from bayes_me.parameters import Block
 
 #: Subjects are taken in groups of about this many pairs of visits, to bound the memory.
 _PAIRS = 8_000
+#: Weights treat no gap as shorter than this share of the typical one. A count rarely changes over
+#: a short gap, and normal-theory weights would let one such change outweigh all other data.
+_SHORTEST = 0.5
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class Cohort(NamedTuple):
     design: Array  # (terms, m, n)
     working: Array  # (terms, m, n)
     lag: Array  # (m, m, n)
+    working_lag: Array  # the same, with short gaps lengthened
     eye: Array  # (m, m, 1)
     following: Array  # (m, m, 1), one where u = t + 1
     is_earlier: Array  # (m, m, 1), one where t <= u
@@ -119,5 +123,7 @@ def _cohort(problem: Problem, rows: Array) -> Cohort:
         np.ascontiguousarray(x[..., rows])
         for x in (problem.counts, problem.offset, problem.design.T, problem.working.T)
     )
-    visits = np.abs(time[:, None] - time), eye, following, is_earlier
+    stretched = np.cumsum(np.maximum(np.diff(time, axis=0, prepend=time[:1]), _SHORTEST), axis=0)
+    lag, working_lag = (np.abs(t[:, None] - t) for t in (time, stretched))
+    visits = lag, working_lag, eye, following, is_earlier
     return Cohort(counts, offset, design, working, *visits, slopes, pattern, printed, berkson)

@@ -29,7 +29,7 @@ def require_admissible(covariates: Sequence[Measurements]) -> None:
         if excess >= 1:
             limits = [_limit(m, excess) for m, part in zip(group, share, strict=True) if part > 0]
             raise SpecificationError(
-                "The stated error is more than the data allow: the covariance of the readings, "
+                "The error's size is more than the data allow: the covariance of the readings, "
                 "given the error-free terms, less that of the errors is not positive definite. No "
                 "true covariates could give these readings, so no correction exists. "
                 f"{_limits(limits)}"

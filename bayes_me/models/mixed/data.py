@@ -16,7 +16,14 @@ from bayes_me.panel.design import Columns, build_design, require_full_rank
 from bayes_me.panel.formula import Terms, parse_expression, parse_formula, refuse_uncertain
 from bayes_me.panel.frame import select_columns
 from bayes_me.panel.measurements import Measurements
-from bayes_me.panel.panel import PAIR_COLUMNS, Panel, build_panel, key_columns, shadowed_columns
+from bayes_me.panel.panel import (
+    PAIR_COLUMNS,
+    Panel,
+    build_panel,
+    key_columns,
+    shadowed_columns,
+    typical_gap,
+)
 from bayes_me.panel.polynomial import Polynomial, expand
 
 
@@ -54,6 +61,10 @@ class MixedData:
     def has_repeats(self) -> bool:
         """Whether any subject has two responses."""
         return bool(np.bincount(self.panel.subject[self.used]).max() > 1)
+
+    @property
+    def typical_gap(self) -> float:
+        return typical_gap(self.panel.subject[self.used], self.panel.time[self.used])
 
     @property
     def has_steady_slopes(self) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import solve_triangular
 
 from bayes_me._types import Array
-from bayes_me.exceptions import DataError, SpecificationError, listing
+from bayes_me.exceptions import DataError, SpecificationError, SpecificationWarning, listing
 from bayes_me.frequentist.gql.fit import System
 from bayes_me.frequentist.gql.problem import ErrorTerm, Problem
 from bayes_me.models.mixed.data import MixedData
@@ -42,6 +42,10 @@ def gql_problem(
         if given.assigned is None:
             exposure, best = given.exposure.values[rows], given.best[rows]
             working = working + slopes * (exposure @ least_squares(exposure, best) - best)[:, None]
+        else:
+            # A validated value holds the subject's persistent error, and so is no instrument.
+            shift = slopes * (given.assigned - given.best)[rows, None]
+            design, working = design + shift, working + shift
 
     subject, counts, offset = (
         panel.subject[rows],
@@ -52,6 +56,9 @@ def gql_problem(
     blocks = [coefficients, Block("var_subject", kind="variance")]
     if len(np.unique(subject)) < len(subject):
         blocks.append(Block("rho", kind="probability"))
+    elif data.has_repeats:
+        message = "No subject has two rows that GQL can use, so it leaves out 'rho'."
+        warnings.append(SpecificationWarning(message))
     blocks.append(Block("error_var", tuple(m.name for m in data.covariates), "variance"))
     weight = np.sqrt(counts + 0.5)
     problem = Problem(
@@ -77,14 +84,14 @@ def _refuse_what_has_no_moments(data: MixedData) -> None:
     if not polynomial.is_linear:
         curved = polynomial.coefficients[polynomial.powers.sum(axis=1) > 1].any(axis=(0, 1))
         raise SpecificationError(
-            f"The moments of the counts cannot be corrected for term "
+            "GQL and fitted_by_time() need the counts' moments, which cannot be corrected for term "
             f"{listing(np.array(data.design.names)[curved].tolist())}, which is not linear in the "
-            "true covariates. Only NUTS and MCEM can fit it."
+            "true covariates. NUTS and MCEM can fit it."
         )
     for given in data.covariates:
         if given.calibration is not None and not given.calibration.known.all():
             raise SpecificationError(
-                f"The moments of the counts need a known calibration of {given.name!r}. Give its "
+                f"GQL and fitted_by_time() need a known calibration of {given.name!r}. Give its "
                 "intercept=, slope= and coefficients=. Only NUTS and MCEM estimate them."
             )
 
@@ -107,7 +114,7 @@ def _error_term(
 ) -> ErrorTerm:
     """The error of `Measurements.best`: none where the truth is known, else a mean of readings'."""
     persistent, fresh = given.error_of_mean()
-    noisy = np.isnan(given.known_truth)
+    noisy = np.isnan(given.known_truth) | (given.assigned is not None)
     persistent, fresh = persistent * noisy, fresh * noisy
     printed = given.correlation * (persistent**2 + fresh)
     if given.per_subject:

@@ -1,6 +1,7 @@
 """The public class of the count model."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from bayes_me.models.mixed.data import prepare
 from bayes_me.models.mixed.description import coefficient_prior, describe_mixed, linear_predictor
 from bayes_me.models.mixed.model import MixedModel
 from bayes_me.models.mixed.outcome import Outcome, read_outcome
-from bayes_me.panel.panel import typical_gap
 from bayes_me.parameters import COEFFICIENT_SD, Block
 from bayes_me.results.fit import Fit
 from bayes_me.results.frequentist import FrequentistFit
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 #: Beyond this share of capped transitions, rho is no longer the survival of most of them.
 _MATERIAL = 0.05
+_SHORTEST_GAP = 0.01
 
 
 class PoissonAR(MixedModel):
@@ -79,6 +80,12 @@ class PoissonAR(MixedModel):
             Block("var_subject", kind="variance"),
         ]
         notes = list(arrays.notes)
+        if (gap := arrays.typical_gap) < _SHORTEST_GAP:
+            raise SpecificationError(
+                f"rho is the survival over one unit of {time!r} (a day, for dates), but visits are "
+                f"only {gap:.2g} units apart, so it could underflow. Give the time in smaller "
+                "units."
+            )
         if arrays.has_repeats:
             blocks.append(Block("rho", kind="probability"))
         else:
@@ -114,8 +121,7 @@ class PoissonAR(MixedModel):
         if "var_subject" in unstated:
             yield f"sqrt(var_subject) ~ HalfNormal({COEFFICIENT_SD})"
         if "rho" in unstated:
-            panel, used = self._data.panel, self._data.used
-            gap = typical_gap(panel.subject[used], panel.time[used])
+            gap = self._data.typical_gap
             yield f"rho{'' if gap == 1 else f'^{gap:g}'} ~ Uniform(0, 1)"
 
     def _stack(self, declare: "Declarations") -> "Stack":
@@ -133,12 +139,13 @@ class PoissonAR(MixedModel):
 
         settings = parse_options(GqlOptions, "gql", options)
         self._refuse_size_priors("GQL")
-        covariates, block = self._stated_covariates, self._response_blocks[0]
+        covariates, block = self._data.covariates, self._response_blocks[0]
+        problem, warnings = gql_problem(self._data, self._outcome, block, self._fixed)
         if settings.variant != "paper":
-            require_admissible(covariates)
+            sizes = zip(covariates, problem.errors, strict=True)
+            require_admissible([replace(given, variance=e.variance) for given, e in sizes])
         elif any(given.assigned is not None for given in covariates):
             raise SpecificationError("The paper has no Berkson error. Use the default variant.")
-        problem, warnings = gql_problem(self._data, self._outcome, block, self._fixed)
         if settings.variant == "paper" and any(
             np.any(e.fresh * e.variance) for e in problem.errors
         ):

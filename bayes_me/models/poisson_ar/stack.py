@@ -14,7 +14,6 @@ from bayes_me.models.declarations import Declarations
 from bayes_me.models.mixed.data import MixedData
 from bayes_me.models.mixed.outcome import Outcome
 from bayes_me.models.mixed.stack import Response, Stack
-from bayes_me.panel.panel import typical_gap
 from bayes_me.parameters import Block
 from bayes_me.target import Watch
 
@@ -32,7 +31,7 @@ def count_stack(
         start=outcome.first_guess(data.design.values, data.offset),
     )
     sd = declare.deviation("var_subject", unit=1, start=0.5)
-    unit = typical_gap(data.panel.subject[data.used], data.panel.time[data.used])
+    unit = data.typical_gap
     survival = _survival(unit, declare) if has_rho else pt.as_tensor(np.float64(0))
     return Stack(data, coefficients, None, sd, None, ThinnedResponse(data, outcome, survival, unit))
 
@@ -49,7 +48,7 @@ def _survival(unit: float, declare: Declarations) -> Tensor:
         declare.start["survival"] = np.array(0.15)
         share = pm.Beta("survival", 1, 1)
     declare.watches.append(
-        Watch(("rho",), share[None] / 0.2, "as when few subjects have two counts")
+        Watch(("rho",), share[None] / 0.2, "as when few subjects have two counts", np.inf)
     )
     # A root would blow what is left of a zero up to a visible value.
     declare.values["rho"] = pt.switch(share > 1e-6, share ** (1 / unit), 0)

@@ -1,0 +1,134 @@
+"""Find a root of GQL's equations within the parameters' ranges, or the boundary that stops it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import brentq
+
+from bayes_me._types import Array
+from bayes_me.exceptions import SpecificationError
+from bayes_me.frequentist.estimate import Coordinates
+from bayes_me.frequentist.gql.system import System
+from bayes_me.frequentist.solver import Infeasible, Solution, solve
+
+#: Where a bracketed search looks for a change of sign.
+_GRIDS = {"rho": (0.0, 0.2, 0.5, 0.8, 0.95, 0.999), "var_subject": (0.0, 0.3, 1, 2, 4, 8, 16)}
+_JOINT_ITERATIONS = 30
+#: The Jacobian is worked out again once the parameters have moved this far.
+_STALE = 0.1
+#: A direction with less information, as behind a group of zeros, is left where it is.
+_NO_INFORMATION = 1e-5
+
+
+class Found(NamedTuple):
+    """``on_limit`` has the parameters that are held on a boundary."""
+
+    solution: Solution
+    space: Coordinates
+    on_limit: dict[str, float]
+
+    @property
+    def parameters(self) -> Array:
+        return self.space.standardised(self.solution.parameters)
+
+
+class Search:
+    """The last three of ``names`` are var_subject, rho (over a typical gap), and S_tt."""
+
+    def __init__(
+        self,
+        system: System,
+        names: Sequence[str],
+        tol: float,
+        max_iter: int,
+        advance: Callable[[], object],
+    ) -> None:
+        self._system, self._names, self._advance = system, names, advance
+        self._tol, self._max_iter = tol, max_iter
+        self._start = np.r_[system.problem.start, 0.3, 0.1, 1.0]
+
+    def in_range(self, held: Mapping[str, float]) -> Found:
+        """All equations together if that works, and otherwise a bracketed search in rho, and
+        within that in var_subject."""
+        limited = [name for name in _GRIDS if name not in held]
+        if not limited:
+            return self._solve(held)
+        if "rho" in limited:  # as in the paper, it waits until the rest is near its solution
+            self._solve({**held, "rho": 0.1}, tol=0.05, max_iter=_JOINT_ITERATIONS)
+        joint = self._solve(held, max_iter=_JOINT_ITERATIONS)
+        var_subject, survival, _ = joint.parameters[-3:]
+        is_inside = var_subject > -1e-12 and -1e-12 < survival < _GRIDS["rho"][-1] + 1e-12
+        if joint.solution.converged and is_inside:
+            return joint
+        return self._by_bracketing(held, limited[0])
+
+    def _by_bracketing(self, held: Mapping[str, float], name: str) -> Found:
+        """A parameter stays on a boundary only if its equation pushes it outwards."""
+
+        def at(value: float) -> Found:
+            return self.in_range({**held, name: value})
+
+        index, low = self._names.index(name), None
+        for high in _GRIDS[name]:
+            found = at(high)
+            if not (found.solution.converged and self._equations(found)[index] > 0):
+                break
+            low = high
+        if not found.solution.converged:
+            return found
+        if low is None or (low == high and name == "rho"):
+            return found._replace(on_limit={name: high, **found.on_limit})
+        if low == high:
+            stopped = replace(found.solution, converged=False, obstacle=f"{name} ran off")
+            return found._replace(solution=stopped)
+        found = at(brentq(lambda x: self._equations(at(x))[index], low, high, xtol=self._tol))
+        # The coordinates must include this parameter, which has a standard error.
+        space = self._space({**held, **found.on_limit})
+        solution = replace(found.solution, parameters=space.nearest(found.parameters))
+        return Found(replace(solution, step=0 * solution.parameters), space, found.on_limit)
+
+    def _equations(self, found: Found) -> Array:
+        return self._system.evaluate(found.parameters, np.empty(0))[0].sum(axis=0)
+
+    def _space(self, held: Mapping[str, float]) -> Coordinates:
+        to_user = block_diag(self._system.problem.to_user, np.eye(3))
+        return Coordinates.holding(held, self._names, to_user)
+
+    def _solve(self, held: Mapping[str, float], tol: float = 0, max_iter: int = 0) -> Found:
+        """From the last good solution."""
+        space, last = self._space(held), list[Array]()
+
+        def totals(point: Array) -> tuple[Array, Array]:
+            parameters = space.standardised(point)
+            if parameters[-3] < -0.5 or not -0.7 < parameters[-2] < 1.3:
+                raise Infeasible("var_subject or rho left its range")
+            is_stale = not last or np.abs(point - last[0]).max(initial=0) > _STALE
+            rows = space.basis.T[: len(point) * is_stale]
+            scores, jacobian = self._system.evaluate(parameters, rows)
+            if is_stale:
+                bread = -jacobian[:, : len(parameters)] @ space.basis
+                if not np.isfinite(bread).all():
+                    raise Infeasible("the equations are not finite")
+                left, values, _ = np.linalg.svd(bread)
+                last[:] = point, bread, left[:, values > _NO_INFORMATION]
+            return last[2] @ (scores.sum(axis=0) @ space.basis @ last[2]), last[1]
+
+        try:
+            solution = solve(
+                totals,
+                space.nearest(self._start),
+                tol=tol or self._tol,
+                max_iter=min(max_iter or self._max_iter, self._max_iter),
+                report=self._advance,
+            )
+        except Infeasible as error:
+            raise SpecificationError(
+                f"GQL cannot start: {error}. Check fixed= and offset=."
+            ) from None
+        found = Found(solution, space, {})
+        if solution.converged and min(found.parameters[-3:-1]) >= 0:
+            self._start = found.parameters
+        return found
