@@ -25,7 +25,7 @@ read <- function(name) dget(file.path(folder, name))
 start <- c(read("start"), .RNG.name = "base::Mersenne-Twister", .RNG.seed = chain)
 model <- jags.model(file.path(folder, "model"), read("data"), start, n.adapt = 0, quiet = TRUE)
 began <- Sys.time()
-invisible(adapt(model, 1000, end.adaptation = TRUE, progress.bar = "none"))
+invisible(adapt(model, %d, end.adaptation = TRUE, progress.bar = "none"))
 draws <- coda.samples(model, "reported", %d, progress.bar = "none")[[1]]
 write.csv(draws, file.path(folder, paste0(chain, ".csv")), row.names = FALSE)
 cat(difftime(Sys.time(), began, units = "secs"))
@@ -82,7 +82,12 @@ def jags(code: str, data: Mapping[str, Any], start: Mapping[str, Any], draws: in
         return None
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        files = {"model": code, "data": _as_r(data), "start": _as_r(start), "run.R": _JAGS % draws}
+        files = {
+            "model": code,
+            "data": _as_r(data),
+            "start": _as_r(start),
+            "run.R": _JAGS % (draws // 2, draws),
+        }
         for file, text in files.items():
             (folder / file).write_text(text)
         command = ["Rscript", str(folder / "run.R"), name]

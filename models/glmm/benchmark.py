@@ -103,7 +103,7 @@ def posterior() -> None:
         peers: dict[str, race.Run | None] = {"textbook PyMC": race.textbook(textbook(given))}
         if seed == 1:
             peers["JAGS"] = race.jags(
-                JAGS, given, {"x": given["w"], "between": 1, "within": 1}, 3000
+                JAGS, given, {"x": given["w"], "between": 1, "within": 1}, 2000
             )
         ratios.append(race.report(ours, peers)["textbook PyMC"])
     print(f"our ratio to textbook PyMC, geometric mean: {geometric_mean(ratios):.1f}")

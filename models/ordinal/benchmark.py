@@ -122,7 +122,7 @@ def posterior() -> None:
     from_one = given | {"s": given["s"] + 1, "w": given["w"] + 1}
     peers = {
         "textbook PyMC": race.textbook(textbook(given)),
-        "JAGS": race.jags(JAGS, from_one, {"x": from_one["w"]}, 1000),
+        "JAGS": race.jags(JAGS, from_one, {"x": from_one["w"]}, 600),
     }
     race.report(ours, peers)
 

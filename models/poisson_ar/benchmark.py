@@ -114,7 +114,7 @@ def posterior() -> None:
     ours = race.product(study.model(), study.truth.index)
     peers = {
         "textbook PyMC": race.textbook(textbook(given)),
-        "JAGS": race.jags(JAGS, given, start, 3000),
+        "JAGS": race.jags(JAGS, given, start, 1000),
     }
     race.report(ours, peers)
 
