@@ -48,7 +48,7 @@ class Search:
     ) -> None:
         self._system, self._names, self._advance = system, names, advance
         self._tol, self._max_iter = tol, max_iter
-        self._start = np.r_[system.problem.start, 0.3, 0.1, 1.0]
+        self._start = np.r_[system.problem.start, 0.3, 0.2, 1.0]
 
     def in_range(self, held: Mapping[str, float]) -> Found:
         """All equations together if that works, and otherwise a bracketed search in rho, and
@@ -56,8 +56,6 @@ class Search:
         limited = [name for name in _GRIDS if name not in held]
         if not limited:
             return self._solve(held)
-        if "rho" in limited:  # as in the paper, it waits until the rest is near its solution
-            self._solve({**held, "rho": 0.1}, tol=0.05, max_iter=_JOINT_ITERATIONS)
         joint = self._solve(held, max_iter=_JOINT_ITERATIONS)
         var_subject, survival, _ = joint.parameters[-3:]
         is_inside = var_subject > -1e-12 and -1e-12 < survival < _GRIDS["rho"][-1] + 1e-12
@@ -97,7 +95,7 @@ class Search:
         to_user = block_diag(self._system.problem.to_user, np.eye(3))
         return Coordinates.holding(held, self._names, to_user)
 
-    def _solve(self, held: Mapping[str, float], tol: float = 0, max_iter: int = 0) -> Found:
+    def _solve(self, held: Mapping[str, float], max_iter: int = 0) -> Found:
         """From the last good solution."""
         space, last = self._space(held), list[Array]()
 
@@ -120,7 +118,7 @@ class Search:
             solution = solve(
                 totals,
                 space.nearest(self._start),
-                tol=tol or self._tol,
+                tol=self._tol,
                 max_iter=min(max_iter or self._max_iter, self._max_iter),
                 report=self._advance,
             )

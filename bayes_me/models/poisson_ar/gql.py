@@ -60,7 +60,6 @@ def gql_problem(
         message = "No subject has two rows that GQL can use, so it leaves out 'rho'."
         warnings.append(SpecificationWarning(message))
     blocks.append(Block("error_var", tuple(m.name for m in data.covariates), "variance"))
-    weight = np.sqrt(counts + 0.5)
     problem = Problem(
         subject=subject,
         n_subjects=panel.n_subjects,
@@ -72,11 +71,22 @@ def gql_problem(
         working=working,
         errors=tuple(errors),
         to_user=to_user,
-        start=least_squares(design * weight[:, None], weight * (np.log(counts + 0.5) - offset)),
+        start=_start(design, counts, offset),
         blocks=tuple(block for block in blocks if block.names),
         fixed={name: value for name, value in fixed.items() if not name.startswith("error_var[")},
     )
     return problem, warnings
+
+
+def _start(design: Array, counts: Array, offset: Array) -> Array:
+    """Two steps towards a Poisson regression on the readings."""
+    predictor = np.log((counts + counts.mean()) / 2)
+    for _ in range(2):
+        root = np.exp(predictor / 2)
+        working = root * (predictor - offset - 1) + counts / root
+        beta = least_squares(design * root[:, None], working)
+        predictor = np.clip(design @ beta + offset, -20, 40)
+    return beta
 
 
 def _refuse_what_has_no_moments(data: MixedData) -> None:
