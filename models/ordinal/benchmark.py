@@ -22,7 +22,6 @@ MAKE, SIZE = "models.ordinal.benchmark:make", (1000, 3)
 JAGS = """model {
   shares ~ ddirch(c(1, 1, 1))
   thresholds <- c(logit(1 - shares[1]), logit(shares[3])) - inprod(centre, beta)
-  by_state <- c(0, beta[1], beta[2])
   f ~ dbeta(2, 1)
   for (t in 1:5) { beta[t] ~ dnorm(0, (spread[t] / 2.5)^2) }
   for (t in 1:7) { gamma[t, 1] <- 0; for (h in 2:3) { gamma[t, h] ~ dnorm(0, 2.5^-2) } }
@@ -33,13 +32,14 @@ JAGS = """model {
     for (h in 1:3) {
       odds[i, 1, h] <- exp(inprod(exposure[i, 1, ], gamma[1:5, h]))
       for (j in 2:3) {
-        odds[i, j, h] <- exp(inprod(exposure[i, j, ], gamma[1:5, h]) + persistence[x[i, j - 1], h])
+        odds[i, j, h] <- exp(inprod(exposure[i, j, ], gamma[1:5, h]) + inprod(is[i, j - 1, ], persistence[, h]))
       }
     }
     for (j in 1:3) {
       x[i, j] ~ dcat(odds[i, j, ])
-      w[i, j] ~ dcat(rates[x[i, j], ])
-      linear[i, j] <- by_state[x[i, j]] + inprod(others[i, j, ], beta[3:5]) + b[i]
+      for (h in 1:3) { is[i, j, h] <- equals(x[i, j], h) }
+      w[i, j] ~ dcat(is[i, j, ] %*% rates)
+      linear[i, j] <- inprod(is[i, j, 2:3], beta[1:2]) + inprod(others[i, j, ], beta[3:5]) + b[i]
       for (k in 1:2) { above[i, j, k] <- ilogit((thresholds[k] + linear[i, j]) / f) }
       s[i, j] ~ dcat(c(1 - above[i, j, 1], above[i, j, 1] - above[i, j, 2], above[i, j, 2]) %*% rates)
     }

@@ -268,3 +268,15 @@ def test_rho_is_named_when_it_cannot_be_estimated_or_shown():
         assert any("leaves out 'rho'" in text for text in gql(first).warnings)
     with pytest.raises(bme.SpecificationError, match="could underflow"):
         poisson_ar(data.assign(t=data["t"] / 1440), "y ~ x1")
+
+
+@pytest.mark.slow
+def test_over_500_data_sets_the_default_is_unbiased_and_its_intervals_cover():
+    with ignoring(bme.IdentificationWarning, bme.SpecificationWarning):  # rho at zero, or capped
+        fits = [gql(simulate_counts(300, seed=seed).model()) for seed in range(500)]
+    found, lower, upper = np.transpose(
+        [f.summary()[["estimate", "lower", "upper"]][:2] for f in fits]
+    )
+    assert found[0].mean() == pytest.approx(0.3, abs=0.01)
+    coverage = np.mean((lower.T < [0.3, 0.1]) & (upper.T > [0.3, 0.1]), axis=0)
+    assert np.all((coverage >= 0.92) & (coverage <= 0.98))
