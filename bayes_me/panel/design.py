@@ -84,7 +84,7 @@ def _materialise(source: Any, frame: pd.DataFrame) -> Design:
             values = np.asarray(matrix, dtype=float).reshape(len(frame), -1)
     except DataMismatchWarning as error:
         reason = str(error).partition(" They are")[0]
-        raise DataError(f"A category was not in the data that were fitted. {reason}") from None
+        raise DataError(f"The formula cannot be evaluated on these categories. {reason}") from None
     except (FormulaicError, ValueError, TypeError) as error:
         raise SpecificationError(
             f"The formula cannot be evaluated on these data. {error}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +58,10 @@ class Search:
         if not limited:
             return self._solve(held)
         joint = self._solve(held, max_iter=_JOINT_ITERATIONS)
+        if not joint.solution.converged and "rho" in limited:
+            # As in the paper, rho waits until the rest is solved.
+            self._solve({**held, "rho": 0.0}, max_iter=_JOINT_ITERATIONS)
+            joint = self._solve(held, max_iter=_JOINT_ITERATIONS)
         var_subject, survival, _ = joint.parameters[-3:]
         is_inside = var_subject > -1e-12 and -1e-12 < survival < _GRIDS["rho"][-1] + 1e-12
         if joint.solution.converged and is_inside:
@@ -66,6 +71,7 @@ class Search:
     def _by_bracketing(self, held: Mapping[str, float], name: str) -> Found:
         """A parameter stays on a boundary only if its equation pushes it outwards."""
 
+        @cache  # a second solve starts elsewhere, and might find another root
         def at(value: float) -> Found:
             return self.in_range({**held, name: value})
 
@@ -83,6 +89,10 @@ class Search:
             stopped = replace(found.solution, converged=False, obstacle=f"{name} ran off")
             return found._replace(solution=stopped)
         found = at(brentq(lambda x: self._equations(at(x))[index], low, high, xtol=self._tol))
+        scores = self._system.evaluate(found.parameters, np.empty(0))[0][:, index]
+        if not abs(scores.sum()) <= 1e-3 * np.linalg.norm(scores):  # a jump, and no root
+            stopped = replace(found.solution, converged=False, obstacle=f"{name} has no root")
+            return found._replace(solution=stopped)
         # The coordinates must include this parameter, which has a standard error.
         space = self._space({**held, **found.on_limit})
         solution = replace(found.solution, parameters=space.nearest(found.parameters))
