@@ -280,3 +280,9 @@ def test_over_500_data_sets_the_default_is_unbiased_and_its_intervals_cover():
     assert found[0].mean() == pytest.approx(0.3, abs=0.01)
     coverage = np.mean((lower.T < [0.3, 0.1]) & (upper.T > [0.3, 0.1]), axis=0)
     assert np.all((coverage >= 0.92) & (coverage <= 0.98))
+
+
+def test_the_printed_equations_second_root_is_avoided():
+    # These data have another root, at x1 = 0.85.
+    model = simulate_counts(300, error_variances=(0.3, 0.3), seed=84).model()
+    assert estimates(as_printed(model))["x1"] == pytest.approx(0.248, abs=0.05)

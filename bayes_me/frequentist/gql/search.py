@@ -57,11 +57,11 @@ class Search:
         limited = [name for name in _GRIDS if name not in held]
         if not limited:
             return self._solve(held)
+        if "rho" in limited:
+            # It waits until the rest is near its solution. Otherwise the first steps can land
+            # beside a second root, far from the truth.
+            self._solve({**held, "rho": 0.1}, tol=0.05, max_iter=_JOINT_ITERATIONS)
         joint = self._solve(held, max_iter=_JOINT_ITERATIONS)
-        if not joint.solution.converged and "rho" in limited:
-            # As in the paper, rho waits until the rest is solved.
-            self._solve({**held, "rho": 0.0}, max_iter=_JOINT_ITERATIONS)
-            joint = self._solve(held, max_iter=_JOINT_ITERATIONS)
         var_subject, survival, _ = joint.parameters[-3:]
         is_inside = var_subject > -1e-12 and -1e-12 < survival < _GRIDS["rho"][-1] + 1e-12
         if joint.solution.converged and is_inside:
@@ -105,7 +105,7 @@ class Search:
         to_user = block_diag(self._system.problem.to_user, np.eye(3))
         return Coordinates.holding(held, self._names, to_user)
 
-    def _solve(self, held: Mapping[str, float], max_iter: int = 0) -> Found:
+    def _solve(self, held: Mapping[str, float], tol: float = 0, max_iter: int = 0) -> Found:
         """From the last good solution."""
         space, last = self._space(held), list[Array]()
 
@@ -128,7 +128,7 @@ class Search:
             solution = solve(
                 totals,
                 space.nearest(self._start),
-                tol=self._tol,
+                tol=tol or self._tol,
                 max_iter=min(max_iter or self._max_iter, self._max_iter),
                 report=self._advance,
             )
