@@ -18,8 +18,11 @@ from .models.glmm.model import GLMM as GLMM
 from .models.misclassified import Misclassified as Misclassified
 from .models.ordinal.model import Ordinal as Ordinal
 from .models.poisson_ar.model import PoissonAR as PoissonAR
+from .models.specification import load as load
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
 from .results.fit import Fit as Fit
+from .studies.sensitivity import sensitivity as sensitivity
+from .studies.sensitivity_result import Sensitivity as Sensitivity
 
 __version__: str

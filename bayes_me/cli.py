@@ -4,13 +4,16 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from bayes_me import __version__
 from bayes_me.exceptions import BayesMeWarning, DataError, SpecificationError, require_count
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
+_PAPERS = ("glmm", "poisson-ar", "poisson_ar", "ordinal")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -44,7 +47,55 @@ def _parser() -> argparse.ArgumentParser:
         "--plot", type=Path, default="bayes_me_demo.png", help="where to save it (png, pdf or svg)"
     )
     demo.set_defaults(run=_demo)
+    _add_reproduce(commands)
     return parser
+
+
+def _add_reproduce(commands: Any) -> None:
+    purpose = "rerun a paper's studies, and print its figures beside ours"
+    reproduce = commands.add_parser("reproduce", help=purpose, description=purpose)
+    reproduce.add_argument("paper", choices=_PAPERS)
+    reproduce.add_argument(
+        "--full", action="store_true", help="use all replicates, which takes an hour or more"
+    )
+    reproduce.add_argument(
+        "--table", action="append", default=[], help="only this one, such as 'Table 2' or 2"
+    )
+    reproduce.add_argument(
+        "--data",
+        action="append",
+        default=[],
+        metavar="NAME=PATH",
+        help="a file that cannot be shipped: obs1 or heart (ordinal), cohort (glmm)",
+    )
+    reproduce.add_argument(
+        "--out",
+        type=Path,
+        help="for the results, and the checkpoints to resume from (default: reproduced/PAPER)",
+    )
+    reproduce.add_argument("--workers", type=int, help="processes (default: one a processor)")
+    reproduce.set_defaults(run=_reproduce)
+
+
+def _reproduce(arguments: argparse.Namespace) -> int:
+    if arguments.workers is not None:
+        require_count("--workers", arguments.workers)
+    data = {name: Path(path) for name, _, path in (item.partition("=") for item in arguments.data)}
+    for name, path in data.items():
+        if not path.is_file():
+            raise SpecificationError(f"--data takes NAME=PATH, and finds no file for {name!r}.")
+    paper = arguments.paper.replace("-", "_")
+    print(
+        import_module("bayes_me.papers.reproduction.run").reproduce(
+            import_module(f"bayes_me.papers.{paper}.study"),
+            arguments.out or Path("reproduced", paper),
+            full=arguments.full,
+            tables=[f"Table {name}" if name.isdigit() else name for name in arguments.table],
+            data=data,
+            workers=arguments.workers,
+        )
+    )
+    return 0
 
 
 def _demo(arguments: argparse.Namespace) -> int:

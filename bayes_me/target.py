@@ -106,6 +106,8 @@ class Target:
     ----------
     blocks
         The variables that the summary reports.
+    nuisance
+        Other variables that the likelihood needs.
     start
         Starting values of free variables, by name. The others start at their prior's centre.
     rules
@@ -123,3 +125,4 @@ class Target:
     watches: Sequence[Watch] = ()
     complete: CompleteData | None = None
     latent_dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    nuisance: tuple[Block, ...] = ()

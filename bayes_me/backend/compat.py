@@ -5,11 +5,13 @@ Python 3.11 gets PyMC 5, PyTensor 2 and ArviZ 0. Later versions get PyMC 6, PyTe
 
 import inspect
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
+import xarray as xr
 from pytensor.graph.op import Op
 
-from bayes_me._types import Array, Tensor
+from bayes_me._types import Tensor
 
 
 class PortableOp(Op):
@@ -45,16 +47,25 @@ def import_arviz() -> Any:
     return arviz
 
 
-def inference_data(
-    groups: dict[str, dict[str, Array]], coords: dict[str, Any], dims: dict[str, list[str]]
-) -> Any:
+def as_inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """An ``InferenceData`` or a ``DataTree``, whichever the installed ArviZ reads."""
     arviz = import_arviz()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*[Mm]ore chains")
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, coords=coords, dims=dims)
-        return arviz.from_dict(groups, coords=coords, dims=dims)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def groups_of(data: Any) -> dict[str, xr.Dataset]:
+    if isinstance(data, xr.DataTree):
+        return {name: node.to_dataset() for name, node in data.children.items()}
+    return dict(data.items())
+
+
+def set_group(data: Any, name: str, group: xr.Dataset) -> None:
+    if isinstance(data, xr.DataTree):
+        data[name] = xr.DataTree(group)
+    else:
+        data.extend(as_inference_data({name: group}), join="right")
 
 
 def adaptation_from_draws() -> dict[str, Any]:

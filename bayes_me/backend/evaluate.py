@@ -5,8 +5,9 @@ backend applies several functions one element at a time. The estimators' graphs 
 on whole arrays, so plain NumPy calls serve them well, for any shapes and with no compiler.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial, singledispatch
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property, partial, reduce, singledispatch
 from typing import Any
 
 import numpy as np
@@ -39,11 +40,39 @@ class NumpyFunction:
                 _run([(*step, [])], self._initial)
 
     def __call__(self, *arguments: Any) -> list[Array]:
+        values = self._loaded(arguments)
+        _run(self._steps, values)
+        return [np.asarray(values[slot]) for slot in self._outputs]
+
+    def for_each(self, *arguments: Any) -> Iterator[list[Array]]:
+        """The outputs for each item of the last argument. What does not depend on it runs once."""
+        if not len(arguments[-1]):
+            return
+        shared, (once, again) = self._loaded(arguments), self._stages
+        _run(once, shared)
+        for item in shared[last := len(arguments) - 1]:
+            values = shared.copy()
+            values[last] = item
+            _run(again, values)
+            yield [np.asarray(values[slot]) for slot in self._outputs]
+
+    @cached_property
+    def _stages(self) -> tuple[list[Any], list[Any]]:
+        varying, once, again = {len(self._dtypes) - 1}, [], []
+        for step in self._steps:
+            if varying.isdisjoint(step[1]):
+                once.append(step)
+            else:
+                varying.update(step[2])
+                again.append(step)
+        kept = {slot for step in again for slot in step[1]}
+        return [(*step[:3], [s for s in step[3] if s not in kept]) for step in once], again
+
+    def _loaded(self, arguments: Sequence[Any]) -> list[Any]:
         values = self._initial.copy()
         for index, (argument, dtype) in enumerate(zip(arguments, self._dtypes, strict=True)):
             values[index] = np.asarray(argument, dtype=dtype)
-        _run(self._steps, values)
-        return [np.asarray(values[slot]) for slot in self._outputs]
+        return values
 
 
 def stable_function(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> NumpyFunction:
@@ -108,16 +137,17 @@ def _blockwise(op: Any, node: Any) -> Callable[..., Any]:
 def _dimshuffle(op: Any, node: Any) -> Callable[..., Any]:
     axes = [*op.shuffle, *op.drop]
     index = (*(None if a == "x" else slice(None) for a in op.new_order), *(0 for _ in op.drop))
+    if axes == sorted(axes):
+        return lambda x: np.asarray(x)[index]
     return lambda x: np.asarray(x).transpose(axes)[index]
 
 
-def _fold(ufunc: np.ufunc) -> Callable[..., Any]:
-    def call(first: Any, *rest: Any) -> Any:
-        for value in rest:
-            first = ufunc(first, value)
-        return first
+@dataclass(frozen=True)
+class _Fold:
+    ufunc: np.ufunc
 
-    return call
+    def __call__(self, *values: Any) -> Any:
+        return reduce(self.ufunc, values)
 
 
 def _log1mexp(x: Array) -> Array:
@@ -125,10 +155,10 @@ def _log1mexp(x: Array) -> Array:
 
 
 _ELEMENTWISE: dict[type, Callable[..., Any]] = {
-    ps.Add: _fold(np.add),
-    ps.Mul: _fold(np.multiply),
-    ps.AND: _fold(np.bitwise_and),
-    ps.OR: _fold(np.bitwise_or),
+    ps.Add: _Fold(np.add),
+    ps.Mul: _Fold(np.multiply),
+    ps.AND: _Fold(np.bitwise_and),
+    ps.OR: _Fold(np.bitwise_or),
     ps.Cast: np.asarray,
     ps.Identity: np.asarray,
     ps.Clip: np.clip,
@@ -154,6 +184,8 @@ def _elemwise(op: Any, node: Any) -> Callable[..., Any]:
     function = _scalar_function(op.scalar_op)
     if function is None or len(node.outputs) > 1:
         return numpy_call.dispatch(object)(op, node)
+    if len(node.inputs) == 2:
+        function = getattr(function, "ufunc", function)
     dtype = node.outputs[0].type.dtype
     if all(variable.type.dtype == dtype for variable in node.inputs):
         return function
@@ -170,12 +202,12 @@ def _reduce(op: Any, node: Any) -> Callable[..., Any]:
         return numpy_call.dispatch(object)(op, node)
     dtype, axes = node.outputs[0].type.dtype, op.axis
 
-    def reduce(x: Array) -> Array:
+    def call(x: Array) -> Array:
         if axes is not None and x.dtype == dtype and all(x.shape[axis] == 1 for axis in axes):
             return x.squeeze(axes)
         return ufunc.reduce(x, axis=axes, dtype=dtype)
 
-    return reduce
+    return call
 
 
 @numpy_call.register(AdvancedIncSubtensor)

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_me._types import Array
-from bayes_me.backend.compat import import_arviz, inference_data
+from bayes_me.backend.compat import as_inference_data, import_arviz
 from bayes_me.exceptions import ConvergenceWarning, counted, listing
 from bayes_me.parameters import Block
 
@@ -44,7 +45,7 @@ def mixing_table(draws: Mapping[str, Array]) -> pd.DataFrame:
     if not moving:
         return table
     stacked = np.stack([draws[name] for name in moving], axis=-1)
-    data = inference_data({"posterior": {"x": stacked}}, {}, {})
+    data = as_inference_data({"posterior": xr.Dataset({"x": (("chain", "draw", "name"), stacked)})})
     with np.errstate(all="ignore"):
         table.loc[moving, "mcse"] = arviz.mcse(data)["x"].values
         table.loc[moving, "ess_bulk"] = arviz.ess(data, method="bulk")["x"].values

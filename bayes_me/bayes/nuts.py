@@ -1,28 +1,26 @@
 """Sample a posterior with nutpie."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import nutpie
-import pandas as pd
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_me._types import Array
-from bayes_me.backend.compat import adaptation_from_draws, inference_data
+from bayes_me.backend.compat import adaptation_from_draws
 from bayes_me.backend.space import Space
 from bayes_me.bayes import diagnostics
 from bayes_me.bayes.latent import LatentPilot
 from bayes_me.bayes.pilot import TOLERANCE, Pilot, run_pilot
+from bayes_me.bayes.posterior import Posterior
 from bayes_me.exceptions import (
     ConvergenceWarning,
     SpecificationError,
     require_choice,
     require_count,
 )
-from bayes_me.parameters import Block
 from bayes_me.target import Target, Watch, weak_warnings
 
 #: nutpie's sampler statistics, and the names that ArviZ expects.
@@ -66,18 +64,6 @@ class NutsOptions:
             )
 
 
-@dataclass(frozen=True)
-class Posterior:
-    """Draws and their checks. ``draws`` and ``diagnostics`` cover the reported parameters."""
-
-    idata: Any
-    blocks: tuple[Block, ...]
-    draws: Mapping[str, Array]
-    diagnostics: pd.DataFrame
-    warnings: tuple[Warning, ...]
-    details: Mapping[str, Any]
-
-
 def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -> Posterior:
     """Run NUTS, and check its draws."""
     model = target.model
@@ -100,12 +86,6 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
     wanted = [*model.deterministics, *model.free_RVs]
     values = space.evaluate([*wanted, *(watch.values for watch in target.watches)], points)
     variables = {variable.name: value for variable, value in zip(wanted, values, strict=False)}
-    idata = inference_data(
-        {"posterior": variables | latent, "sample_stats": statistics},
-        coords={name: list(values) for name, values in model.coords.items() if values is not None},
-        dims={name: list(model.named_vars_to_dims.get(name, ())) for name in variables}
-        | {name: list(target.latent_dims[name]) for name in latent},
-    )
     blocks = tuple(block for block in target.blocks if block.names)
     reported = diagnostics.named_draws(variables, blocks)
     others = {n: v for n, v in variables.items() if n not in {b.variable for b in blocks}}
@@ -123,7 +103,17 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
                 "deviations: a subject's responses are almost identical. Analyse one row a subject."
             )
         )
-    return Posterior(idata, blocks, reported, table.loc[list(reported)], tuple(warnings), details)
+    return Posterior(
+        blocks=blocks,
+        nuisance=target.nuisance,
+        draws=reported | diagnostics.named_draws(variables, target.nuisance),
+        diagnostics=table.loc[list(reported)],
+        warnings=tuple(warnings),
+        details=details,
+        statistics=statistics,
+        latent={name: (target.latent_dims[name], values) for name, values in latent.items()},
+        coords=model.coords,
+    )
 
 
 def _run_refining(

@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
-from bayes_me.backend.runtime import progress_counter
 from bayes_me.backend.space import Space
 from bayes_me.exceptions import (
     ConvergenceWarning,
@@ -30,6 +29,7 @@ from bayes_me.frequentist.information import Report, held_covariance, inverse_pa
 from bayes_me.marginal.ascent import Ascent, Step
 from bayes_me.marginal.draws import BATCHES, Draws
 from bayes_me.marginal.likelihood import Marginal, Slopes, weighed
+from bayes_me.progress import progress_counter
 from bayes_me.target import Target
 
 _FEWEST_DRAWS = 4 * BATCHES

@@ -161,7 +161,7 @@ def mgee2v(
 
 def plot_model(x: Mgee2Result, conf_level: float = 0.95, *, ax: Any = None) -> Any:
     """Plot exp(estimate) with its interval for every parameter, and return the ``Axes``."""
-    from bayes_me.results.plots import forest
+    from bayes_me.results.plots.forest import forest
 
     if not isinstance(x, Mgee2Result):
         raise SpecificationError("plot_model takes the result of mgee2k, mgee2v or ordGEE2.")

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.special import expit
+from scipy.stats import kstwobign
 
 from bayes_me._types import Tensor
 from bayes_me.layers.linear import LOG_2PI
 
 #: Below this dispersion a negative binomial loses its digits, and is a Poisson for any purpose.
 LEAST_DISPERSION = 1e-6
+INVERSE_LINKS = {"logit": pt.sigmoid, "log": pt.exp, "identity": pt.as_tensor}
 
 
 def binomial_logp(successes: Tensor, logit: Tensor, trials: Tensor) -> Tensor:
@@ -38,13 +39,11 @@ def logistic_logp(value: Tensor) -> Tensor:
 def logistic_normal_mean(logit: Tensor, variance: Tensor) -> Tensor:
     """E expit(logit + u) for u ~ N(0, variance), both (rows,).
 
-    It is P(logit + u + L > 0) for a logistic L. The trapezoid rule runs over the narrower of the
-    two, where the integrand is smooth, and is accurate to 1e-6 at any variance.
+    A logistic variable is a normal one whose SD is twice a Kolmogorov variable, so this is a
+    mixture of normal probabilities. The trapezoid rule over the logarithm of that SD is accurate
+    to 1e-6 at any variance.
     """
-    logit, sd = logit[:, None], pt.sqrt(variance)[:, None]
-    points = np.linspace(-1, 1, 33)
-    normal, logistic = np.exp(-((6 * points) ** 2) / 2), expit(16 * points) * expit(-16 * points)
-    over_u = pt.dot(pt.sigmoid(logit + sd * 6 * points), normal / normal.sum())
-    shifted = (logit + 16 * points) / (np.sqrt(2) * pt.maximum(sd, 1))
-    over_logistic = pt.dot(pt.erfc(-shifted) / 2, logistic / logistic.sum())
-    return pt.switch(variance < 9, over_u, over_logistic)
+    roots = np.geomspace(0.3, 3.4, 15)
+    weights = kstwobign.pdf(roots) * roots
+    standard = logit[:, None] / pt.sqrt(2 * variance[:, None] + 8 * roots**2)
+    return pt.dot(pt.erfc(-standard), weights / (2 * weights.sum()))

@@ -89,6 +89,8 @@ class Records:
 
     A *channel* is a covariate's mean reading on a row, or its validated truth. The covariances
     depend only on which records a subject has, so they are worked out on one example of each kind.
+    ``spread`` is the variance of each covariate's readings and then of each truth, for a panel that
+    is too small to show them.
     """
 
     def __init__(
@@ -99,6 +101,7 @@ class Records:
         correlation: Array,
         error_scale: Array,
         truth_scale: Array,
+        spread: Array | None = None,
     ) -> None:
         self.subject = subject
         self._table = np.concatenate([readings, truth[:, :, None]], axis=2)
@@ -112,9 +115,10 @@ class Records:
         channels = np.flatnonzero(counts.any(axis=0))
         n_covariates, self._counts = truth.shape[1], counts[:, channels]
         self._covariate, self._is_reading = channels % n_covariates, channels < n_covariates
-        spread = np.array(
-            [np.nanvar(self._records_of(channel)) for channel in range(len(channels))]
-        )
+        if spread is None:
+            spread = np.array([np.nanvar(self._records_of(c)) for c in range(len(channels))])
+        else:
+            spread = spread[channels]
         self._floor = _EXACT * np.where(spread > 0, spread, 1)
         self._find_examples(np.hstack([self._counts, error_scale, truth_scale]))
 

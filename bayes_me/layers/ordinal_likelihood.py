@@ -83,7 +83,7 @@ def MisclassifiedOrdinal(
         *(observed >= 0, bounds, pattern, logits, nodes, weights),
         *map(by_pattern, [np.ones((1, 1)) if transition is None else transition, *matrices]),
         logp=partial(_logp, fused=fused),
-        random=_draw,
+        random=draw_records,
         signature=f"(r,v,t),(n),(r),(p,h,k),(q),(q),(p,h,h){squares}->(r,v,t)",
         dtype="int64",
         class_name="MisclassifiedOrdinal",
@@ -139,6 +139,19 @@ def chain_graph(
     return highest + pt.log(pt.dot(pt.exp(by_node - highest[:, None]), weights))
 
 
+def record_evidence(matrices: Sequence[Tensor], records: Tensor) -> tuple[Tensor, Tensor]:
+    """The probability of each row's response record by true category, and of its covariates'
+    records by state."""
+    response, *covariates = (
+        reading_likelihood(matrix, records[:, v, 0], records[:, v, 1])
+        for v, matrix in enumerate(matrices)
+    )
+    by_state = pt.ones((records.shape[0], 1))
+    for evidence in covariates:
+        by_state = (by_state[:, :, None] * evidence[:, None, :]).reshape((records.shape[0], -1))
+    return response, by_state
+
+
 def _logp(
     value: Tensor,
     recorded: Tensor,
@@ -155,13 +168,7 @@ def _logp(
     keys = pt.concatenate([pattern[:, None], value.reshape((value.shape[0], -1))], axis=1)
     _, example, kind = pt.unique(keys, return_index=True, return_inverse=True, axis=0)
     source, record = pattern[example], value[example]
-    response, *covariates = (
-        reading_likelihood(matrix[source], record[:, v, 0], record[:, v, 1])
-        for v, matrix in enumerate(matrices)
-    )
-    by_state = pt.ones((source.shape[0], 1))
-    for evidence in covariates:
-        by_state = (by_state[:, :, None] * evidence[:, None, :]).reshape((source.shape[0], -1))
+    response, by_state = record_evidence([matrix[source] for matrix in matrices], record)
 
     # The kernels do not check bounds, so the shapes must be known to agree.
     logits = pt.specify_shape(logits, (None, by_state.shape[1], response.shape[1] - 1))
@@ -175,7 +182,7 @@ def _logp(
     return check_parameters(loglik, ordered, msg="logits decrease in k")
 
 
-def _draw(
+def draw_records(
     recorded: Array,
     bounds: Array,
     pattern: Array,

@@ -118,7 +118,7 @@ def ThinnedPoisson(
         log_mean + np.zeros(len(codes)),
         pt.as_tensor(rho).astype("float64"),
         logp=partial(_logp, subject=codes, gaps=gaps, fused=fused),
-        random=partial(_draw, subject=codes, gaps=gaps),
+        random=partial(draw_counts, subject=codes, gaps=gaps),
         support_point=lambda rv, size, log_mean, rho: pt.exp(log_mean).astype("int64"),
         signature="(r),()->(r)",
         dtype="int64",
@@ -136,14 +136,14 @@ def _logp(
     return check_parameters(logp, rho >= 0, rho < 1, msg="0 <= rho < 1")
 
 
-def _draw(
+def draw_counts(
     log_mean: Array, rho: Array, rng: np.random.Generator, size: Any, subject: Array, gaps: Array
 ) -> Array:
     later, mean = later_rows(subject), np.exp(log_mean)
     share, kept = np.ones(len(mean)), np.zeros(len(mean))
     share[later], kept[later] = _capped()(rho**gaps, mean[later] / mean[later - 1])
     counts, visit = rng.poisson(mean * share), visit_numbers(subject)
-    for rows in (np.flatnonzero(visit == v) for v in range(1, visit.max() + 1)):
+    for rows in (np.flatnonzero(visit == v) for v in range(1, visit.max(initial=0) + 1)):
         counts[rows] += rng.binomial(counts[rows - 1], kept[rows])
     return counts
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from math import inf, isfinite
 from numbers import Real
@@ -21,8 +21,13 @@ from bayes_me.exceptions import (
     require_count,
     unknown,
 )
+from bayes_me.panel.new_rows import Fitted
+from bayes_me.parameters import Block
+from bayes_me.results.display import Displayed
 from bayes_me.results.fit import Fit
+from bayes_me.results.parameters import Parameters
 from bayes_me.results.posterior import PosteriorFit
+from bayes_me.results.postfit import Observed, PostFit
 
 if TYPE_CHECKING:
     from bayes_me.results.derived import Derived
@@ -33,7 +38,7 @@ Options = TypeVar("Options")
 Method = Callable[[Mapping[str, Any], int, bool], Fit]
 
 
-class Model(ABC):
+class Model(Displayed):
     """An immutable specification with its data. Building one compiles nothing."""
 
     formula: str
@@ -73,11 +78,10 @@ class Model(ABC):
         --------
         >>> simpler = model.replace(covariance=RandomIntercept())
         """
-        names = list(inspect.signature(type(self)).parameters)
         for name in changes:
-            require_choice("argument", name, names)
-        arguments = {name: getattr(self, name) for name in names if name != "data"}
-        arguments |= {"data": self._data.source, "priors": None, "fixed": None} | changes
+            require_choice("argument", name, list(inspect.signature(type(self)).parameters))
+        arguments = self._arguments | {"data": self._data.source, "priors": None, "fixed": None}
+        arguments |= changes
         inherited = {k: getattr(self, k) for k in ("priors", "fixed") if k not in changes}
         if any(inherited.values()):
             with catch_warnings(action="ignore", category=BayesMeWarning):
@@ -144,6 +148,29 @@ class Model(ABC):
             run_pilot(target).set_rule()
         return target.model
 
+    def plot_trajectories(
+        self,
+        column: str | None = None,
+        *,
+        by: str | None = None,
+        most: int = 60,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a line for each subject and the mean over time, and return the ``Axes``.
+
+        Parameters
+        ----------
+        column
+            One that the model uses. By default, the response.
+        by
+            A column whose values split the subjects into groups, each with its own trend.
+        most
+            The number of subjects to draw. The trend is that of all.
+        """
+        from bayes_me.results.plots.data import trajectories
+
+        return trajectories(self._fitted, column or self._observed.name, by, most, ax)
+
     @abstractmethod
     def naive(self) -> Self:
         """The same model, with the readings taken for the truth."""
@@ -152,6 +179,35 @@ class Model(ABC):
     @abstractmethod
     def _names(self) -> list[str]:
         """Every parameter."""
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """Those of the constructor, but for the data."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if name != "data"}
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(self._data.source, self._data.panel, self.subject, self.time)
+
+    @property
+    @abstractmethod
+    def _observed(self) -> Observed: ...
+
+    @abstractmethod
+    def _after(self, parameters: Parameters) -> PostFit: ...
+
+    def _specification(self) -> dict[str, Any]:
+        from bayes_me.models.specification import specify
+
+        return specify(self)
+
+    def _prior_draws(self, count: int, seed: int) -> tuple[list[Block], Array]:
+        from bayes_me.bayes.prior import draw_prior
+
+        target = self._target()[0]
+        blocks = [block for block in (*target.blocks, *target.nuisance) if block.names]
+        return blocks, draw_prior(target.model, blocks, count, seed)
 
     @property
     def _open_names(self) -> list[str]:
@@ -181,12 +237,12 @@ class Model(ABC):
     def _fitted_by_time(self, values: Mapping[str, float]) -> Any:
         raise SpecificationError("Only PoissonAR has fitted moments by time.")
 
-    def _population_averaged(self) -> "Derived":
+    def _population_averaged(self, names: Sequence[str]) -> "Derived":
         raise SpecificationError(
             "population_averaged() is for a GLMM. This model's effects need no averaging."
         )
 
-    def _covariance_matrices(self, visits: Any) -> "Derived":
+    def _covariance_matrices(self, names: Sequence[str], visits: Any) -> "Derived":
         raise SpecificationError("Only a GLMM has the matrices T, D and Sigma.")
 
     @abstractmethod

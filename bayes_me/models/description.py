@@ -7,15 +7,13 @@ import numpy as np
 
 from bayes_me.exceptions import counted
 from bayes_me.panel.panel import Panel
+from bayes_me.results.display import Page, Section
 
 
-def sections(title: str, parts: Mapping[str, Iterable[str]]) -> str:
-    """A title, and each heading that has lines with those lines below it."""
-    lines = [title]
-    for heading, content in parts.items():
-        if body := [f"  {line}" for line in content]:
-            lines += [heading, *body]
-    return "\n".join(lines)
+def sections(title: str, parts: Mapping[str, Iterable[str]]) -> Page:
+    """A title, and each heading that has lines."""
+    found = [Section(heading, list(lines)) for heading, lines in parts.items()]
+    return Page(title, [section for section in found if section.lines])
 
 
 def panel_lines(panel: Panel, missing: Mapping[str, int]) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """Check and describe the distributions that the user gives as priors."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pymc as pm
 from pymc.printing import str_for_dist
@@ -9,8 +11,18 @@ from bayes_me.backend.evaluate import stable_function
 from bayes_me.exceptions import SpecificationError
 
 
+@dataclass(frozen=True)
+class DescribedPrior:
+    """What is left of a prior that a file could not hold. It has an ``owner``, as priors do."""
+
+    description: str
+    owner: None = None
+
+
 def check_prior(name: str, prior: Tensor, bounds: tuple[float, float]) -> None:
     """Refuse anything but one continuous, free-standing distribution within the bounds."""
+    if isinstance(prior, DescribedPrior):
+        return
     op = getattr(getattr(prior, "owner", None), "op", None)
     if not hasattr(op, "ndim_supp") or prior.name is not None:
         raise SpecificationError(
@@ -27,7 +39,17 @@ def check_prior(name: str, prior: Tensor, bounds: tuple[float, float]) -> None:
 
 
 def describe_prior(prior: Tensor) -> str:
+    if isinstance(prior, DescribedPrior):
+        return prior.description
     return str_for_dist(prior).split("~")[-1].strip()
+
+
+def require_whole(prior: Tensor) -> None:
+    if isinstance(prior, DescribedPrior):
+        raise SpecificationError(
+            f"The saved fit has only a description of the prior {prior.description}. To draw from "
+            "it or to fit again, state it with model.replace(priors=...) or errors=."
+        )
 
 
 def is_supported(prior: Tensor, value: float) -> bool:

@@ -12,7 +12,7 @@ from formulaic.transforms import C
 
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, SpecificationError, listing
-from bayes_me.panel.formula import Terms
+from bayes_me.panel.formula import Terms, require_rowwise
 from bayes_me.panel.frame import is_categorical, rows_where
 
 INTERCEPT = "Intercept"
@@ -32,31 +32,36 @@ class Design(Columns):
     """A design matrix that can be built again for other values."""
 
     spec: Any
+    terms: Terms
 
     def at(self, frame: pd.DataFrame) -> Array:
-        """The same columns for another frame, with the same levels, knots and centres."""
-        return _materialise(self.spec, frame).values
+        """The same columns for the same rows with other values: same levels, knots and centres."""
+        return _materialise(self.terms, self.spec, _columns_of(self.terms, frame)).values
 
-    def require_rowwise(self, frame: pd.DataFrame) -> None:
-        """Refuse terms that `at` would compute from other rows. ``frame`` built the design."""
-        for row in (0, len(frame) - 1):
-            if (differs := ~np.isclose(self.at(frame.iloc[[row]])[0], self.values[row])).any():
-                raise SpecificationError(
-                    f"Term {listing(np.array(self.names)[differs].tolist())} uses other rows, so "
-                    "it has no value for new ones. Use center() or scale(), or compute it in the "
-                    "data."
-                )
+    def require_rowwise(self) -> None:
+        require_rowwise(self.terms.parsed)
+
+    def for_new(self, frame: pd.DataFrame) -> Array:
+        """As `at`, for any rows."""
+        self.require_rowwise()
+        return self.at(frame)
 
 
 def build_design(terms: Terms, frame: pd.DataFrame) -> Design:
     """Evaluate the terms on a frame that has no missing values in their columns."""
+    used = _columns_of(terms, frame)
+    for name in used.columns:
+        if used[name].dtype != float or name in terms.categorical:
+            _require_two_values(used[name])
+    return _materialise(terms, terms.parsed, used)
+
+
+def _columns_of(terms: Terms, frame: pd.DataFrame) -> pd.DataFrame:
     used = frame[list(terms.columns)].copy()
     for name in used.columns:
         if is_categorical(used[name]):
             used[name] = used[name].cat.remove_unused_categories()
-        if used[name].dtype != float or name in terms.categorical:
-            _require_two_values(used[name])
-    return _materialise(terms.parsed, used)
+    return used
 
 
 def _require_two_values(column: pd.Series) -> None:
@@ -75,7 +80,7 @@ def _whole_number_labels(data: Any, *args: Any, **kwargs: Any) -> Any:
     return C(data, *args, **kwargs)
 
 
-def _materialise(source: Any, frame: pd.DataFrame) -> Design:
+def _materialise(terms: Terms, source: Any, frame: pd.DataFrame) -> Design:
     options = {"na_action": "ignore", "context": {"C": _whole_number_labels}}
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -96,7 +101,7 @@ def _materialise(source: Any, frame: pd.DataFrame) -> Design:
                 f"Term {name!r} is infinite or undefined in {rows_where(frame, bad)}. Correct "
                 "those rows or change the term."
             )
-    return Design(values, names, matrix.model_spec)
+    return Design(values, names, matrix.model_spec, terms)
 
 
 @dataclass(frozen=True)

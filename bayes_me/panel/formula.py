@@ -8,13 +8,12 @@ from typing import Any
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
 from bayes_me.exceptions import SpecificationError, listing
+from bayes_me.panel.vocabulary import ACROSS_ROWS, RESERVED, STEPPED, dotted, require_listed
 
-_MODULES = {"np", "contr", "Treatment", "Poly", "Sum", "Helmert", "Diff"}
-_TYPES = {"float", "int", "bool", "str"}
+_COMPARISON = "<"
 
 
 @dataclass(frozen=True)
@@ -29,12 +28,15 @@ class Terms:
         Every column that it reads.
     categorical
         The columns that appear only as ``C(column)``.
+    stepped
+        Those that it compares, rounds or takes as categories anywhere.
     """
 
     text: str
     parsed: Any
     columns: tuple[str, ...]
     categorical: frozenset[str]
+    stepped: frozenset[str]
 
     @property
     def has_intercept(self) -> bool:
@@ -145,46 +147,48 @@ def _parse(text: str, argument: str) -> Any:
 def _terms(text: str, parsed: Any) -> Terms:
     uses = [use for term in parsed for factor in term.factors for use in _factor_uses(factor)]
     columns = tuple(dict.fromkeys(name for name, _ in uses))
-    categorical = set(columns) - {name for name, as_category in uses if not as_category}
-    return Terms(text, parsed, columns, frozenset(categorical))
+    categorical = set(columns) - {name for name, within in uses if within[-1:] != ("C",)}
+    stepped = {name for name, within in uses if {*STEPPED, _COMPARISON} & set(within)}
+    return Terms(text, parsed, columns, frozenset(categorical), frozenset(stepped))
 
 
-def _factor_uses(factor: Any) -> Iterator[tuple[str, bool]]:
-    """Each column that a factor reads, and whether it is the direct argument of ``C``."""
+def require_rowwise(parsed: Any) -> None:
+    """Refuse terms whose value on a new row would depend on the rows that come with it."""
+    for factor in (factor for term in parsed for factor in term.factors):
+        if any(ACROSS_ROWS & set(within) for _, within in _factor_uses(factor)):
+            raise SpecificationError(
+                f"Term {factor.expr!r} uses other rows, so it has no value for new ones. Use "
+                "center() or scale(), or compute it in the data."
+            )
+
+
+#: A column, and the calls and operators that hold it, from the outside in.
+_Use = tuple[str, tuple[str, ...]]
+
+
+def _factor_uses(factor: Any) -> Iterator[_Use]:
     if factor.eval_method.value == "lookup":
-        yield factor.expr, False
+        yield factor.expr, ()
     elif factor.eval_method.value == "python":
         aliases: dict[str, str] = {}
-        tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval")
-        for name, as_category in _node_uses(tree, False):
-            yield aliases.get(name, name), as_category
+        tree = ast.parse(sanitize_variable_names(factor.expr, {}, aliases), mode="eval").body
+        require_listed(tree)
+        for name, within in _node_uses(tree, ()):
+            yield aliases.get(name, name), within
 
 
-def _node_uses(node: ast.AST, as_category: bool) -> Iterator[tuple[str, bool]]:
+def _node_uses(node: ast.AST, within: tuple[str, ...]) -> Iterator[_Use]:
     if isinstance(node, ast.Name):
-        if node.id not in _MODULES | _TYPES:
-            yield node.id, as_category
-    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-        function = node.func.id
-        _check_function(function)
-        for position, argument in enumerate([*node.args, *node.keywords]):
-            if function == "Q" and isinstance(argument, ast.Constant):
-                yield str(argument.value), as_category
+        if node.id not in RESERVED:
+            yield node.id, within
+    elif isinstance(node, ast.Call):
+        function = dotted(node.func)
+        for part in [*ast.iter_child_nodes(node.func), *node.args, *node.keywords]:
+            if function == "Q" and isinstance(part, ast.Constant):
+                yield str(part.value), within
             else:
-                yield from _node_uses(argument, function == "C" and position == 0)
+                yield from _node_uses(part, (*within, function))
     else:
+        jumps = isinstance(node, ast.Compare) or isinstance(getattr(node, "op", 0), ast.FloorDiv)
         for child in ast.iter_child_nodes(node):
-            yield from _node_uses(child, False)
-
-
-def _check_function(name: str) -> None:
-    if name == "lag":
-        raise SpecificationError(
-            "lag() would run across subjects. Compute the column first, with "
-            "data.groupby(subject)[column].shift()."
-        )
-    if name not in TRANSFORMS and name != "abs":
-        raise SpecificationError(
-            f"The formula calls {name}(), which is not known. Use NumPy's functions as np.sqrt(x), "
-            "or compute the column in the data."
-        )
+            yield from _node_uses(child, (*within, _COMPARISON if jumps else ""))

@@ -93,9 +93,14 @@ class Measurements:
     @property
     def filled(self) -> Array:
         """(rows,) `best`, with gaps closed by the subject's or the overall mean."""
-        best = self.best
-        best = np.where(np.isnan(best), mean_by(best, self.subject)[self.subject], best)
+        best = self.by_subject
         return np.nan_to_num(best, nan=float(np.nanmean(best)))
+
+    @property
+    def by_subject(self) -> Array:
+        """(rows,) `best`, with gaps closed by the subject's mean if there is one."""
+        best = self.best
+        return np.where(np.isnan(best), mean_by(best, self.subject)[self.subject], best)
 
     def error_of_mean(self) -> tuple[Array, Array]:
         """(rows,) The error in the mean of a true value's readings, for an error variance of one:

@@ -1,7 +1,7 @@
 """A design matrix as a polynomial in its error-prone covariates, to take true values."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -36,6 +36,16 @@ class Polynomial:
     def is_linear(self) -> bool:
         return bool(self.powers.sum(axis=1).max() <= 1)
 
+    def for_new(self, design: Design, frame: pd.DataFrame, names: Sequence[str]) -> "Polynomial":
+        """The same monomials, with the coefficients of other rows."""
+
+        def design_at(standard: Array) -> Array:
+            return design.for_new(_with_values(frame, names, self.centre + self.scale * standard))
+
+        powers = _powers(len(names), self.powers.sum(axis=1).max()) if names else self.powers
+        places = [powers.tolist().index(row) for row in self.powers.tolist()]
+        return replace(self, coefficients=_interpolate(design_at, powers)[places])
+
 
 def expand(terms: Terms, design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Polynomial:
     """Find the polynomial by evaluating the design at chosen values of the named columns."""
@@ -58,11 +68,7 @@ def _fitted(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Polyno
         return Polynomial(np.zeros((1, 0), dtype=int), design.values[None], centre, scale)
 
     def design_at(standard: Array) -> Array:
-        values = np.broadcast_to(centre + scale * standard, recorded.shape)
-        return design.at(frame.assign(**dict(zip(names, values.T, strict=True))))
-
-    def monomials(standard: Array, powers: Array) -> Array:
-        return np.prod(standard[:, None, :] ** powers, axis=2)
+        return design.at(_with_values(frame, names, centre + scale * standard))
 
     # Values far apart, and different on each row, expose kinks and terms that mix rows.
     scattered = 4 * np.random.default_rng(0).normal(size=recorded.shape)
@@ -70,13 +76,10 @@ def _fitted(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Polyno
         checks = [((recorded - centre) / scale, design.values), (scattered, design_at(scattered))]
         for degree in range(1, MAX_DEGREE + 1):
             powers = _powers(len(names), degree)
-            values = np.array([design_at(point) for point in powers])
-            coefficients = np.tensordot(np.linalg.inv(monomials(powers, powers)), values, 1)
-            size = np.abs(values).max(axis=(0, 1))
-            coefficients[np.abs(coefficients) < 1e-13 * size] = 0
+            coefficients = _interpolate(design_at, powers)
             if all(
                 np.all(
-                    np.abs(np.einsum("rk,krt->rt", monomials(x, powers), coefficients) - expected)
+                    np.abs(np.einsum("rk,krt->rt", _monomials(x, powers), coefficients) - expected)
                     <= 1e-9 * np.abs(expected).max(axis=0)
                 )
                 for x, expected in checks
@@ -86,6 +89,22 @@ def _fitted(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Polyno
     except (DataError, SpecificationError):  # such as the logarithm of a negative value
         pass
     return None
+
+
+def _with_values(frame: pd.DataFrame, names: Sequence[str], values: Array) -> pd.DataFrame:
+    columns = np.broadcast_to(values, (len(frame), len(names))).T
+    return frame.assign(**dict(zip(names, columns, strict=True)))
+
+
+def _monomials(standard: Array, powers: Array) -> Array:
+    return np.prod(standard[:, None, :] ** powers, axis=2)
+
+
+def _interpolate(design_at: Callable[[Array], Array], powers: Array) -> Array:
+    """The powers of a whole degree also serve as points that determine such a polynomial."""
+    values = np.array([design_at(point) for point in powers])
+    coefficients = np.tensordot(np.linalg.inv(_monomials(powers, powers)), values, 1)
+    return np.where(np.abs(coefficients) < 1e-13 * np.abs(values).max(axis=(0, 1)), 0, coefficients)
 
 
 def _powers(n_covariates: int, degree: int) -> Array:

@@ -36,7 +36,7 @@ def new_visits(
         raise DataError(f"The visits have gaps in {listing(table.columns[table.isna().any()])}.")
     clock = np.arange(len(table), dtype=float)
     if time is not None:
-        clock = read_clock(_joined(source[time], table[time]))[len(source) :]
+        clock = clock_like_panel(table[time], source[time], panel)
     if np.any(np.diff(clock) <= 0):
         raise DataError("Give the visits of one subject, in order of time.")
     coded = {name: like_panel(table[name], source[name], panel.frame[name]) for name in columns}
@@ -70,6 +70,12 @@ def like_panel(new: pd.Series, source: pd.Series, plain: pd.Series) -> Any:
     both = plain_column(_joined(source, new))
     shift = both.iloc[: len(source)].min() - plain_column(source).min()
     return both.to_numpy()[len(source) :] - shift
+
+
+def clock_like_panel(new: pd.Series, source: pd.Series, panel: Panel) -> Array:
+    """New times as numbers, from the panel's origin."""
+    both = read_clock(_joined(source, new))
+    return both[len(source) :] - (both[panel.positions[0]] - panel.time[0])
 
 
 def _joined(source: pd.Series, new: pd.Series) -> pd.Series:

@@ -6,15 +6,15 @@ from typing import Any
 import pandas as pd
 
 from bayes_me.exceptions import SpecificationError, require_choice
-from bayes_me.parameters import names_of
+from bayes_me.parameters import of_response
 from bayes_me.results.derived import CORE_COLUMNS
-from bayes_me.results.fit import Fit, format_number
+from bayes_me.results.display import Displayed, Page, format_number
+from bayes_me.results.fit import Fit
 from bayes_me.results.frequentist import LikelihoodFit
+from bayes_me.results.posterior import PosteriorFit
 
-_ERROR_LAYER = ("misclassification", "error_var", "reliability", "calibration", "exposure")
 
-
-class Comparison:
+class Comparison(Displayed):
     """What `compare` returns.
 
     Attributes
@@ -47,7 +47,7 @@ class Comparison:
         ax
             Where to draw. By default, a new figure.
         """
-        from bayes_me.results.plots import forest
+        from bayes_me.results.plots.forest import forest
 
         names = self._shared() if parameters is None else parameters
         names = [names] if isinstance(names, str) else list(names)
@@ -72,14 +72,9 @@ class Comparison:
         fits = {label: fit for label, fit in self.fits.items() if isinstance(fit, LikelihoodFit)}
         if not fits:
             raise SpecificationError("AIC needs a maximised likelihood. Fit with method='mcem'.")
-        responses, readings, counts = zip(
-            *(fit.model._likelihood_parts() for fit in fits.values()), strict=True
-        )
-        if len(set(responses)) > 1:
-            raise SpecificationError(
-                "These fits are of different responses or rows, so their AICs cannot be compared. "
-                "A naive fit drops the rows that lack a reading: drop them from the data for all."
-            )
+        _require_same_responses(fits)
+        parts = [fit.model._likelihood_parts() for fit in fits.values()]
+        readings, counts = zip(*parts, strict=True)
         joint = len(set(readings)) == 1
         rows = [
             (f.loglik, f.n_parameters) if joint else (f.loglik_given_readings, count)
@@ -93,16 +88,28 @@ class Comparison:
         errors = [2 * fit.loglik_mcse for fit in fits.values()]
         return table.assign(aic=aic, difference=aic - aic.min(), mcse=errors, basis=basis)
 
+    def loo(self, draws: int = 1000) -> pd.DataFrame:
+        """``arviz.compare`` of the posteriors' ``loo()``, best first.
+
+        Unlike that function, it refuses fits of different data that have as many subjects.
+        """
+        from bayes_me.backend.compat import import_arviz
+
+        fits = {label: fit for label, fit in self.fits.items() if isinstance(fit, PosteriorFit)}
+        if len(fits) < 2:
+            raise SpecificationError("loo() compares two or more posteriors. Fit by NUTS.")
+        _require_same_responses(fits)
+        return import_arviz().compare({label: fit.loo(draws) for label, fit in fits.items()})
+
     def _shared(self) -> list[str]:
-        blocks = [block for fit in self.fits.values() for block in fit._blocks]
-        names = names_of(block for block in blocks if not block.variable.startswith(_ERROR_LAYER))
+        names = of_response(block for fit in self.fits.values() for block in fit._blocks)
         least = min(2, len(self.fits))
         return [n for n in self.table.index if names.count(n) >= least] or list(self.table.index)
 
     def _marked(self, label: str) -> str:
         return str(label) if self.fits[label].converged else f"{label} (not converged)"
 
-    def __repr__(self) -> str:
+    def _page(self) -> Page:
         shown = pd.DataFrame(index=self.table.index.rename(None))
         if self._has_truth:
             shown["truth"] = self.table["truth"].map(format_number, na_action="ignore")
@@ -111,9 +118,17 @@ class Comparison:
             shown[self._marked(label)] = (
                 rows["estimate"].map(format_number) + " (" + rows["se"].map(format_number) + ")"
             )
-        lines = ["Estimate (standard error)", shown.fillna("").to_string()]
-        lines += [f"Warning ({k}): {text}" for k, fit in self.fits.items() for text in fit.warnings]
-        return "\n".join(line.rstrip() for line in "\n".join(lines).splitlines())
+        notes = [f"({label}) {text}" for label, fit in self.fits.items() for text in fit.warnings]
+        return Page("Estimate (standard error)", [shown.fillna("")], notes)
+
+
+def _require_same_responses(fits: Mapping[str, Fit]) -> None:
+    if len({fit.model._observed.fingerprint for fit in fits.values()}) > 1:
+        raise SpecificationError(
+            "These fits are of different responses or rows, so their likelihoods cannot be "
+            "compared. A naive fit drops the rows that lack a reading: drop them from the data for "
+            "all. It also leaves out a response's validated values."
+        )
 
 
 def compare(

@@ -17,7 +17,7 @@ CORE_COLUMNS = ["estimate", "se", "lower", "upper"]
 
 @dataclass(frozen=True)
 class Derived:
-    """``function`` takes the vector of reported parameters to one value for each of ``index``.
+    """``function`` takes the vector of a fit's parameters to one value for each of ``index``.
 
     If it is costly, a posterior is thinned to ``most_draws``.
     """
@@ -71,15 +71,21 @@ def wald_table(
     values: Array, se: Array, kinds: Sequence[Kind], index: pd.Index, level: float
 ) -> pd.DataFrame:
     """Wald intervals, each on a scale where it cannot leave the parameter's range."""
-    reach = np.outer(ndtri(tails(level)), se)
+    limits = shifted(values, np.outer(ndtri(tails(level)), se), kinds)
+    return pd.DataFrame(np.transpose([values, se, *limits]), index, CORE_COLUMNS)
+
+
+def shifted(values: Array, reach: Array, kinds: Sequence[Kind]) -> Array:
+    """About values + reach, but moved on a scale that keeps each in its range."""
     with np.errstate(all="ignore"):
         root = np.sqrt(values)
         on_other_scales = {
             "probability": expit(logit(values) + reach / (values * (1 - values))),
             "variance": np.maximum(root + reach / (2 * root), 0) ** 2,
+            "rate": values * np.exp(reach / values),
             "correlation": np.tanh(np.arctanh(values) + reach / (1 - values**2)),
         }
-    limits = values + reach
+    moved = values + reach
     for kind, others in on_other_scales.items():
-        limits = np.where((np.array(kinds) == kind) & (se > 0), others, limits)
-    return pd.DataFrame(np.transpose([values, se, *limits]), index, CORE_COLUMNS)
+        moved = np.where((np.array(kinds) == kind) & (reach != 0), others, moved)
+    return moved

@@ -1,19 +1,28 @@
 """The result of a fit, read the same way under every method."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from bayes_me.exceptions import ConvergenceWarning, SpecificationError
+from bayes_me._types import Array
+from bayes_me.exceptions import ConvergenceWarning, SpecificationError, require_count
 from bayes_me.panel.design import INTERCEPT
 from bayes_me.parameters import Block, Kind, names_of
-from bayes_me.results.derived import CORE_COLUMNS, CovarianceMatrices, Derived
+from bayes_me.results.derived import CORE_COLUMNS, CovarianceMatrices
+from bayes_me.results.display import Displayed, Page
+from bayes_me.results.parameters import Drawn, Parameters, evenly
+from bayes_me.results.postfit import PostFit, Request
+
+if TYPE_CHECKING:
+    from bayes_me.results.plots.of_fit import FitPlots
 
 
-class Fit(ABC):
+class Fit(Displayed):
     """What ``model.fit`` returns.
 
     Attributes
@@ -33,6 +42,7 @@ class Fit(ABC):
         blocks: Sequence[Block],
         warnings: Sequence[Warning],
         details: Mapping[str, Any],
+        parameters: Parameters,
     ) -> None:
         self.model = model
         self.method = method
@@ -40,6 +50,7 @@ class Fit(ABC):
         self._blocks = tuple(blocks)
         self._raised = tuple(warnings)
         self._index = pd.Index(names_of(blocks), name="parameter")
+        self._parameters = parameters
 
     @property
     def warnings(self) -> list[str]:
@@ -95,7 +106,9 @@ class Fit(ABC):
         They are those of the model without random effects that best matches this one's marginal
         means, over the covariates in the data. A posterior is thinned to 1,000 draws for this.
         """
-        return self._derive(self.model._population_averaged(), level)
+        return self._parameters.derive(
+            self.model._population_averaged(self._parameters.names), level
+        )
 
     def covariance_matrices(self, visits: Any = None, level: float = 0.95) -> CovarianceMatrices:
         """A GLMM's T, D, Sigma and correlations for one subject, with their uncertainty.
@@ -107,7 +120,8 @@ class Fit(ABC):
             dict such as ``{"group": 1}``. Given single values alone, the times are those of the
             subject with the most visits.
         """
-        table = self._derive(self.model._covariance_matrices(visits), level)
+        derived = self.model._covariance_matrices(self._parameters.names, visits)
+        table = self._parameters.derive(derived, level)
         names = table.index.unique(0)
         return CovarianceMatrices(**{name: table.xs(name).unstack(sort=False) for name in names})
 
@@ -120,9 +134,157 @@ class Fit(ABC):
         """
         return self.model._fitted_by_time(self.summary()["estimate"].to_dict())
 
+    def misclassification_matrices(self) -> dict[str, pd.DataFrame]:
+        """P[true, observed] for each misclassified column, averaged over the rows if it varies."""
+        if not (matrices := self._after.misclassification()):
+            raise SpecificationError("This fit has no misclassified column.")
+        return matrices
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        subjects: str = "known",
+        covariates: str = "readings",
+        interval: str = "mean",
+        level: float = 0.95,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The mean response of each row, with ``estimate``, ``se``, ``lower`` and ``upper``.
+
+        For `Ordinal`, each of those has a column for the probability of each true category. A row
+        is predicted from its own columns and from what the fit knows of its subject, and never
+        from the other rows that come with it.
+
+        Parameters
+        ----------
+        data
+            By default, the fitted rows. It needs no response. A count after its subject's last is
+            a forecast, into which that last count carries over.
+        subjects
+            With ``"known"``, a subject whom the fit has seen gets its own random effects. Any
+            other is new, and so is everyone with ``"new"``: the mean is then that of the
+            population with these covariates.
+        covariates
+            Whether the error-prone columns hold ``"readings"``, in which gaps are allowed, or
+            ``"true"`` values.
+        interval
+            That of the ``"mean"``, or the wider one of a new ``"response"``.
+        draws, seed
+            How many draws of the parameters to use, and the seed for any that are simulated.
+        """
+        request = Request(subjects, covariates, interval, level, draws, seed)
+        return self._after.predict(data, request)
+
+    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The average change in the mean response, or in each category's probability.
+
+        It is per unit of a number, and against the first level of a category. An error-prone
+        covariate changes in its true value. The average is over the fitted rows and the random
+        effects, whose law is held as it is, and so is the offset.
+        """
+        return self._parameters.derive(self._after.marginal_effects(), level)
+
+    def true_values(self, level: float = 0.95, *, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
+        """What all the data, responses included, say of each row's error-prone values.
+
+        ``table["w"]`` has ``estimate``, ``se``, ``lower`` and ``upper`` of a true covariate, or the
+        probability of each true category. Do not regress on them: the fit has done that properly.
+        """
+        return self._after.true_values(Request(level=level, draws=draws, seed=seed))
+
     @abstractmethod
-    def _derive(self, derived: Derived, level: float) -> pd.DataFrame:
-        """``estimate``, ``se``, ``lower`` and ``upper`` of functions of the parameters."""
+    def loo(self, draws: int = 1000) -> Any:
+        """ArviZ's cross-validation, leaving out one subject's responses at a time.
+
+        Each subject's responses are scored given its readings, with every latent value integrated
+        out, so naive and corrected fits can be compared. ``compare(fits).loo()`` does that, and
+        checks that they are of the same data. It needs a posterior, thinned to ``draws``.
+        """
+
+    @property
+    @abstractmethod
+    def influence(self) -> pd.DataFrame:
+        """By subject: about how much lower each estimate would be without that subject."""
+
+    @cached_property
+    def idata(self) -> Any:
+        """The draws, the observed responses and the constants, for any ArviZ function.
+
+        A frequentist fit has draws of its normal approximation, as ``posterior.attrs`` says.
+        """
+        from bayes_me.backend.compat import as_inference_data
+        from bayes_me.results.inference_data import responses
+
+        groups = self._groups() | {"observed_data": responses(self.model._observed)}
+        return as_inference_data({name: group for name, group in groups.items() if len(group)})
+
+    def sample_posterior_predictive(self, draws: int | None = None, *, seed: int = 0) -> Any:
+        """Add replicated responses to `idata`, and return that.
+
+        They are those of new subjects who have the fitted ones' covariates and readings. By
+        default there is one set for each of the posterior's draws.
+        """
+        from bayes_me.backend.compat import set_group
+        from bayes_me.results.inference_data import responses
+
+        chains, length = (self.idata["posterior"].sizes[dim] for dim in ("chain", "draw"))
+        if draws is not None:
+            require_count("draws", draws)
+        chosen = evenly(-(-(draws or chains * length) // chains), length)
+        points = self._after.complete.sample(chains * length).reshape(chains, length, -1)[:, chosen]
+        found = self._replicates(points.reshape(-1, points.shape[-1]), seed)
+        group = responses(self.model._observed, found.reshape(chains, len(chosen), -1))
+        set_group(self.idata, "posterior_predictive", group.assign_coords(draw=chosen))
+        return self.idata
+
+    def sample_prior_predictive(self, draws: int = 500, *, seed: int = 0) -> Any:
+        """Add draws of NUTS's prior, and the responses that they give, to `idata`. Returns that."""
+        from bayes_me.backend.compat import set_group
+        from bayes_me.results.inference_data import parameter_groups, responses
+
+        require_count("draws", draws, 2)
+        require_count("seed", seed, 0)
+        blocks, points = self.model._prior_draws(draws, seed)
+        prior = self.model._after(Drawn(names_of(blocks), points[None]))
+        found = prior.replicate(points, np.random.default_rng(seed))
+        set_group(self.idata, "prior", parameter_groups(blocks, points[None])[0])
+        set_group(self.idata, "prior_predictive", responses(self.model._observed, found[None]))
+        return self.idata
+
+    @property
+    def plot(self) -> "FitPlots":
+        """Figures: ``fit.plot()``, ``fit.plot.odds_ratios()``, ``fit.plot.influence()``, ..."""
+        from bayes_me.results.plots.of_fit import FitPlots
+
+        return FitPlots(self)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, with its model and the columns of data that it uses, to a netCDF file.
+
+        ``bayes_me.load`` opens it. An existing file is replaced only once the new one is whole.
+        """
+        from bayes_me.results.storage import write
+
+        write(self, path)
+
+    @abstractmethod
+    def _groups(self) -> dict[str, Any]:
+        """The method's own part of `idata`."""
+
+    @cached_property
+    def _after(self) -> PostFit:
+        return self.model._after(self._parameters)
+
+    def _replicates(self, points: Array, seed: int) -> Array:
+        require_count("seed", seed, 0)
+        self._after.warn_if_undetermined("the replicates leave out that uncertainty")
+        return self._after.replicate(points, np.random.default_rng(seed))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Graphs stay behind when a fit goes to another process."""
+        return {name: value for name, value in vars(self).items() if name != "_after"}
 
     def _ratios(self, kind: Kind, level: float) -> pd.DataFrame:
         if not any(block.kind == kind for block in self._blocks):
@@ -139,18 +301,7 @@ class Fit(ABC):
     def _footer(self) -> list[str]:
         return []
 
-    def __repr__(self) -> str:
+    def _page(self) -> Page:
         state = "" if self.converged else " (NOT CONVERGED)"
-        lines = [f"{self.method.upper()} fit of {self.model.formula}{state}"]
-        lines.append(self.summary().to_string(float_format=format_number, index_names=False))
-        lines += self._footer()
-        return "\n".join(lines + [f"Warning: {message}" for message in self.warnings])
-
-
-def format_number(value: float) -> str:
-    """Three decimals, unless that would hide a small value or pad a large one."""
-    if 0.9995 <= value < 1:  # a rho per day or second
-        return f"{value:.9g}"
-    if value == 0 or 0.01 <= abs(value) < 100:
-        return f"{value:.3f}"
-    return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.2g}"
+        title = f"{self.method.upper()} fit of {self.model.formula}{state}"
+        return Page(title, [self.summary(), *self._footer()], self.warnings)

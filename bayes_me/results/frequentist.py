@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from bayes_me.parameters import LIMITS
-from bayes_me.results.derived import Derived, wald_table
+from bayes_me.exceptions import SpecificationError
+from bayes_me.parameters import LIMITS, kinds_of, names_of
+from bayes_me.results.derived import wald_table
 from bayes_me.results.fit import Fit
+from bayes_me.results.parameters import Approximated
 
 if TYPE_CHECKING:
     from bayes_me.frequentist.estimate import Estimate
+
+_CHAINS, _DRAWS = 4, 1000
 
 
 class FrequentistFit(Fit):
@@ -27,12 +31,12 @@ class FrequentistFit(Fit):
     def __init__(
         self, model: Any, method: str, estimate: "Estimate", warnings: Sequence[Warning]
     ) -> None:
-        raised = [*warnings, *estimate.warnings]
-        super().__init__(model, method, estimate.blocks, raised, estimate.details)
-        self.iterations = estimate.iterations
-        self._values, self._influence = estimate.values, estimate.influence
-        self._uncertainty, lost = estimate.uncertainty, estimate.uncertainty.undetermined
-        self._cov = np.where(lost | lost[:, None], np.nan, estimate.uncertainty.cov)
+        raised, names = [*warnings, *estimate.warnings], names_of(estimate.blocks)
+        spread, self._kinds = estimate.uncertainty, kinds_of(estimate.blocks)
+        parameters = Approximated(names, self._kinds, estimate.values, spread)
+        super().__init__(model, method, estimate.blocks, raised, estimate.details, parameters)
+        self.iterations, self._estimate = estimate.iterations, estimate
+        self._cov = np.where(spread.undetermined | spread.undetermined[:, None], np.nan, spread.cov)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -40,31 +44,32 @@ class FrequentistFit(Fit):
 
     @property
     def influence(self) -> pd.DataFrame:
-        """By subject: about how much lower each estimate would be without that subject."""
-        values = np.where(np.isnan(np.diag(self._cov)), np.nan, self._influence)
+        values = np.where(np.isnan(np.diag(self._cov)), np.nan, self._estimate.influence)
         return pd.DataFrame(values, self.model._data.panel.subject_labels, self._index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        values, se = self._values, np.sqrt(np.abs(np.diag(self._cov)))
-        kinds = [block.kind for block in self._blocks for _ in block.names]
+        values, se = self._estimate.values, np.sqrt(np.abs(np.diag(self._cov)))
         # A Wald test does not hold at the end of a range.
-        testable = (se > 0) & np.array([LIMITS[kind][0] < 0 for kind in kinds])
+        testable = (se > 0) & np.array([LIMITS[kind][0] < 0 for kind in self._kinds])
         z = np.divide(values, se, out=np.full_like(se, np.nan), where=testable)
-        table = wald_table(values, se, kinds, self._index, level)
+        table = wald_table(values, se, self._kinds, self._index, level)
         return table.assign(z=z, p_value=2 * ndtr(-np.abs(z)))
 
-    def _derive(self, derived: Derived, level: float) -> pd.DataFrame:
-        """By the delta method."""
-        se, centre = np.sqrt(np.abs(np.diag(self._uncertainty.cov))), derived.function(self._values)
-        moving = np.flatnonzero((se > 0) | self._uncertainty.on_limit)
-        steps = np.where(self._uncertainty.on_limit, 1e-6, 1e-6 * se)
-        slopes = np.zeros((len(centre), len(se)))
-        for index, step in zip(moving, np.diag(steps)[moving], strict=True):
-            slopes[:, index] = (derived.function(self._values + step) - centre) / steps[index]
-        kinds = derived.kinds or ["plain"] * len(centre)
-        return wald_table(
-            centre, self._uncertainty.standard_errors(slopes), kinds, derived.index, level
+    def loo(self, draws: int = 1000) -> Any:
+        raise SpecificationError(
+            f"loo() needs a posterior, and {self.method.upper()} has none. Fit by NUTS, or compare "
+            "fits by MCEM with compare(...).aic()."
         )
+
+    def _groups(self) -> dict[str, Any]:
+        from bayes_me.results.inference_data import parameter_groups
+
+        draws = self._parameters.sample(_CHAINS * _DRAWS)
+        draws[:, self._parameters.undetermined] = np.nan
+        note = f"Normal approximation to the {self.method.upper()} estimates. Not a posterior."
+        shaped = draws.reshape(_CHAINS, _DRAWS, -1)
+        varying, constant = parameter_groups(self._blocks, shaped, method=self.method, note=note)
+        return {"posterior": varying, "constant_data": constant}
 
 
 class LikelihoodFit(FrequentistFit):

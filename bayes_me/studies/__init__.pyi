@@ -4,4 +4,7 @@ from .glmm_design import simulate_cohort as simulate_cohort
 from .glmm_design import simulate_glmm as simulate_glmm
 from .ordinal_design import simulate_ordinal as simulate_ordinal
 from .patents import load_patents as load_patents
+from .replication import load_study as load_study
+from .replication import replicate as replicate
 from .simulation import Simulation as Simulation
+from .study import Study as Study

@@ -53,7 +53,7 @@ def product(model: Any, names: Sequence[str]) -> Run:
     began = time.perf_counter()
     fit = model.fit(seed=1, progress=False)
     seconds = time.perf_counter() - began
-    draws = fit._draws[:, fit.summary().index.get_indexer(names)].reshape(4, -1, len(names))
+    draws = fit._parameters.draws[..., fit.summary().index.get_indexer(names)]
     return Run(draws, seconds, "{divergences} divergences at {target_accept}".format(**fit.details))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_me._types import Array
-from bayes_me.backend.runtime import progress_counter
 from bayes_me.exceptions import (
     IdentificationWarning,
     SpecificationError,
@@ -28,6 +27,7 @@ from bayes_me.frequentist.gee2.rates import Rates, find_rates
 from bayes_me.frequentist.sandwich import sandwich
 from bayes_me.frequentist.solver import Infeasible, Solution, solve
 from bayes_me.parameters import names_of
+from bayes_me.progress import progress_counter
 
 _MAX_EXACT_PATHS = 100_000
 #: U is a polynomial in the surrogates, so a complex step gives its derivative to the last digit.

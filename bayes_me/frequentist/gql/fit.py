@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_me._types import Array
-from bayes_me.backend.runtime import progress_counter
 from bayes_me.exceptions import (
     IdentificationWarning,
     require_choice,
@@ -27,6 +26,7 @@ from bayes_me.frequentist.gql.search import Search
 from bayes_me.frequentist.gql.system import System
 from bayes_me.frequentist.sandwich import Sandwich, sandwich
 from bayes_me.parameters import names_of
+from bayes_me.progress import progress_counter
 
 _SCALE = "S_tt"
 #: Beyond this, a few subjects carry all of the second moments.

@@ -31,15 +31,15 @@ class System:
         jacobian = np.zeros((len(combinations), len(parameters) + len(self.variances)))
         for subjects, cohort in self._cohorts:
             inputs = [parameters, self.variances, *cohort]
-            slopes = partial(graphs.full_slopes, *inputs, level)
+            slopes = partial(graphs.full_slopes.for_each, *inputs, level)
             try:
                 inputs += map(np.ascontiguousarray, graphs.weights(*inputs, level))
                 scores[subjects] = graphs.scores(*inputs)[0].T
             except np.linalg.LinAlgError:
                 raise Infeasible("a subject's covariance is singular") from None
-            slopes = slopes if full else partial(graphs.slopes, *inputs)
-            for row, combination in zip(jacobian, combinations, strict=True):
-                row += np.concatenate(slopes(combination))
+            slopes = slopes if full else partial(graphs.slopes.for_each, *inputs)
+            for row, parts in zip(jacobian, slopes(combinations), strict=True):
+                row += np.concatenate(parts)
         return scores, jacobian
 
     def rows(self, parameters: Array) -> Array:

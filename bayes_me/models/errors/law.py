@@ -7,16 +7,17 @@ from itertools import combinations
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_me._types import Tensor
+from bayes_me._types import Array, Tensor
 from bayes_me.layers.measurement import ErrorLaw, Records
 from bayes_me.models.declarations import Declarations
 from bayes_me.models.errors.names import calibration_block, exposure_block, varying
 from bayes_me.models.errors.statements import ContinuousError, size_prior
+from bayes_me.models.values import Values
 from bayes_me.panel.design import least_squares
 from bayes_me.panel.measurements import Measurements
 
 
-def records_of(covariates: Sequence[Measurements]) -> Records:
+def records_of(covariates: Sequence[Measurements], spread: Array | None = None) -> Records:
     width = max(m.readings.shape[1] for m in covariates)
     readings = [
         np.pad(m.readings, [(0, 0), (0, width - m.readings.shape[1])], constant_values=np.nan)
@@ -31,6 +32,7 @@ def records_of(covariates: Sequence[Measurements]) -> Records:
         correlation=is_read * np.array([m.correlation for m in covariates]),
         error_scale=np.where(is_read, scale, 1),
         truth_scale=np.where(is_read, 1, scale),
+        spread=spread,
     )
 
 
@@ -48,7 +50,57 @@ def declare_law(
         declare.values[f"error_var[{m.name}]"] = noise = pt.sqr(error_sds[-1])
         reliability = signal / (signal + noise) if m.reliability is None else m.reliability
         declare.values[f"reliability[{m.name}]"] = 1.0 if m.variance == 0 else reliability
+    return _assembled(covariates, means, roots, error_sds, slopes, shifts)
 
+
+def law_at(covariates: Sequence[Measurements], values: Values) -> ErrorLaw:
+    """The law at a fit's parameters."""
+    means, shifts, slopes = [], [], []
+    for m in covariates:
+        exposure = pt.sum(m.exposure.values * values.take(exposure_block(m).names), axis=1)
+        means.append(exposure if m.assigned is None else pt.as_tensor(m.assigned))
+        design, bias = np.zeros((len(m.subject), 0)), pt.ones(1)
+        if m.calibration is not None:
+            design, bias = m.calibration.design.values, values.take(calibration_block(m).names)
+        shifts.append(pt.sum(design * bias[:-1], axis=1))
+        slopes.append(bias[-1])
+    roots = {part: _root_at(covariates, part, values) for part in ("between", "within")}
+    error_sds = [pt.sqrt(values[f"error_var[{m.name}]"]) for m in covariates]
+    return _assembled(covariates, means, roots, error_sds, slopes, shifts)
+
+
+def _root_at(covariates: Sequence[Measurements], part: str, values: Values) -> Tensor:
+    members = varying(covariates, part)
+    if not members:
+        return pt.as_tensor(np.zeros((len(covariates), 0)))
+    root = pt.eye(len(members))
+    if len(members) > 1:
+        for (i, first), (j, second) in combinations(enumerate(members), 2):
+            correlation = values[f"exposure_{part}_corr[{first.name},{second.name}]"]
+            root = root[[i, j], [j, i]].set(correlation)
+        # Unlike Cholesky's, this root exists when a correlation is on its limit.
+        scales, vectors = pt.linalg.eigh(root)
+        root = pt.dot(vectors * pt.sqrt(pt.maximum(scales, 0)), vectors.T)
+    sds = pt.sqrt(values.take(f"exposure_{part}[{m.name}]" for m in members))
+    return _placed(covariates, members, sds[:, None] * root)
+
+
+def _placed(
+    covariates: Sequence[Measurements], members: list[Measurements], root: Tensor
+) -> Tensor:
+    placement = np.array([[m is member for member in members] for m in covariates], dtype=float)
+    return pt.specify_shape(pt.dot(placement, root), placement.shape)
+
+
+def _assembled(
+    covariates: Sequence[Measurements],
+    means: Sequence[Tensor],
+    roots: dict[str, Tensor],
+    error_sds: Sequence[Tensor],
+    slopes: Sequence[Tensor],
+    shifts: Sequence[Tensor],
+) -> ErrorLaw:
+    """A Berkson error is part of the truth's own variation."""
     for index, m in enumerate(covariates):
         persistent = 1 if m.per_subject else m.correlation
         for part, share in [("between", persistent), ("within", 1 - persistent)]:
@@ -113,8 +165,7 @@ def _root(covariates: Sequence[Measurements], part: str, declare: Declarations) 
         size = pt.maximum(pt.abs(sds[i] * sds[j]), 1e-300)
         name = f"exposure_{part}_corr[{first.name},{second.name}]"
         declare.values[name] = pt.clip(pt.sum(root[i] * root[j]) / size, -1, 1)
-    placement = np.array([[m is member for member in members] for m in covariates], dtype=float)
-    return pt.specify_shape(pt.dot(placement, root), placement.shape)
+    return _placed(covariates, members, root)
 
 
 def _error_sd(

@@ -17,9 +17,10 @@ from bayes_me.models.errors.statements import ContinuousError
 from bayes_me.panel.formula import parse_terms
 from bayes_me.panel.frame import select_columns
 from bayes_me.panel.panel import build_panel, key_columns
+from bayes_me.results.display import Displayed, Page
 
 
-class ErrorLayer:
+class ErrorLayer(Displayed):
     """True covariates, with their readings and default priors, for your own ``pm.Model``.
 
     Parameters
@@ -70,7 +71,7 @@ class ErrorLayer:
         for warning in (*notes, *contradictions(self._covariates)):
             emit(warning)
 
-    def __repr__(self) -> str:
+    def _page(self) -> Page:
         parts = {
             "Data": panel_lines(self._panel, {}),
             "Measurement error": error_lines(self._covariates, self._errors),

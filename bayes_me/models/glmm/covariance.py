@@ -90,17 +90,12 @@ class ChainDesign:
         values = None if self.garp is None else self.garp.values
         return _by_lag(values, subject), self.innovation.values
 
-    def at(self, frame: pd.DataFrame, time: Array, panel: Panel) -> tuple[Array, Array]:
-        """The same for the visits of one new subject. ``panel`` is the one that was fitted."""
-        self.innovation.require_rowwise(panel.frame)
-        subject, values = np.zeros(len(frame), dtype=int), None
-        if self.garp is not None:
-            pairs = pairs_within(panel.subject)
-            self.garp.require_rowwise(pair_frame(panel.frame, panel.time, *pairs))
-            values = np.empty((0, len(self.garp.names)))
-            if len(frame) > 1:
-                values = self.garp.at(pair_frame(frame, time, *pairs_within(subject)))
-        return _by_lag(values, subject), self.innovation.at(frame)
+    def at(self, frame: pd.DataFrame, time: Array, subject: Array) -> tuple[Array, Array]:
+        """The same for other visits."""
+        values = None if self.garp is None else np.empty((0, len(self.garp.names)))
+        if self.garp is not None and len((pairs := pairs_within(subject))[0]):
+            values = self.garp.for_new(pair_frame(frame, time, *pairs))
+        return _by_lag(values, subject), self.innovation.for_new(frame)
 
     def average(self, subject: Array) -> tuple[Array, Array]:
         """The same for a subject who has the mean design at each of a typical number of visits."""

@@ -1,23 +1,22 @@
 """Quantities that follow from a GLMM's parameters."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_me._types import Array, Tensor
+from bayes_me._types import Array
 from bayes_me.backend.band_ops import band_multiply
 from bayes_me.backend.evaluate import plain_function, stable_function
 from bayes_me.exceptions import SpecificationError
-from bayes_me.layers.families import logistic_normal_mean
-from bayes_me.models.glmm.covariance import ChainDesign
-from bayes_me.models.glmm.stack import chain_of
-from bayes_me.models.mixed.data import MixedData
+from bayes_me.layers.cholesky import Chain
+from bayes_me.layers.families import INVERSE_LINKS, logistic_normal_mean
 from bayes_me.models.mixed.outcome import Outcome
+from bayes_me.models.mixed.stack import Stack
+from bayes_me.models.values import Values
 from bayes_me.panel.design import find_patterns
-from bayes_me.parameters import Block, Kind, names_of
+from bayes_me.parameters import Kind
 from bayes_me.results.derived import Derived
 
 #: The kind of each matrix's entries, on its diagonal and off it.
@@ -29,51 +28,29 @@ _KINDS: Mapping[str, tuple[Kind, Kind]] = {
 }
 
 
-class _Reported:
-    """The vector of reported parameters as an input, and its parts by variable."""
-
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        names = names_of(blocks)
-        self.vector = pt.tensor(dtype="float64", shape=(len(names),))
-        self._places = {b.variable: [names.index(name) for name in b.names] for b in blocks}
-
-    def __getitem__(self, variable: str) -> Tensor:
-        return self.vector[np.array(self._places.get(variable, []), dtype=int)]
-
-    def root(self, designs: tuple[Array, Array], subject: Array) -> tuple[Any, Tensor]:
-        chain = chain_of(designs, self["garp"], self["innovation"], subject)
-        return chain, chain.root(subject)
-
-
-def population_averaged(
-    data: MixedData, outcome: Outcome, design: ChainDesign | None, blocks: Sequence[Block]
-) -> Derived:
+def population_averaged(stack: Stack, outcome: Outcome, values: Values) -> Derived:
     """The coefficients that a model without random effects would converge to.
 
     They solve sum_rows x (E y - mean(x . b)) = 0, where E y averages over the random effects.
     """
-    reported, subject = _Reported(blocks), data.panel.subject
+    data, variance = stack.data, stack.effect_variance()
     index = pd.Index(data.design.names, name="parameter")
-    if outcome.link == "identity":
-        identity = plain_function([reported.vector], [reported["coefficient"]])
-        return Derived(index, lambda values: identity(values)[0])
+    if outcome.link == "identity" or variance is None:
+        identity = values.function([stack.coefficients])
+        return Derived(index, lambda point: identity(point)[0])
 
-    variance = reported["var_subject"].sum() + np.zeros(len(subject))
-    if design is not None:
-        variance += pt.sqr(reported.root(design.fitted(subject), subject)[1]).sum(axis=1)
-    conditional = pt.dot(data.design.values, reported["coefficient"]) + data.offset
-    moments = [conditional, data.on_used_rows(variance)]
-    rows = plain_function([reported.vector], moments)
+    conditional = pt.dot(data.design.values, stack.coefficients) + data.offset
+    rows = values.function([conditional, data.on_used_rows(variance)])
     centre, spread = pt.dvectors(2)
     is_logit = outcome.link == "logit"
     average = logistic_normal_mean(centre, spread) if is_logit else pt.exp(centre + spread / 2)
     averaged = plain_function([centre, spread], [average])
-    mean = pt.sigmoid(centre) if is_logit else pt.exp(centre)
+    mean = INVERSE_LINKS[outcome.link](centre)
     inverse_link = stable_function([centre], [mean, pt.grad(mean.sum(), centre)])
     orthonormal, upper = np.linalg.qr(data.design.values)
 
-    def solve(values: Array) -> Array:
-        predictor, variances = rows(values)
+    def solve(parameters: Array) -> Array:
+        predictor, variances = rows(parameters)
         example, pattern = find_patterns(np.column_stack([predictor, variances]))
         expected = averaged(predictor[example], variances[example])[0][pattern]
         guess = predictor / np.sqrt(1 + 0.35 * variances) if is_logit else np.log(expected)
@@ -94,18 +71,16 @@ def population_averaged(
     return Derived(index, solve, most_draws=1000)
 
 
-def covariance_matrices(
-    designs: tuple[Array, Array] | None, labels: pd.Index, blocks: Sequence[Block]
-) -> Derived:
+def covariance_matrices(chain: Chain | None, labels: pd.Index, values: Values) -> Derived:
     """T, D, Sigma and the correlations for one subject's visits."""
-    reported, size = _Reported(blocks), len(labels)
-    if designs is not None:
-        chain, root = reported.root(designs, np.zeros(size, dtype=int))
+    size = len(labels)
+    if chain is not None:
+        root = chain.root(np.zeros(size, dtype=int))
         innovation = pt.exp(chain.log_variance)
         unit_lower = band_multiply(chain.band / chain.band[0], np.eye(size))
-    elif any(block.variable == "var_subject" for block in blocks):
+    elif "var_subject" in values:
         # The first effect is the intercept, and every later one equals the one before.
-        innovation = reported["var_subject"].sum() * np.eye(size)[0]
+        innovation = values["var_subject"] * np.eye(size)[0]
         unit_lower = pt.as_tensor(np.eye(size) - np.eye(size, k=-1))
         root = np.ones((size, 1)) * pt.sqrt(innovation[0])
     else:
@@ -114,9 +89,9 @@ def covariance_matrices(
     variances = pt.sqr(root).sum(axis=1)
     correlation = pt.switch(np.eye(size), 1, sigma / pt.sqrt(pt.outer(variances, variances)))
     outputs = [unit_lower, np.eye(size) * innovation, sigma, correlation]
-    function = plain_function([reported.vector], outputs)
+    function = values.function(outputs)
     kinds = [
         on if i == j else off for on, off in _KINDS.values() for i, j in np.ndindex(size, size)
     ]
     index = pd.MultiIndex.from_product([list(_KINDS), labels, labels])
-    return Derived(index, lambda values: np.ravel(function(values)), kinds)
+    return Derived(index, lambda point: np.ravel(function(point)), kinds)

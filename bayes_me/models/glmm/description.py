@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 from bayes_me.models.mixed.description import coefficient_prior, describe_mixed, linear_predictor
 from bayes_me.models.mixed.outcome import GARP_PRIORS, INNOVATION_PRIORS
 from bayes_me.parameters import COEFFICIENT_SD
+from bayes_me.results.display import Page
 
 if TYPE_CHECKING:
     from bayes_me.models.glmm.model import GLMM
 
 
-def describe(model: "GLMM") -> str:
+def describe(model: "GLMM") -> Page:
     return describe_mixed(model, f"GLMM ({model.family})", _equations(model), _priors(model))
 
 

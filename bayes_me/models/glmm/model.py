@@ -1,7 +1,9 @@
 """The public class of the generalised linear mixed model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, require_choice
 from bayes_me.models.base import as_dict
@@ -9,17 +11,19 @@ from bayes_me.models.errors.checks import require_admissible
 from bayes_me.models.errors.statements import ContinuousError
 from bayes_me.models.glmm.covariance import ChainDesign, Cholesky, RandomIntercept, formulas_of
 from bayes_me.models.glmm.description import describe
-from bayes_me.models.mixed.data import prepare
+from bayes_me.models.mixed.data import MixedData, prepare
 from bayes_me.models.mixed.model import MixedModel
 from bayes_me.models.mixed.outcome import KINDS, LINKS, Outcome, read_outcome
 from bayes_me.panel.formula import column_terms
 from bayes_me.panel.panel import PAIR_COLUMNS
 from bayes_me.panel.visits import new_visits
 from bayes_me.parameters import Block
+from bayes_me.results.display import Page
 
 if TYPE_CHECKING:
     from bayes_me.models.declarations import Declarations
     from bayes_me.models.mixed.stack import Stack
+    from bayes_me.models.values import Values
     from bayes_me.results.derived import Derived
 
 
@@ -83,8 +87,6 @@ class GLMM(MixedModel):
 
     family: str
     covariance: Cholesky | RandomIntercept | None
-    trials: str | None
-    _outcome: Outcome
     _chain: ChainDesign | None
 
     def __init__(
@@ -140,7 +142,7 @@ class GLMM(MixedModel):
         )
         self._finish(priors, fixed, notes)
 
-    def __repr__(self) -> str:
+    def _page(self) -> Page:
         return describe(self)
 
     def _check_statements(self) -> None:
@@ -155,21 +157,43 @@ class GLMM(MixedModel):
         blocks = {block.variable: block for block in self._response_blocks}
         return glmm_stack(self._data, self._outcome, self._chain, blocks, declare)
 
-    def _population_averaged(self) -> "Derived":
+    def _response_at(self, values: "Values", data: MixedData, outcome: Outcome) -> "Stack":
+        from bayes_me.models.glmm.stack import glmm_stack_at
+
+        return glmm_stack_at(values, data, outcome, self._chain, self._data.panel)
+
+    @property
+    def _is_sequential(self) -> bool:
+        return self._chain is not None
+
+    @property
+    def _covariance_columns(self) -> list[str]:
+        if self._chain is None or not isinstance(self.covariance, Cholesky):
+            return []
+        garp, innovation = formulas_of(self.covariance)
+        return [name for name in garp.columns if name not in PAIR_COLUMNS] + [*innovation.columns]
+
+    def _population_averaged(self, names: Sequence[str]) -> "Derived":
         from bayes_me.models.glmm.derived import population_averaged
+        from bayes_me.models.values import Values
 
-        return population_averaged(self._data, self._outcome, self._chain, self._blocks)
+        values = Values(names)
+        stack = self._response_at(values, self._data, self._outcome)
+        return population_averaged(stack, self._outcome, values)
 
-    def _covariance_matrices(self, visits: Any) -> "Derived":
+    def _covariance_matrices(self, names: Sequence[str], visits: Any) -> "Derived":
         from bayes_me.models.glmm.derived import covariance_matrices
+        from bayes_me.models.glmm.stack import chain_at
+        from bayes_me.models.values import Values
 
-        columns: list[str] = []
-        if self._chain is not None and isinstance(self.covariance, Cholesky):
-            garp, innovation = formulas_of(self.covariance)
-            columns = [c for c in garp.columns if c not in PAIR_COLUMNS] + [*innovation.columns]
-        frame, clock = new_visits(visits, columns, self.time, self._data.source, self._data.panel)
-        designs = None if self._chain is None else self._chain.at(frame, clock, self._data.panel)
-        return covariance_matrices(designs, frame.index, self._blocks)
+        data, values, chain = self._data, Values(names), None
+        frame, clock = new_visits(
+            visits, self._covariance_columns, self.time, data.source, data.panel
+        )
+        if self._chain is not None:
+            one = np.zeros(len(frame), dtype=int)
+            chain = chain_at(values, self._chain, self._chain.at(frame, clock, one), one)
+        return covariance_matrices(chain, frame.index, values)
 
 
 def _check_arguments(family: str, covariance: Any, trials: Any) -> None:

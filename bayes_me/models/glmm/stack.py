@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me._types import Array, Tensor
+from bayes_me.backend.evaluate import NumpyFunction, plain_function
 from bayes_me.layers import families
 from bayes_me.layers.cholesky import Chain, draw_chain
 from bayes_me.layers.linear import sum_by
@@ -16,9 +18,11 @@ from bayes_me.layers.transport import Predictor, normal_marginal
 from bayes_me.models.declarations import Declarations
 from bayes_me.models.glmm.covariance import ChainDesign
 from bayes_me.models.mixed.data import MixedData
-from bayes_me.models.mixed.outcome import GARP_PRIORS, INNOVATION_PRIORS, Outcome
+from bayes_me.models.mixed.outcome import GARP_PRIORS, INNOVATION_PRIORS, Outcome, draw_responses
 from bayes_me.models.mixed.stack import Response, Stack
+from bayes_me.models.values import Values
 from bayes_me.panel.design import least_squares
+from bayes_me.panel.panel import Panel
 from bayes_me.parameters import Block
 
 #: A normal effect of variance v shrinks logistic coefficients by about sqrt(1 + this x v).
@@ -54,22 +58,13 @@ def glmm_stack(
     def deviation(name: str, start: float) -> Tensor | None:
         return declare.deviation(name, unit=unit, start=start) if name in blocks else None
 
-    intercept_sd, chain, variance = deviation("var_subject", 0.7), None, pt.zeros(1)
-    if intercept_sd is not None:
-        variance += pt.sqr(intercept_sd)
+    intercept_sd, chain, parameters = deviation("var_subject", 0.7), None, None
     if design is not None:
         parameters = _chain_parameters(design, outcome, subject, unit, declare)
-        chain, average = (
-            chain_of(design.fitted(subject), *parameters, subject),
-            design.average(subject),
-        )
-        one = np.zeros(len(average[0]), dtype=int)
-        variance = pt.sqr(chain_of(average, *parameters, one).root(one)).sum(axis=1)
+        chain = chain_of(design.fitted(subject), *parameters, subject)
     # The data determine population-averaged effects however weakly they determine the variance.
     # Stating the prior for those keeps it off the variance, and straightens the sampler's ridge.
-    factor = (
-        pt.exp(pt.log1p(_ATTENUATION * variance).mean() / 2) if outcome.link == "logit" else 1.0
-    )
+    factor = _attenuation(outcome, intercept_sd, design, parameters, subject)
     coefficients = declare.regression(
         blocks["coefficient"],
         columns,
@@ -83,6 +78,52 @@ def glmm_stack(
         data, outcome, chain, None if extra is None else pt.sqr(extra), factor
     )
     return Stack(data, coefficients, None, intercept_sd, chain, response)
+
+
+def glmm_stack_at(
+    values: Values, data: MixedData, outcome: Outcome, design: ChainDesign | None, fitted: Panel
+) -> Stack:
+    """The same at a fit's parameters. ``data`` may have other rows than the ``fitted`` ones."""
+    intercept_sd = pt.sqrt(values["var_subject"]) if "var_subject" in values else None
+    panel, chain, parameters = data.panel, None, None
+    if design is not None:
+        parameters = [values.take(block.names) for block in design.blocks]
+        if panel is fitted:
+            designs = design.fitted(panel.subject)
+        else:
+            designs = design.at(panel.frame, panel.time, panel.subject)
+        chain = chain_at(values, design, designs, panel.subject)
+    factor = _attenuation(outcome, intercept_sd, design, parameters, fitted.subject)
+    extra = next((values[name] for name in ("dispersion", "var_residual") if name in values), None)
+    response = FamilyResponse(data, outcome, chain, extra, factor)
+    return Stack(data, values.take(data.design.names), None, intercept_sd, chain, response)
+
+
+def chain_at(
+    values: Values, design: ChainDesign, designs: tuple[Array, Array], subject: Array
+) -> Chain:
+    garp, innovation = (values.take(block.names) for block in design.blocks)
+    return chain_of(designs, garp, innovation, subject)
+
+
+def _attenuation(
+    outcome: Outcome,
+    intercept_sd: Tensor | None,
+    design: ChainDesign | None,
+    parameters: Any,
+    subject: Array,
+) -> Tensor:
+    """About how much larger conditional coefficients are than population-averaged ones."""
+    if outcome.link != "logit":
+        return 1.0
+    variance = pt.zeros(1) + (0 if intercept_sd is None else pt.sqr(intercept_sd))
+    if design is not None:
+        average = design.average(subject)
+        one = np.zeros(len(average[0]), dtype=int)
+        variance = pt.sqr(chain_of(average, parameters[0], parameters[1], one).root(one)).sum(
+            axis=1
+        )
+    return pt.exp(pt.log1p(_ATTENUATION * variance).mean() / 2)
 
 
 def _size(residuals: Array, values: Any) -> float:
@@ -115,6 +156,13 @@ def _chain_parameters(
     return garp, innovation
 
 
+@cache
+def _mean(link: str) -> NumpyFunction:
+    return plain_function(
+        [predictor := pt.dvector()], [families.INVERSE_LINKS[link](predictor) + 0]
+    )
+
+
 @dataclass
 class FamilyResponse(Response):
     """``extra`` is the dispersion or the residual variance."""
@@ -127,6 +175,7 @@ class FamilyResponse(Response):
 
     def __post_init__(self) -> None:
         value, precision = self.outcome.on_link_scale()
+        self.parameter = 0.0 if self.extra is None else self.extra
         self.sites = self.data.on_all_rows(value), self.data.on_all_rows(precision)
         if self.outcome.link == "logit" and np.all(self.outcome.trials == 1):
             self.signs = self.data.on_all_rows(2 * self.outcome.values - 1)
@@ -153,6 +202,12 @@ class FamilyResponse(Response):
         else:
             rows = families.binomial_logp(values, predictor, self.outcome.trials[:, None])
         return sum_by(rows, data.panel.subject[data.used], data.panel.n_subjects)
+
+    def draw(self, predictor: Array, parameter: Array, rng: np.random.Generator) -> Array:
+        outcome = self.outcome
+        return draw_responses(
+            outcome.family, _mean(outcome.link)(predictor)[0], parameter, outcome.trials, rng
+        )
 
     def observe(self, predictor: Tensor) -> None:
         data, outcome = self.data, self.outcome

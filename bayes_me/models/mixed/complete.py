@@ -9,10 +9,8 @@ import pytensor.tensor as pt
 from bayes_me._types import Array, Tensor
 from bayes_me.layers.families import normal_logp
 from bayes_me.layers.linear import sum_by
-from bayes_me.layers.measurement import TrueValues
 from bayes_me.layers.threshold import threshold_transport, with_logistic_noise
 from bayes_me.layers.transport import Latent, Predictor, absorb, normal_marginal, transport
-from bayes_me.models.errors.law import records_of
 from bayes_me.models.mixed.stack import Stack
 from bayes_me.target import CompleteData
 
@@ -47,13 +45,9 @@ class _Builder:
     def __init__(self, stack: Stack, with_latent: bool) -> None:
         data, self._stack, self._noise = stack.data, stack, pt.dmatrix("noise")
         self._tuning: dict[Tensor, Array] = {}
-        none = pt.zeros((data.panel.n_rows, 0, 0))
-        truth = TrueValues(pt.zeros(data.panel.n_subjects), none.sum(axis=2), none, none, 0, 0)
-        rows_alike, self._with_latent = False, with_latent
-        if stack.law is not None:
-            records = records_of(data.covariates)
-            truth, rows_alike = records.condition(stack.law), records.rows_alike
-        best = np.reshape([m.filled for m in data.covariates], (-1, data.panel.n_rows)).T
+        (truth, rows_alike), self._with_latent = stack.true_values(), with_latent
+        best = np.reshape([m.by_subject for m in data.covariates], (-1, data.panel.n_rows)).T
+        best = np.where(np.isnan(best), data.polynomial.centre, best)
         anchor = pt.as_tensor(0 * best + data.polynomial.centre)
         anchor = anchor if data.polynomial.is_linear else self._tuned(best)
         value = stack.regression(anchor[:, :, None])[:, 0]
@@ -156,14 +150,11 @@ class _Builder:
 
     def _held(self, values: Mapping[str, Tensor]) -> Tensor:
         stack, subject, logp = self._stack, self.predictor.subject, 0
-        predictor = stack.regression(values.get("true_value", pt.zeros((len(subject), 0, 1))))
         if stack.intercept_sd is not None:
-            predictor = predictor + values["subject_effect"][subject]
             logp += normal_logp(values["subject_effect"], 0, pt.sqr(stack.intercept_sd))
         if stack.chain is not None:
-            predictor = predictor + values["row_effect"]
             logp += sum_by(stack.chain.logp(values["row_effect"]), subject)
-        return logp + stack.response.logp(predictor)
+        return logp + stack.response.logp(stack.predictor(values))
 
     def _best_sites(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
         """Precision x value, and precision, by regressing each row's score on its predictor.

@@ -1,7 +1,7 @@
 """From a formula and statements about errors to the arrays that every method shares."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 from bayes_me._types import Array, Tensor
 from bayes_me.exceptions import DataError, SpecificationError, listing, unknown
 from bayes_me.models.errors.columns import read_measurements
-from bayes_me.models.errors.needs import find_needs
+from bayes_me.models.errors.needs import Needs, find_needs
 from bayes_me.models.errors.statements import ContinuousError
-from bayes_me.panel.design import Columns, build_design, require_full_rank
+from bayes_me.panel.design import Design, build_design, require_full_rank
 from bayes_me.panel.formula import Terms, parse_expression, parse_formula, refuse_uncertain
 from bayes_me.panel.frame import select_columns
 from bayes_me.panel.measurements import Measurements
@@ -25,6 +25,18 @@ from bayes_me.panel.panel import (
     typical_gap,
 )
 from bayes_me.panel.polynomial import Polynomial, expand
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The design of some rows at any true values, and their offset."""
+
+    polynomial: Polynomial
+    offset: Array
+
+    def take(self, rows: Array) -> "Regression":
+        coefficients = self.polynomial.coefficients[:, rows]
+        return Regression(replace(self.polynomial, coefficients=coefficients), self.offset[rows])
 
 
 @dataclass(frozen=True)
@@ -45,17 +57,36 @@ class MixedData:
         On the used rows.
     notes
         Warnings about the data.
+    offset_terms, needs
+        What any offset and the errors read.
+    spread
+        The variance of each covariate's readings, and then of each one's true values, roughly.
     """
 
     source: pd.DataFrame
     panel: Panel
     response: str
     used: Array
-    design: Columns
+    design: Design
     polynomial: Polynomial
     offset: Array
     covariates: tuple[Measurements, ...]
     notes: tuple[Warning, ...]
+    offset_terms: tuple[Terms, ...]
+    needs: Needs
+    spread: Array
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(self.polynomial, self.offset)
+
+    def regression_for(self, frame: pd.DataFrame, *, with_offset: bool) -> Regression:
+        """For other rows. Without their own offset, they must be the used ones."""
+        names, offset = [m.name for m in self.covariates], self.offset
+        if with_offset:
+            designs = [build_design(t, self.panel.frame[self.used]) for t in self.offset_terms]
+            offset = designs[0].for_new(frame)[:, 0] if designs else np.zeros(len(frame))
+        return Regression(self.polynomial.for_new(self.design, frame, names), offset)
 
     @property
     def has_repeats(self) -> bool:
@@ -76,8 +107,8 @@ class MixedData:
 
     def on_all_rows(self, values: Array, axis: int = 0) -> Array:
         """Values of the used rows, with zeros on the others."""
-        spread = np.take(values, np.maximum(np.cumsum(self.used) - 1, 0), axis=axis)
-        return spread * self.used.reshape(-1, *[1] * (values.ndim - axis - 1))
+        padded = np.insert(values, 0, 0, axis=axis)
+        return np.take(padded, np.cumsum(self.used) * self.used, axis=axis)
 
     def on_used_rows(self, values: Tensor) -> Tensor:
         return values if self.used.all() else values[np.flatnonzero(self.used)]
@@ -144,6 +175,9 @@ def prepare(
         offset=_offset(offset_terms[0], frame) if offset_terms else np.zeros(len(frame)),
         covariates=covariates,
         notes=(*panel.dropped, *notes, *shadowed_columns(data, pair_terms)),
+        offset_terms=tuple(offset_terms),
+        needs=needs,
+        spread=np.ravel([[np.nanvar(m.best) * m.slope**k for m in covariates] for k in (2, 0)]),
     )
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from bayes_me.models.description import fixed_lines, panel_lines, sections, statement_lines
 from bayes_me.models.errors.names import error_lines, error_prior_lines
 from bayes_me.parameters import COEFFICIENT_SD
+from bayes_me.results.display import Page
 
 if TYPE_CHECKING:
     from bayes_me.models.mixed.model import MixedModel
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 def describe_mixed(
     model: "MixedModel", title: str, equations: Iterable[str], priors: Iterable[str]
-) -> str:
+) -> Page:
     data = model._data
     missing = {data.response: int((~data.used).sum())}
     missing |= {m.name: int((m.naive != m.naive).sum()) for m in data.covariates}

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+
 from bayes_me._types import Array
 from bayes_me.exceptions import IdentificationWarning, SpecificationError, listing
 from bayes_me.models.base import Method, Model, check_statements, parse_options, piles_at_zero
@@ -12,14 +14,18 @@ from bayes_me.models.errors.checks import contradictions, require_admissible
 from bayes_me.models.errors.names import DERIVED, error_blocks, settled
 from bayes_me.models.errors.statements import ContinuousError, size_prior
 from bayes_me.models.mixed.data import MixedData
+from bayes_me.models.mixed.outcome import Outcome
 from bayes_me.panel.measurements import Measurements
 from bayes_me.parameters import LIMITS, Block, names_of
 from bayes_me.results.fit import Fit
 from bayes_me.results.frequentist import LikelihoodFit
+from bayes_me.results.parameters import Parameters
+from bayes_me.results.postfit import Observed, PostFit
 
 if TYPE_CHECKING:
     from bayes_me.models.declarations import Declarations
     from bayes_me.models.mixed.stack import Stack
+    from bayes_me.models.values import Values
     from bayes_me.target import Target
 
 _LATENT_DIMS = {
@@ -33,8 +39,10 @@ class MixedModel(Model):
     """A response whose linear predictor holds normal latent values."""
 
     offset: str | None
+    trials: str | None = None
     _errors: dict[str, ContinuousError]
     _data: MixedData
+    _outcome: Outcome
     #: The parameters of the response model, as opposed to those of the error layer.
     _response_blocks: tuple[Block, ...]
 
@@ -67,6 +75,44 @@ class MixedModel(Model):
     @abstractmethod
     def _stack(self, declare: "Declarations") -> "Stack":
         """Declare the response model's parameters in the current ``pm.Model``."""
+
+    @abstractmethod
+    def _response_at(self, values: "Values", data: MixedData, outcome: Outcome) -> "Stack":
+        """The response model at a fit's parameters, for the fitted rows or for others."""
+
+    def _stack_at(
+        self, values: "Values", data: MixedData, outcome: Outcome | None = None
+    ) -> "Stack":
+        from bayes_me.models.errors.law import law_at
+
+        stack = self._response_at(values, data, outcome or self._outcome)
+        return replace(stack, law=law_at(data.covariates, values)) if data.covariates else stack
+
+    def _after(self, parameters: Parameters) -> PostFit:
+        from bayes_me.models.mixed.postfit import MixedPostFit
+
+        return MixedPostFit(self, parameters)
+
+    @property
+    def _observed(self) -> Observed:
+        data, outcome = self._data, self._outcome
+        rows, is_discrete = np.flatnonzero(data.used), outcome.family != "gaussian"
+        # A density and a probability of the same numbers cannot be compared either.
+        others = [*outcome.trials[outcome.trials != 1], is_discrete]
+        return Observed(data.response, data.panel, rows, outcome.values, is_discrete, None, others)
+
+    @property
+    def _has_effects(self) -> bool:
+        return self._is_sequential or "var_subject" in self._names
+
+    @property
+    def _is_sequential(self) -> bool:
+        """Whether a row's random effect depends on its place among its subject's."""
+        return False
+
+    @property
+    def _covariance_columns(self) -> list[str]:
+        return []
 
     @property
     def _blocks(self) -> tuple[Block, ...]:
@@ -172,10 +218,9 @@ class MixedModel(Model):
         estimate = fit_mcem(target, settings, seed=seed, progress=progress)
         return LikelihoodFit(self, "mcem", estimate, warnings)
 
-    def _likelihood_parts(self) -> tuple[bytes, bytes, int]:
-        """Fingerprints of the responses and of the readings, and the free response parameters."""
+    def _likelihood_parts(self) -> tuple[bytes, int]:
+        """A fingerprint of the readings, and the number of free response parameters."""
         data = self._data
-        responses = data.panel.frame[data.response][data.used].astype(str).str.cat(sep=",")
         records = [x for m in data.covariates for x in (m.readings, m.truth) if (x == x).any()]
         free = [name for name in names_of(self._response_blocks) if name not in self._fixed]
-        return responses.encode(), b"".join(x[x == x].tobytes() for x in records), len(free)
+        return b"".join(x[x == x].tobytes() for x in records), len(free)

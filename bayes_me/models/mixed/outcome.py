@@ -22,6 +22,9 @@ LINKS = {
     "gaussian": "identity",
 }
 KINDS: dict[str, Kind] = {"logit": "log_odds_ratio", "log": "log_rate_ratio", "identity": "plain"}
+MEAN_KINDS: dict[str, Kind] = {"logit": "probability", "log": "rate", "identity": "plain"}
+#: No Poisson is drawn with a larger mean, which a wide prior can give.
+LARGEST_MEAN = 1e15
 #: The mean and SD of the default prior of a log innovation variance, relative to the residual
 #: variance if the response is Gaussian. A binary response says little, and needs the tightest.
 INNOVATION_PRIORS = dict.fromkeys(LINKS, (-1.0, 2.0)) | {"bernoulli": (0.0, 1.0)}
@@ -103,3 +106,17 @@ def read_outcome(data: MixedData, family: str, trials: str | None = None) -> Out
     if not len(shares) or np.ptp(shares) == 0:
         raise DataError(f"The response {data.response!r} is constant in the rows that are used.")
     return Outcome(family, values, totals, event)
+
+
+def draw_responses(
+    family: str, mean: Array, extra: Array, trials: Array, rng: np.random.Generator
+) -> Array:
+    """``mean`` is for one trial, and ``extra`` is the residual variance or the dispersion."""
+    if family == "gaussian":
+        return rng.normal(mean, np.sqrt(extra))
+    if LINKS[family] == "logit":
+        return rng.binomial(np.asarray(trials, dtype=int), mean)
+    if family == "negative_binomial":
+        size = 1 / np.maximum(extra, 1e-12) + 0 * mean
+        mean = mean * rng.gamma(size, 1 / size)
+    return rng.poisson(np.clip(mean, 0, LARGEST_MEAN))

@@ -1,6 +1,6 @@
 """From the specification of an ordinal model to the arrays that its methods share."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -40,6 +40,8 @@ class OrdinalData:
         true categories. It is zero on rows without a response.
     exposure
         The terms of each covariate's own model.
+    recorded
+        The design at the recorded categories, on the rows with a response.
     """
 
     source: pd.DataFrame
@@ -50,7 +52,7 @@ class OrdinalData:
     terms: tuple[str, ...]
     scaling: Scaling
     exposure: tuple[Design, ...]
-    exposure_terms: tuple[Terms, ...]
+    recorded: Design
 
     @property
     def variables(self) -> tuple[Readings, ...]:
@@ -107,10 +109,31 @@ def known_codes(panel: Panel, covariate: Readings) -> Array:
 
 def observed_design(design: Array, panel: Panel, covariates: tuple[Readings, ...]) -> Array:
     """(rows, terms) The design at the recorded categories."""
-    state = np.zeros(panel.n_rows, dtype=int)
-    for covariate in covariates:
-        state = state * covariate.n_levels + _filled_codes(panel, covariate)
+    state = state_of(covariates, [_filled_codes(panel, c) for c in covariates], panel.n_rows)
     return design[np.arange(panel.n_rows), state]
+
+
+def state_of(covariates: tuple[Readings, ...], codes: Iterable[Array], n_rows: int) -> Array:
+    """(rows,) From each covariate's codes."""
+    state = np.zeros(n_rows, dtype=int)
+    for covariate, code in zip(covariates, codes, strict=True):
+        state = state * covariate.n_levels + code
+    return state
+
+
+def design_by_state(
+    recorded: Design, frame: pd.DataFrame, covariates: tuple[Readings, ...]
+) -> Array:
+    """(rows, states, terms)"""
+    frames = (_at_codes(frame, covariates, codes) for codes in state_table(covariates))
+    return np.stack([recorded.at(each)[:, 1:] for each in frames], axis=1)
+
+
+def _at_codes(frame: pd.DataFrame, covariates: tuple[Readings, ...], codes: Any) -> pd.DataFrame:
+    frame = frame.copy()
+    for covariate, code in zip(covariates, codes, strict=True):
+        frame[covariate.name] = decode(np.broadcast_to(code, len(frame)), covariate.levels)
+    return frame
 
 
 def _filled_codes(panel: Panel, covariate: Readings) -> Array:
@@ -177,7 +200,7 @@ def prepare(
     for covariate in covariates:
         require_every_level(covariate.name, covariate.levels, known_codes(panel, covariate)[used])
 
-    design, recorded = _design_by_state(terms, panel, covariates, used)
+    design, recorded = _checked_design(terms, panel, covariates, used)
     require_full_rank(recorded.values, recorded.names, "The formula")
     return OrdinalData(
         source=source,
@@ -188,7 +211,7 @@ def prepare(
         terms=recorded.names[1:],
         scaling=Scaling.of(recorded.values[:, 1:]),
         exposure=tuple(build_design(exposure[name], panel.frame) for name in names),
-        exposure_terms=tuple(exposure[name] for name in names),
+        recorded=recorded,
     )
 
 
@@ -215,7 +238,7 @@ def _check_errors(errors: Mapping[str, Misclassified], response: str, terms: Ter
             )
 
 
-def _design_by_state(
+def _checked_design(
     terms: Terms, panel: Panel, covariates: tuple[Readings, ...], used: Array
 ) -> tuple[Array, Design]:
     n_states = prod(c.n_levels for c in covariates)
@@ -225,16 +248,10 @@ def _design_by_state(
             f"{MAX_STATES} are supported. Merge categories."
         )
 
-    def frame_at(codes: Any) -> pd.DataFrame:
-        frame = panel.frame[used].copy()
-        for covariate, code in zip(covariates, codes, strict=True):
-            frame[covariate.name] = decode(np.broadcast_to(code, len(frame)), covariate.levels)
-        return frame
-
-    recorded = build_design(terms, frame_at(_filled_codes(panel, c)[used] for c in covariates))
+    frame, codes = panel.frame[used], [_filled_codes(panel, c)[used] for c in covariates]
+    recorded = build_design(terms, _at_codes(frame, covariates, codes))
     design = np.zeros((panel.n_rows, n_states, len(recorded.names) - 1))
-    for state, codes in enumerate(state_table(covariates)):
-        design[used, state] = recorded.at(frame_at(codes))[:, 1:]
+    design[used] = design_by_state(recorded, frame, covariates)
 
     differs = ~np.isclose(observed_design(design, panel, covariates)[used], recorded.values[:, 1:])
     if differs.any():

@@ -11,12 +11,13 @@ from bayes_me.models.ordinal.data import OrdinalData
 from bayes_me.panel.categories import MISSING
 from bayes_me.panel.readings import Readings
 from bayes_me.parameters import COEFFICIENT_SD, Block
+from bayes_me.results.display import Page
 
 if TYPE_CHECKING:
     from bayes_me.models.ordinal.model import Ordinal
 
 
-def describe(model: "Ordinal", data: OrdinalData, association: Block) -> str:
+def describe(model: "Ordinal", data: OrdinalData, association: Block) -> Page:
     uncertain = [v for v in data.variables if v.name in model.errors]
     missing = {v.name: int(np.sum(v.best == MISSING)) for v in data.variables if not v.per_subject}
     return sections(
@@ -42,9 +43,9 @@ def _equations(model: "Ordinal", data: OrdinalData, association: Block) -> Itera
         yield "NUTS: given a bridge intercept u, the logit is (that logit) / attenuation + u"
     else:
         yield "a subject's responses are treated as independent"
-    for covariate, terms in zip(data.covariates, data.exposure_terms, strict=True):
+    for covariate, design in zip(data.covariates, data.exposure, strict=True):
         over_time = "constant within a subject" if covariate.per_subject else "Markov over visits"
-        yield f"NUTS: true {covariate.name} ~ multinomial logit({terms.text}), {over_time}"
+        yield f"NUTS: true {covariate.name} ~ multinomial logit({design.terms.text}), {over_time}"
 
 
 def _rates(readings: Readings) -> Iterator[str]:

@@ -11,56 +11,69 @@ First visits have their own gamma and dependence. A subject-level covariate is d
 visit, from its subject's mean z, and keeps its category.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me._types import Array, Tensor
 from bayes_me.layers.misclassification import misclassification_matrix
-from bayes_me.models.declarations import declare_dim
 from bayes_me.models.ordinal.data import OrdinalData, state_table
 from bayes_me.panel.design import Scaling, independent_columns
-from bayes_me.parameters import COEFFICIENT_SD
+from bayes_me.panel.panel import Panel
+from bayes_me.parameters import Block
+
+#: The first columns of every row. Those of the covariates' designs follow.
+_FIRST, _LATER, _LOG_GAP = range(3)
+_STAGES = {_FIRST: "first", _LATER: "later"}
 
 
 @dataclass(frozen=True)
 class _Term:
-    """One coefficient. It adds ``row[r] * cells[previous, state]`` to the logits of row r."""
+    """One coefficient. It adds ``cells[previous, state]`` times a column to each row's logits."""
 
     label: str
-    row: Array
+    column: int
     cells: Array
 
 
 class ExposureModel:
-    """``columns`` (rows, any) holds all that the transition of a row depends on."""
+    """``designs`` has the fitted rows' design for each covariate."""
 
     def __init__(self, data: OrdinalData) -> None:
-        self._data = data
-        self._states = state_table(data.covariates)
-        self._first = data.panel.is_first
-        self._terms = [*self._regression(), *self._persistence(), *self._dependence()]
-        distinct = {id(term.row): term.row for term in self._terms}
-        self._column_of = [list(distinct).index(id(term.row)) for term in self._terms]
-        self.columns = np.column_stack([*distinct.values(), self._first])
+        self._data, self._states, first = data, state_table(data.covariates), data.panel.is_first
+        self._has_later = not first.all()
+        self.designs = [
+            data.panel.subject_means(design.values) if readings.per_subject else design.values
+            for design, readings in zip(data.exposure, data.covariates, strict=True)
+        ]
+        gaps = _log_gaps(data.panel)[~first]
+        self._usual_gap = float(np.median(gaps)) if self._has_later else 0.0
+        #: For each further column: its covariate, stage, scaling, and place in the design.
+        self._sources: list[tuple[int, int, Scaling, int]] = []
+        terms = [*self._regression(), *self._persistence(gaps), *self._dependence()]
+        self._terms, self.block = terms, Block("exposure", tuple(term.label for term in terms))
 
-    def transition(self, rows: Array) -> Tensor:
-        """Declare the coefficients, and return P(state | previous): (rows, states, states)."""
+    def columns(self, panel: Panel, designs: Sequence[Array]) -> Array:
+        """(rows, any) All that the transition of each row depends on."""
+        stages = [panel.is_first, ~panel.is_first]
+        log_gap = stages[_LATER] * (_log_gaps(panel) - self._usual_gap)
+        rest = [stages[stage] * s.apply(designs[c])[:, k] for c, stage, s, k in self._sources]
+        return np.column_stack([*stages, log_gap, *rest])
+
+    def transition(self, coefficients: Tensor, columns: Array) -> Tensor:
+        """P(state | previous): (rows, states, states)."""
         n_states = len(self._states)
-        dim = declare_dim("exposure_term", [term.label for term in self._terms])
-        coefficients = pm.Normal("exposure", 0, COEFFICIENT_SD, dims=dim)
         cells = np.array([np.broadcast_to(t.cells, (n_states, n_states)) for t in self._terms])
         scaled = coefficients[:, None] * cells.reshape(len(cells), -1)
-        logits = pt.dot(self.columns[rows][:, self._column_of], scaled)
+        logits = pt.dot(columns[:, [term.column for term in self._terms]], scaled)
         constant = self._states[:, [c.per_subject for c in self._data.covariates]]
         keeps_constants = np.all(constant[:, None] == constant, axis=-1)
-        possible = keeps_constants | self._first[rows, None, None]
+        possible = keeps_constants | (columns[:, _FIRST, None, None] > 0)
         # A transition matrix is the same row-wise softmax as a misclassification matrix.
-        return misclassification_matrix(logits.reshape((len(rows), n_states, n_states)), possible)
+        return misclassification_matrix(logits.reshape(possible.shape), possible)
 
     def _is(self, covariate: int, code: int) -> Array:
         return (self._states[:, covariate] == code).astype(float)
@@ -73,49 +86,43 @@ class ExposureModel:
         """The codes but the reference category's."""
         return range(1, self._data.covariates[covariate].n_levels)
 
-    def _stages(self, *covariates: int) -> Iterator[tuple[str, Array]]:
-        yield "first", self._first
+    def _stages(self, *covariates: int) -> list[int]:
         varies = not all(self._data.covariates[c].per_subject for c in covariates)
-        if varies and not self._first.all():
-            yield "later", ~self._first
+        return [_FIRST, _LATER] if varies and self._has_later else [_FIRST]
 
     def _regression(self) -> Iterator[_Term]:
-        for c, design in enumerate(self._data.exposure):
-            values = design.values
-            if self._data.covariates[c].per_subject:
-                values = self._data.panel.subject_means(values)
-            for stage, rows in self._stages(c):
-                standard = Scaling.of(values[rows]).apply(values) * rows[:, None]
+        for c, values in enumerate(self.designs):
+            for stage in self._stages(c):
+                rows = values[self._data.panel.is_first == (stage == _FIRST)]
+                scaling = Scaling.of(rows)
                 # Terms such as the visit are constant among first visits.
-                for column in np.flatnonzero(independent_columns(standard[rows])):
-                    row = standard[:, column]
+                for place in np.flatnonzero(independent_columns(scaling.apply(rows))).tolist():
+                    self._sources.append((c, stage, scaling, place))
+                    term = f"{_STAGES[stage]}:{self._data.exposure[c].names[place]}"
                     for code in self._others(c):
-                        label = f"{self._name(c, code)}|{stage}:{design.names[column]}"
-                        yield _Term(label, row, self._is(c, code))
+                        column = _LOG_GAP + len(self._sources)
+                        yield _Term(f"{self._name(c, code)}|{term}", column, self._is(c, code))
 
-    def _persistence(self) -> Iterator[_Term]:
-        later = ~self._first
-        if not later.any():
-            return
-        log_gap = np.zeros(len(later))
-        log_gap[later] = np.log(np.diff(self._data.panel.time)[later[1:]])
-        log_gap[later] -= np.median(log_gap[later])
+    def _persistence(self, log_gaps: Array) -> Iterator[_Term]:
         for c, readings in enumerate(self._data.covariates):
-            if readings.per_subject:
+            if _LATER not in self._stages(c):
                 continue
             for before, now in product(self._others(c), repeat=2):
                 label = f"{self._name(c, now)}|after {readings.levels[before]}"
                 # Centred, so that the prior on the intercepts favours no previous category.
                 previous = self._is(c, before) - 1 / readings.n_levels
-                yield _Term(label, later, np.outer(previous, self._is(c, now)))
-            if np.ptp(log_gap) > 1e-6:
+                yield _Term(label, _LATER, np.outer(previous, self._is(c, now)))
+            if np.ptp(log_gaps) > 1e-6:
                 stays = self._states[:, c, None] == self._states[:, c]
-                yield _Term(f"{readings.name} stays|log gap", log_gap, stays)
+                yield _Term(f"{readings.name} stays|log gap", _LOG_GAP, stays)
 
     def _dependence(self) -> Iterator[_Term]:
         for c, d in combinations(range(len(self._data.covariates)), 2):
-            for (stage, rows), x, y in product(
-                self._stages(c, d), self._others(c), self._others(d)
-            ):
-                label = f"{self._name(c, x)},{self._name(d, y)}|{stage}"
-                yield _Term(label, rows, self._is(c, x) * self._is(d, y))
+            for stage, x, y in product(self._stages(c, d), self._others(c), self._others(d)):
+                label = f"{self._name(c, x)},{self._name(d, y)}|{_STAGES[stage]}"
+                yield _Term(label, stage, self._is(c, x) * self._is(d, y))
+
+
+def _log_gaps(panel: Panel) -> Array:
+    """(rows,) Zero on first visits."""
+    return np.log(np.where(panel.is_first, 1, np.diff(panel.time, prepend=0)))

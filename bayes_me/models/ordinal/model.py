@@ -12,11 +12,15 @@ from bayes_me.models.misclassified import Misclassified
 from bayes_me.models.ordinal.association import STRUCTURES, association_design, no_repeats_warning
 from bayes_me.models.ordinal.data import OrdinalData, prepare, readings_as_truth
 from bayes_me.models.ordinal.description import describe
+from bayes_me.panel.categories import MISSING
 from bayes_me.panel.formula import Terms, parse_terms
 from bayes_me.panel.panel import shadowed_columns
 from bayes_me.parameters import Block, names_of
+from bayes_me.results.display import Page
 from bayes_me.results.fit import Fit
 from bayes_me.results.frequentist import FrequentistFit
+from bayes_me.results.parameters import Parameters
+from bayes_me.results.postfit import Observed, PostFit
 
 if TYPE_CHECKING:
     from bayes_me.target import Target
@@ -108,7 +112,7 @@ class Ordinal(Model):
         )
         self._finish(priors, fixed, [*arrays.panel.dropped, *shadowed_columns(data, [pair_terms])])
 
-    def __repr__(self) -> str:
+    def _page(self) -> Page:
         return describe(self, self._data, self._association)
 
     @property
@@ -124,6 +128,20 @@ class Ordinal(Model):
     def _names(self) -> list[str]:
         names = names_of([self._data.thresholds, self._data.coefficients, self._association])
         return names + (["attenuation"] if self._association.names else [])
+
+    @property
+    def _observed(self) -> Observed:
+        """The reading, or without one the validated truth."""
+        response, rows = self._data.response, np.flatnonzero(self._data.has_response)
+        values = np.where(response.reading != MISSING, response.reading, response.truth)[rows]
+        validated = response.truth[rows] if (response.truth != MISSING).any() else ()
+        panel = self._data.panel
+        return Observed(response.name, panel, rows, values, True, response.levels, validated)
+
+    def _after(self, parameters: Parameters) -> PostFit:
+        from bayes_me.models.ordinal.postfit import OrdinalPostFit
+
+        return OrdinalPostFit(self, parameters)
 
     def _check_statements(self) -> None:
         data = self._data

@@ -17,14 +17,15 @@ from bayes_me.models.base import piles_at_zero
 from bayes_me.models.declarations import Declarations, declare_dim, report
 from bayes_me.models.ordinal.data import OrdinalData
 from bayes_me.models.ordinal.exposure import ExposureModel
-from bayes_me.panel.design import INTERCEPT, find_patterns
+from bayes_me.models.ordinal.hidden import Rows
+from bayes_me.panel.design import INTERCEPT
 from bayes_me.panel.readings import Readings
 from bayes_me.parameters import COEFFICIENT_SD, Block
 from bayes_me.target import Target
 
 _ASSOCIATION = Block("association", (INTERCEPT,))
 #: Each rule has about 1.4 times the nodes of the one before.
-_NODES = (9, 13, 17, 23, 33, 47, 65, 93, 131, 185, 261, 369, 523, 739, 1045)
+NODES = (9, 13, 17, 23, 33, 47, 65, 93, 131, 185, 261, 369, 523, 739, 1045)
 
 
 def ordinal_target(
@@ -33,11 +34,8 @@ def ordinal_target(
     """Build the model. Without ``correlated`` it has no random intercept."""
     panel, declare = data.panel, Declarations(priors, fixed)
     exposure = ExposureModel(data) if data.covariates else None
-    inputs = [
-        data.design.reshape(panel.n_rows, -1),
-        *(v.rate_design.values for v in data.variables),
-    ]
-    example, pattern = find_patterns(np.hstack(inputs + ([exposure.columns] if exposure else [])))
+    rows = Rows.fitted(data)
+    example, pattern = rows.patterns(with_records=False)
     blocks = [data.thresholds, data.coefficients]
     rules: list[dict[str, Array]] = [{}]
 
@@ -56,7 +54,7 @@ def ordinal_target(
             report(_ASSOCIATION, bridge_log_odds_ratio(baseline, attenuation)[None])
             blocks += [_ASSOCIATION, Block("attenuation")]
             names = "quadrature_points", "quadrature_weights"
-            rules = [dict(zip(names, bridge_rule(n), strict=True)) for n in _NODES]
+            rules = [dict(zip(names, bridge_rule(n), strict=True)) for n in NODES]
             points, weights = (pm.Data(name, value) for name, value in rules[0].items())
             logits, nodes = logits / attenuation, bridge_nodes(points, attenuation)
 
@@ -70,8 +68,8 @@ def ordinal_target(
             nodes=nodes,
             weights=weights,
             subject=panel.subject,
-            observed=np.transpose([[v.reading, v.truth] for v in data.variables], (2, 0, 1)),
-            transition=exposure.transition(example) if exposure else None,
+            observed=rows.records,
+            transition=_transition(exposure, rows.exposure[example]) if exposure else None,
             pattern=pattern,
             dims=(
                 declare_dim("row", range(panel.n_rows)),
@@ -79,7 +77,14 @@ def ordinal_target(
                 declare_dim("record", ["reading", "truth"]),
             ),
         )
-    return Target(model, tuple(blocks), declare.start, rules, declare.watches)
+    nuisance = (exposure.block,) if exposure else ()
+    return Target(model, tuple(blocks), declare.start, rules, declare.watches, nuisance=nuisance)
+
+
+def _transition(exposure: ExposureModel, columns: Array) -> Tensor:
+    block = exposure.block
+    dim = declare_dim(block.dim, block.labels or ())
+    return exposure.transition(pm.Normal(block.variable, 0, COEFFICIENT_SD, dims=dim), columns)
 
 
 def _thresholds(data: OrdinalData, declare: Declarations, shift: Tensor) -> Tensor:

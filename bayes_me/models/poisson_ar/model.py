@@ -11,17 +11,19 @@ from bayes_me.exceptions import SpecificationError, SpecificationWarning
 from bayes_me.models.base import Method, as_dict, parse_options
 from bayes_me.models.errors.checks import require_admissible
 from bayes_me.models.errors.statements import ContinuousError
-from bayes_me.models.mixed.data import prepare
+from bayes_me.models.mixed.data import MixedData, prepare
 from bayes_me.models.mixed.description import coefficient_prior, describe_mixed, linear_predictor
 from bayes_me.models.mixed.model import MixedModel
 from bayes_me.models.mixed.outcome import Outcome, read_outcome
 from bayes_me.parameters import COEFFICIENT_SD, Block
+from bayes_me.results.display import Page
 from bayes_me.results.fit import Fit
 from bayes_me.results.frequentist import FrequentistFit
 
 if TYPE_CHECKING:
     from bayes_me.models.declarations import Declarations
     from bayes_me.models.mixed.stack import Stack
+    from bayes_me.models.values import Values
 
 #: Beyond this share of capped transitions, rho is no longer the survival of most of them.
 _MATERIAL = 0.05
@@ -58,8 +60,6 @@ class PoissonAR(MixedModel):
     ... )
     >>> model.fit("gql").summary()
     """
-
-    _outcome: Outcome
 
     def __init__(
         self,
@@ -103,7 +103,7 @@ class PoissonAR(MixedModel):
         )
         self._finish(priors, fixed, notes)
 
-    def __repr__(self) -> str:
+    def _page(self) -> Page:
         return describe_mixed(self, "PoissonAR", self._equations(), self._default_priors())
 
     def _equations(self) -> Iterator[str]:
@@ -129,6 +129,11 @@ class PoissonAR(MixedModel):
 
         block = self._response_blocks[0]
         return count_stack(self._data, self._outcome, block, "rho" in self._names, declare)
+
+    def _response_at(self, values: "Values", data: MixedData, outcome: Outcome) -> "Stack":
+        from bayes_me.models.poisson_ar.stack import count_stack_at
+
+        return count_stack_at(values, data, outcome, self._data.typical_gap)
 
     def _frequentist_methods(self) -> Mapping[str, Method]:
         return {"gql": self._fit_gql, **super()._frequentist_methods()}

@@ -6,14 +6,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_me._types import Tensor
-from bayes_me.layers.count_moments import is_capped
+from bayes_me._types import Array, Tensor
+from bayes_me.layers.count_moments import is_capped, new_share
 from bayes_me.layers.linear import sum_by
-from bayes_me.layers.thinning import ThinnedPoisson, later_rows, thinning_logp
+from bayes_me.layers.thinning import ThinnedPoisson, draw_counts, later_rows, thinning_logp
 from bayes_me.models.declarations import Declarations
 from bayes_me.models.mixed.data import MixedData
-from bayes_me.models.mixed.outcome import Outcome
+from bayes_me.models.mixed.outcome import LARGEST_MEAN, Outcome
 from bayes_me.models.mixed.stack import Response, Stack
+from bayes_me.models.values import Values
 from bayes_me.parameters import Block
 from bayes_me.target import Watch
 
@@ -34,6 +35,13 @@ def count_stack(
     unit = data.typical_gap
     survival = _survival(unit, declare) if has_rho else pt.as_tensor(np.float64(0))
     return Stack(data, coefficients, None, sd, None, ThinnedResponse(data, outcome, survival, unit))
+
+
+def count_stack_at(values: Values, data: MixedData, outcome: Outcome, unit: float) -> Stack:
+    """The same at a fit's parameters."""
+    survival = pt.clip(values.get("rho") ** unit, _MARGIN * ("rho" in values), 1 - _MARGIN)
+    response, sd = ThinnedResponse(data, outcome, survival, unit), pt.sqrt(values["var_subject"])
+    return Stack(data, values.take(data.design.names), None, sd, None, response)
 
 
 def _survival(unit: float, declare: Declarations) -> Tensor:
@@ -67,10 +75,12 @@ class ThinnedResponse(Response):
     def __post_init__(self) -> None:
         value, precision = self.outcome.on_link_scale()
         self.sites = self.data.on_all_rows(value), self.data.on_all_rows(precision)
+        self.parameter = self.survival
         self._subject = self.data.panel.subject[self.data.used]
         self._time = self.data.panel.time[self.data.used] / self.unit
         self._later = later_rows(self._subject)
-        self._survivals = self.survival ** (self._time[self._later] - self._time[self._later - 1])
+        self._gaps = self._time[self._later] - self._time[self._later - 1]
+        self._survivals = self.survival**self._gaps
 
     def logp(self, predictor: Tensor) -> Tensor:
         counts, log_mean = self.outcome.values.astype(np.int64), self.data.on_used_rows(predictor)
@@ -82,6 +92,32 @@ class ThinnedResponse(Response):
         capped = is_capped(self._survivals[:, None], pt.exp(log_mean[later] - log_mean[later - 1]))
         share = capped / np.float64(max(len(later), 1))
         return {"capped_share": sum_by(share, self._subject[later], self.data.panel.n_subjects)}
+
+    def draw(self, predictor: Array, parameter: Array, rng: np.random.Generator) -> Array:
+        log_mean = np.clip(predictor, -100, np.log(LARGEST_MEAN))
+        return draw_counts(log_mean, parameter, rng, None, self._subject, self._gaps)
+
+    def carried(self, mean: Tensor, predictor: Tensor, rows: Array) -> list[Tensor]:
+        """Beyond a subject's last count, E y = mean + p (last count - last mean)."""
+        last, is_beyond = self._last(rows)
+        if not is_beyond.any():
+            return [mean]
+        gaps = np.where(is_beyond, self.data.panel.time[rows] - self.data.panel.time[last], 1)
+        survival = is_beyond * self.survival ** (gaps / self.unit)
+        kept = new_share(survival[:, None], mean / (before := pt.exp(predictor[last])))[1]
+        return [mean + kept * (self.last_counts(rows)[:, None] - before), kept]
+
+    def last_counts(self, rows: Array) -> Array:
+        last, is_beyond = self._last(rows)
+        return is_beyond * self.data.on_all_rows(self.outcome.values.astype(int))[last]
+
+    def _last(self, rows: Array) -> tuple[Array, Array]:
+        """The last row with a count of each row's subject, and whether the row comes after it."""
+        panel, counted = self.data.panel, np.flatnonzero(self.data.used)
+        last = np.full(panel.n_subjects, -1)
+        np.maximum.at(last, self._subject, counted)
+        last = last[panel.subject[rows]]
+        return last, (last >= 0) & (rows > last)
 
     def observe(self, predictor: Tensor) -> None:
         ThinnedPoisson(

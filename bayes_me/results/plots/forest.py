@@ -1,4 +1,4 @@
-"""Figures. Each takes tables and returns a matplotlib ``Axes``."""
+"""Estimates and their intervals, one above the other."""
 
 from collections.abc import Mapping
 from itertools import cycle
@@ -8,14 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-#: Okabe and Ito's colours, which readers with colour blindness can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "osD^vP"
-
-
-def _literal(label: object) -> str:
-    """Keep matplotlib from reading a label with dollar signs as mathematics."""
-    return str(label).replace("$", r"\$")
+from bayes_me.results.plots.style import COLOURS, MARKERS, literal
 
 
 def forest(
@@ -36,9 +29,9 @@ def forest(
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
     ax.axvline(null, color="0.6", linewidth=0.8, zorder=1)
 
-    handles, labels = [], [_literal(label) for label in tables]
+    handles, labels = [], [literal(label) for label in tables]
     for table, offset, colour, marker in zip(
-        tables.values(), offsets, cycle(_COLOURS), cycle(_MARKERS)
+        tables.values(), offsets, cycle(COLOURS), cycle(MARKERS)
     ):
         ax.hlines(rows + offset, table["lower"], table["upper"], color=colour, linewidth=1.6)
         handles += ax.plot(table["estimate"], rows + offset, marker, color=colour, markersize=4.5)
@@ -47,7 +40,7 @@ def forest(
         handles.append(ax.vlines(truth, rows - 0.45, rows + 0.45, **style))
         labels.append("truth")
 
-    ax.set_yticks(rows, [_literal(name) for name in names])
+    ax.set_yticks(rows, [literal(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)

@@ -1,0 +1,117 @@
+"""The readings on rows to predict for, described as the fitted ones are."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_me._types import Array
+from bayes_me.exceptions import DataError
+from bayes_me.models.errors.needs import Needs
+from bayes_me.models.errors.statements import ContinuousError, stated_sizes
+from bayes_me.panel.design import Columns, build_design
+from bayes_me.panel.formula import Terms
+from bayes_me.panel.frame import numbers, rows_where
+from bayes_me.panel.measurements import Measurements, mean_by
+from bayes_me.panel.new_rows import NEW, NewRows, require_as_fitted
+from bayes_me.panel.panel import Panel
+from bayes_me.panel.timeline import Timeline
+
+
+def reading_columns(errors: Mapping[str, ContinuousError], needs: Needs) -> list[str]:
+    """Those of readings and of errors' sizes. New rows' validation columns are not read."""
+    validated = {error.truth for error in errors.values()}
+    return [name for name in [*needs.records, *needs.sizes] if name not in validated]
+
+
+def unread(fitted: Measurements, rows: NewRows) -> Measurements:
+    """For rows whose true value is given, and so plays no part in the error layer."""
+    return _by_rows(fitted, lambda values, gap: np.full((len(rows), *values.shape[1:]), gap))
+
+
+def read_new(
+    fitted: Measurements, error: ContinuousError, needs: Needs, rows: NewRows, panel: Panel
+) -> Measurements:
+    columns = getattr(error, "replicates", None) or [fitted.name]
+    for name in columns:
+        require_as_fitted(rows, name, numbers(rows.frame[name]), numbers(panel.frame[name]))
+    readings = np.column_stack([numbers(rows.frame[name]) for name in columns])
+    scale = _scale(fitted, error, rows)
+    new = replace(unread(fitted, rows), scale=np.nan_to_num(scale, nan=1))
+    is_known = fitted.per_subject & (rows.subject != NEW)
+    first = np.searchsorted(panel.subject, rows.subject)
+    if fitted.assigned is not None:
+        assigned = np.where(is_known, fitted.assigned[first], readings[:, 0])
+        return replace(new, assigned=assigned, scale=np.where(is_known, fitted.scale[first], scale))
+
+    def design(terms: Terms, names: tuple[str, ...]) -> Array:
+        full = build_design(terms, panel.frame)
+        return full.for_new(rows.frame)[:, [full.names.index(name) for name in names]]
+
+    for new_column, column in zip(readings.T, fitted.readings.T, strict=True):
+        if fitted.per_subject and np.bincount(panel.subject, ~np.isnan(column)).max() <= 1:
+            copied = np.isclose(new_column, mean_by(column, panel.subject)[rows.subject], 1e-9, 0)
+            new_column[is_known & copied] = np.nan
+    exposure = design(needs.exposure[fitted.name], fitted.exposure.names)
+    exposure = np.where(is_known[:, None], fitted.exposure.values[first], exposure)
+    new = replace(
+        new,
+        readings=np.where(np.isnan(scale)[:, None], np.nan, readings),
+        exposure=Columns(exposure, fitted.exposure.names),
+    )
+    if fitted.calibration is None:
+        return new
+    names = fitted.calibration.design.names
+    bias = Columns(design(needs.calibration[fitted.name], names), names)
+    return replace(new, calibration=replace(fitted.calibration, design=bias))
+
+
+def along(timeline: Timeline, fitted: Measurements, new: Measurements) -> Measurements:
+    """The fitted and the new rows, laid out on a timeline."""
+    parts = iter(_arrays(new))
+    joined = _by_rows(fitted, lambda values, _: timeline.gather(values, next(parts)))
+    readings = np.where(timeline.is_stand_in[:, None], np.nan, joined.readings)
+    return replace(joined, subject=timeline.sequence, readings=readings)
+
+
+def _scale(fitted: Measurements, error: ContinuousError, rows: NewRows) -> Array:
+    argument, size = next(iter(stated_sizes(error).items()), ("", None))
+    if not (isinstance(size, str) and fitted.variance):
+        return np.ones(len(rows))
+    values = numbers(rows.frame[size])
+    if (values < 0).any():
+        raise DataError(
+            f"Column {size!r} gives the error's size, but is negative in "
+            f"{rows_where(rows.frame, values < 0)}. Correct those rows."
+        )
+    return np.sqrt((values if argument == "variance" else values**2) / fitted.variance)
+
+
+def _by_rows(given: Measurements, change: Callable[[Array, float], Array]) -> Measurements:
+    """Apply ``change(values, what stands for a gap)`` to each array that has a value a row."""
+    calibration = given.calibration
+    if calibration is not None:
+        design = Columns(change(calibration.design.values, 0.0), calibration.design.names)
+        calibration = replace(calibration, design=design)
+    return replace(
+        given,
+        readings=change(given.readings, np.nan),
+        truth=change(given.truth, np.nan),
+        assigned=None if given.assigned is None else change(given.assigned, 0.0),
+        scale=change(given.scale, 1.0),
+        exposure=Columns(change(given.exposure.values, 0.0), given.exposure.names),
+        calibration=calibration,
+        naive=change(given.naive, np.nan),
+    )
+
+
+def _arrays(given: Measurements) -> list[Array]:
+    """In the order in which `_by_rows` visits them."""
+    found: list[Array] = []
+
+    def note(values: Array, _: float) -> Array:
+        found.append(values)
+        return values
+
+    _by_rows(given, note)
+    return found

@@ -1,0 +1,95 @@
+"""A prior as the name and the arguments of a PyMC distribution, and the way back."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.truncated import TruncatedRV
+
+from bayes_me._types import Array, Tensor
+from bayes_me.backend.evaluate import stable_function
+from bayes_me.exceptions import SpecificationError, require_choice
+from bayes_me.models.priors import DescribedPrior, describe_prior
+
+#: From the parameters that PyMC keeps inside a distribution to its public arguments.
+_ARGUMENTS: Mapping[str, Callable[..., dict[str, float]]] = {
+    "Normal": lambda mu, sigma: {"mu": mu, "sigma": sigma},
+    "HalfNormal": lambda _, sigma: {"sigma": sigma},
+    "LogNormal": lambda mu, sigma: {"mu": mu, "sigma": sigma},
+    "LogitNormal": lambda mu, sigma: {"mu": mu, "sigma": sigma},
+    "TruncatedNormal": lambda mu, sigma, a, b: {"mu": mu, "sigma": sigma, "lower": a, "upper": b},
+    "StudentT": lambda nu, mu, sigma: {"nu": nu, "mu": mu, "sigma": sigma},
+    "HalfStudentT": lambda nu, sigma: {"nu": nu, "sigma": sigma},
+    "Cauchy": lambda alpha, beta: {"alpha": alpha, "beta": beta},
+    "HalfCauchy": lambda *rest: {"beta": rest[-1]},
+    "Laplace": lambda mu, b: {"mu": mu, "b": b},
+    "Logistic": lambda mu, s: {"mu": mu, "s": s},
+    "Uniform": lambda lower, upper: {"lower": lower, "upper": upper},
+    "Triangular": lambda lower, c, upper: {"lower": lower, "c": c, "upper": upper},
+    "Beta": lambda alpha, beta: {"alpha": alpha, "beta": beta},
+    "Gamma": lambda alpha, scale: {"alpha": alpha, "beta": 1 / scale},
+    "InverseGamma": lambda alpha, beta: {"alpha": alpha, "beta": beta},
+    "Exponential": lambda scale: {"lam": 1 / scale},
+    "Weibull": lambda alpha, beta: {"alpha": alpha, "beta": beta},
+    "Flat": dict,
+    "HalfFlat": dict,
+}
+
+
+def specify_prior(prior: Any) -> dict[str, Any]:
+    """One that these arguments would not give back is kept as its description."""
+    if not isinstance(prior, DescribedPrior):
+        try:
+            found = _specified(prior)
+            points = _probes(found)
+            if np.allclose(_logp(build_prior(found), points), _logp(prior, points), equal_nan=True):
+                return found
+        except (StopIteration, TypeError, ValueError, NotImplementedError):
+            pass
+    return {"description": describe_prior(prior)}
+
+
+def build_prior(given: Mapping[str, Any]) -> Any:
+    if set(given) == {"description"}:
+        return DescribedPrior(str(given["description"]))
+    arguments = dict(given)
+    name = arguments.pop("distribution", None)
+    require_choice("distribution", name, [*_ARGUMENTS, "Truncated"])
+    base = [build_prior(arguments.pop("dist", {}))] if name == "Truncated" else []
+    if not all(isinstance(value, Real) for value in arguments.values()):
+        raise SpecificationError(f"The arguments of the prior {name} must be numbers.")
+    try:
+        return getattr(pm, name).dist(*base, **{k: np.float64(v) for k, v in arguments.items()})
+    except (TypeError, ValueError) as error:
+        raise SpecificationError(
+            f"The prior {name} does not take these arguments: {error}"
+        ) from None
+
+
+def _specified(prior: Tensor) -> dict[str, Any]:
+    op = prior.owner.op
+    # Its other inputs are its size and its random generators.
+    numbers = [x for x in prior.owner.inputs if getattr(x.type, "ndim", None) == 0]
+    values = [float(x) for x in stable_function([], numbers)()]
+    if not isinstance(op, TruncatedRV):
+        return _named(op, values)
+    limits = {k: v for k, v in zip(("lower", "upper"), values[-2:], strict=True) if np.isfinite(v)}
+    return {"distribution": "Truncated", "dist": _named(op.base_rv_op, values[:-2]), **limits}
+
+
+def _named(op: Any, values: list[float]) -> dict[str, Any]:
+    name = next(name for name in _ARGUMENTS if isinstance(op, getattr(pm, name)))
+    arguments = _ARGUMENTS[name](*values)
+    return {"distribution": name} | {k: v for k, v in arguments.items() if np.isfinite(v)}
+
+
+def _probes(given: Mapping[str, Any]) -> Array:
+    numbers = np.array([1.0, *(value for value in given.values() if isinstance(value, float))])
+    return np.ravel((numbers[:, None] + numbers)[..., None] * [0.1, 0.49, 0.9])
+
+
+def _logp(prior: Tensor, points: Array) -> Array:
+    return stable_function([], [pm.logp(prior, pt.as_tensor(points))])()[0]

@@ -1,0 +1,169 @@
+"""Rows to predict for, coded as the fitted ones and matched with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me._types import Array
+from bayes_me.exceptions import DataError, DataWarning, counted, emit, listing
+from bayes_me.panel.frame import plain_column, rows_where, select_columns
+from bayes_me.panel.panel import Panel
+from bayes_me.panel.visits import clock_like_panel, like_panel
+
+#: The position of a subject or a visit that the fit has not seen.
+NEW = -1
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The rows that have every column that a prediction needs.
+
+    Attributes
+    ----------
+    positions
+        (rows,) Where each stood in the user's data.
+    frame
+        Plain columns, under the user's row labels.
+    subject, visit
+        (rows,) Positions among the panel's subjects and rows, or ``NEW``.
+    time
+        (rows,) On the panel's clock.
+    """
+
+    positions: Array
+    frame: pd.DataFrame
+    subject: Array
+    visit: Array
+    time: Array
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def take(self, rows: Array) -> "NewRows":
+        arrays = (self.subject[rows], self.visit[rows], self.time[rows])
+        return NewRows(self.positions[rows], self.frame.iloc[rows], *arrays)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The user's columns, their panel, and the names of its subject and time columns."""
+
+    source: pd.DataFrame
+    panel: Panel
+    subject: str
+    time: str | None
+
+    def rows(self) -> NewRows:
+        """The panel's own."""
+        panel = self.panel
+        return NewRows(
+            panel.positions, panel.frame, panel.subject, np.arange(panel.n_rows), panel.time
+        )
+
+    def read(
+        self,
+        data: Any,
+        complete: Sequence[str],
+        with_gaps: Sequence[str],
+        *,
+        uncoded: Sequence[str] = (),
+        known: bool,
+        is_sequential: bool,
+        is_timed: bool,
+    ) -> tuple[NewRows, pd.Index]:
+        """The usable rows, and the labels of all. A gap in a ``complete`` column costs the row.
+
+        Parameters
+        ----------
+        uncoded
+            Complete columns that are left as they come, as those ``with_gaps`` are.
+        known
+            Without it, or without a subject column, every subject is new.
+        is_sequential, is_timed
+            Whether a row's time matters for a new subject, and for a known one.
+        """
+        columns = list(getattr(data, "columns", []))
+        keys = [self.subject] * (self.subject in columns and (known or self.time is None))
+        table = select_columns(data, [*keys, *complete, *with_gaps, *uncoded])
+        subject = self._subjects(table[self.subject]) if keys else np.full(len(table), NEW)
+        timed = self.time is not None and (is_sequential or (known and bool(subject.max() != NEW)))
+        if timed:
+            table[self.time] = select_columns(data, [str(self.time)])[self.time].array
+        positions = _usable(table, [*complete, *uncoded, *[str(self.time)] * timed])
+        usable, subject = table.iloc[positions], subject[positions]
+
+        frame = pd.DataFrame(index=usable.index)
+        for name in [*with_gaps, *uncoded]:
+            frame[name] = plain_column(usable[name])
+        for name in complete:
+            coded = like_panel(usable[name], self.source[name], self.panel.frame[name])
+            frame[name] = pd.Series(coded, frame.index, self.panel.frame[name].dtype)
+        if self.time is None:
+            visit, time = self._by_label(usable.index, subject, is_timed and known)
+        else:
+            time = np.zeros(len(usable))
+            if timed:
+                time = clock_like_panel(usable[self.time], self.source[self.time], self.panel)
+            visits = pd.MultiIndex.from_arrays([self.panel.subject, self.panel.time.round(9)])
+            visit = visits.get_indexer(pd.MultiIndex.from_arrays([subject, time.round(9)]))
+        if not known:
+            subject = visit = np.full(len(usable), NEW)
+        return NewRows(positions, frame, subject, visit, time), table.index
+
+    def _subjects(self, ids: pd.Series) -> Array:
+        """7, 7.0 and "7" are one subject."""
+
+        def text(label: Any) -> str:
+            return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+        known = {text(label): code for code, label in enumerate(self.panel.subject_labels)}
+        codes, found = pd.factorize(ids)
+        return np.array([*(known.get(text(label), NEW) for label in found.tolist()), NEW])[codes]
+
+    def _by_label(self, index: pd.Index, subject: Array, in_order: bool) -> tuple[Array, Array]:
+        """Without a time column, a row's label says which visit it is. Any other comes next."""
+        panel = self.panel
+        pairs = list(zip(panel.subject.tolist(), panel.frame.index, strict=True))
+        visits = {pair: row for row, pair in enumerate(pairs)}
+        wanted = zip(subject.tolist(), index, strict=True)
+        visit = np.array([visits.get(pair, NEW) for pair in wanted])
+        added = subject[(subject != NEW) & (visit == NEW)]
+        is_unclear = len(visits) < len(pairs) and (visit != NEW).any()
+        if is_unclear or (in_order and len(np.unique(added)) < len(added)):
+            raise DataError(
+                "The model has no time=, so it cannot tell which visits these rows are. Fit it "
+                "with a time column, or pass subjects='new'."
+            )
+        last = panel.time[np.searchsorted(panel.subject, subject, side="right") - 1]
+        return visit, np.where(visit != NEW, panel.time[visit], (subject != NEW) * (last + 1))
+
+
+def _usable(table: pd.DataFrame, complete: Sequence[str]) -> Array:
+    gaps = table[list(dict.fromkeys(complete))].isna()
+    lost, names = gaps.any(axis=1).to_numpy(), listing(gaps.columns[gaps.any()])
+    if lost.all():
+        raise DataError(f"No row can be predicted: each has a gap in {names}.")
+    if lost.any():
+        emit(
+            DataWarning(
+                f"The prediction is NaN in {counted(int(lost.sum()), 'row')} with a gap in {names} "
+                f"({rows_where(table, lost)})."
+            )
+        )
+    return np.flatnonzero(~lost)
+
+
+def require_as_fitted(rows: NewRows, name: str, given: Array, fitted: Array) -> None:
+    """Refuse another reading for a visit that the fit has seen. NaN stands for none."""
+    differs = (
+        (rows.visit != NEW) & ~np.isnan(given) & ~np.isclose(given, fitted[rows.visit], 1e-6, 0)
+    )
+    if differs.any():
+        raise DataError(
+            f"In {rows_where(rows.frame, differs)}, {name!r} is not the reading that the fit has "
+            "for that subject and time. To set the true value, pass covariates='true'. To predict "
+            "from this reading alone, pass subjects='new'."
+        )

@@ -1,0 +1,82 @@
+"""A fit's draws and data as labelled groups for ArviZ."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_me import __version__
+from bayes_me._types import Array
+from bayes_me.parameters import Block
+from bayes_me.results.postfit import Observed
+
+_SAMPLE = ("chain", "draw")
+_TAKEN = {*_SAMPLE, "row", "subject", "time"}
+
+
+def labelled(
+    variables: Mapping[str, tuple[Sequence[str], Array]], coords: Mapping[str, Any], **attrs: str
+) -> xr.Dataset:
+    """From the dimensions and the (chains, draws, ...) values of each variable."""
+    dataset = xr.Dataset({name: ((*_SAMPLE, *dims), x) for name, (dims, x) in variables.items()})
+    labels = {dim: coords.get(str(dim), range(size)) for dim, size in dataset.sizes.items()}
+    dataset = dataset.assign_coords({dim: plain_labels(x) for dim, x in labels.items()})
+    return dataset.assign_attrs(
+        inference_library="bayes_me", inference_library_version=__version__, **attrs
+    )
+
+
+def parameter_groups(
+    blocks: Sequence[Block], draws: Array, **attrs: str
+) -> tuple[xr.Dataset, xr.Dataset]:
+    """From (chains, draws, the blocks' names): those that vary, and those that do not.
+
+    ArviZ has no density or R-hat for a constant. One that shares a variable with others that vary
+    is named ``fixed_`` and that variable.
+    """
+    varying, constant, coords = dict[str, Any](), dict[str, Any](), {}
+    ends = np.cumsum([len(block.names) for block in blocks])[:-1]
+    for block, values in zip(blocks, np.split(draws, ends, axis=-1), strict=True):
+        moves = (values != values[:1, :1]).any(axis=(0, 1))
+        if block.labels is None:
+            (varying if moves[0] else constant)[block.variable] = (), values[..., 0]
+            continue
+        held = f"{'fixed_' * bool(moves.any())}{block.variable}"
+        for group, name, chosen in [(varying, block.variable, moves), (constant, held, ~moves)]:
+            if chosen.any():
+                group[name] = (f"{name}_term",), values[..., chosen]
+                coords[f"{name}_term"] = np.array(block.labels)[chosen]
+    first = dict.fromkeys(_SAMPLE if constant else (), 0)
+    return labelled(varying, coords, **attrs), labelled(constant, coords).isel(first, drop=True)
+
+
+def responses(observed: Observed, draws: Array | None = None) -> xr.Dataset:
+    """The observed responses, or (chains, draws, responses) others, in the user's row order.
+
+    ``row`` is the position in the user's data, whose own labels need not be unique.
+    """
+    panel, order = observed.panel, np.argsort(observed.panel.positions[observed.rows])
+    values, attrs = (observed.values if draws is None else draws)[..., order], {}
+    values = values.astype(np.int64) if observed.is_discrete else values
+    if observed.levels is not None and all(isinstance(x, Real) for x in observed.levels):
+        values = np.array(observed.levels)[values]
+    elif observed.levels is not None:
+        attrs["categories"] = ", ".join(f"{k}: {x}" for k, x in enumerate(observed.levels))
+    rows = observed.rows[order]
+    subject = plain_labels(panel.subject_labels)[panel.subject[rows]]
+    coords = {"row": panel.positions[rows], "subject": ("row", subject)}
+    if draws is not None:
+        coords |= {dim: np.arange(size) for dim, size in zip(_SAMPLE, draws.shape, strict=False)}
+    # netCDF reads a slash as a path.
+    name = observed.name.replace("/", "_") + "_" * (observed.name in _TAKEN)
+    dims = ["row"] if draws is None else [*_SAMPLE, "row"]
+    return xr.Dataset({name: (dims, values, attrs)}, coords)
+
+
+def plain_labels(labels: Any) -> Array:
+    """Numbers or text, which a file can hold."""
+    values = pd.Index(labels, tupleize_cols=False).to_numpy()
+    return values if values.dtype.kind in "iuf" else np.array([str(x) for x in labels])

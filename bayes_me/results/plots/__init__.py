@@ -1,0 +1,1 @@
+"""Figures. Each returns its matplotlib ``Axes``, or an array of them."""

@@ -1,0 +1,170 @@
+"""A fit in one netCDF file. docs/files.md describes the format."""
+
+import json
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_me import __version__, exceptions
+from bayes_me.backend.compat import as_inference_data, groups_of
+from bayes_me.bayes.posterior import Posterior
+from bayes_me.exceptions import DataError, SpecificationError
+from bayes_me.frequentist.estimate import Estimate, Likelihood, Uncertainty
+from bayes_me.parameters import Block, names_of
+from bayes_me.results.fit import Fit
+from bayes_me.results.frequentist import FrequentistFit, LikelihoodFit
+from bayes_me.results.packing import Pack, Unpack, pack_value
+from bayes_me.results.posterior import PosteriorFit
+
+FORMAT, VERSION = "bayes_me fit", 1
+_OURS = "bayes_me"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_WARNINGS = {kind.__name__: kind for kind in exceptions.BayesMeWarning.__subclasses__()}
+
+
+def write(fit: Fit, path: str | os.PathLike[str]) -> None:
+    path = Path(path).expanduser().resolve()
+    if path.is_dir() or not path.parent.is_dir():
+        raise SpecificationError(f"Cannot save to {path}: name a file in a folder that exists.")
+    pack = Pack()
+    text = json.dumps(_describe(fit, pack), default=pack_value)
+    arrays = pack.arrays | {"description": np.frombuffer(text.encode(), dtype=np.uint8)}
+    ours = xr.Dataset({name: (f"{name}_length", x) for name, x in arrays.items() if x.size})
+    header = {"format": FORMAT, "format_version": VERSION, "written_by": __version__}
+    groups = groups_of(fit.idata) | {_OURS: ours}
+    checked = {
+        f"/{group}": {
+            name: {"zlib": True, "complevel": 1, "fletcher32": True}
+            for name, variable in dataset.data_vars.items()
+            if variable.ndim and variable.size and variable.dtype.kind in "biuf"
+        }
+        for group, dataset in groups.items()
+    }
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
+    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        # The file is built in memory, so that a full disk is an ordinary error.
+        with draft.open("xb") as file:
+            file.write(tree.to_netcdf(engine="h5netcdf", encoding=checked))
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str], build: Callable[[Any, pd.DataFrame], Any]) -> Fit:
+    """``build`` makes the model from its specification and its data."""
+    path = Path(path).expanduser()
+    groups = _groups(path)
+    try:
+        arrays = {str(name): x.to_numpy() for name, x in groups.pop(_OURS).items()}
+        saved, unpack = json.loads(arrays["description"].tobytes()), Unpack(arrays)
+        fit = _rebuild(build(saved["model"], unpack.table(saved["data"])), saved, unpack)
+        fit.summary()
+    except (DataError, SpecificationError) as error:
+        raise DataError(f"The model in {path} is refused. {error}") from None
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise _damaged(path) from error
+    fit.idata = as_inference_data(groups)
+    return fit
+
+
+def _groups(path: Path) -> dict[str, xr.Dataset]:
+    with path.open("rb") as file:
+        start = file.read(len(_HDF5))
+    foreign = DataError(f"{path} is not a fit that bayes_me saved. Those come from fit.save(path).")
+    if start != _HDF5:
+        raise _damaged(path) if _HDF5.startswith(start) else foreign
+    options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "phony_dims": "sort"}
+    try:
+        with xr.open_datatree(path, decode_timedelta=False, **options) as tree:
+            header = tree.attrs
+            if str(header.get("format")) != FORMAT:
+                raise foreign
+            if (version := int(header["format_version"])) > VERSION:
+                raise DataError(
+                    f"{path} has format version {version}, from bayes_me {header['written_by']}. "
+                    f"This is bayes_me {__version__}, which reads up to {VERSION}. Upgrade it."
+                )
+            return {name: x.drop_encoding() for name, x in groups_of(tree.load()).items()}
+    except DataError:
+        raise
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise _damaged(path) from error
+
+
+def _damaged(path: Path) -> DataError:
+    return DataError(f"{path} is cut short or damaged. Copy it again, or save the fit again.")
+
+
+def _describe(fit: Any, pack: Pack) -> dict[str, Any]:
+    saved = {
+        "model": fit.model._specification(),
+        "data": pack.table(fit.model._data.source),
+        "method": fit.method,
+        "details": fit.details,
+        "blocks": [*map(asdict, fit._blocks)],
+        "warnings": [[type(warning).__name__, str(warning)] for warning in fit._raised],
+    }
+    if isinstance(fit, PosteriorFit):
+        return saved | {
+            "nuisance": [*map(asdict, fit._posterior.nuisance)],
+            "draws": pack.array(fit._parameters.draws),
+            "diagnostics": pack.table(fit._posterior.diagnostics),
+        }
+    estimate: Estimate = fit._estimate
+    arrays = {
+        "values": estimate.values,
+        "influence": estimate.influence,
+        **vars(estimate.uncertainty),
+    }
+    saved |= {name: pack.array(values) for name, values in arrays.items()}
+    if (likelihood := estimate.likelihood) is not None:
+        tables = {"mcse": pack.array(likelihood.mcse), "trace": pack.table(likelihood.trace)}
+        saved["likelihood"] = vars(likelihood) | tables
+    return saved | {"iterations": estimate.iterations}
+
+
+def _rebuild(model: Any, saved: Mapping[str, Any], unpack: Unpack) -> Fit:
+    blocks, details = _blocks(saved["blocks"]), saved["details"]
+    warnings = tuple(_WARNINGS[kind](message) for kind, message in saved["warnings"])
+    if saved["method"] == "nuts":
+        nuisance, columns = (
+            _blocks(saved["nuisance"]),
+            np.moveaxis(unpack.array(saved["draws"]), -1, 0),
+        )
+        draws = dict(zip(names_of([*blocks, *nuisance]), columns, strict=True))
+        diagnostics = unpack.table(saved["diagnostics"])
+        return PosteriorFit(
+            model, Posterior(blocks, nuisance, draws, diagnostics, warnings, details), ()
+        )
+    likelihood = None
+    if parts := saved.get("likelihood"):
+        tables = {"mcse": unpack.array(parts["mcse"]), "trace": unpack.table(parts["trace"])}
+        likelihood = Likelihood(**parts | tables)
+    estimate = Estimate(
+        blocks=blocks,
+        values=unpack.array(saved["values"]),
+        uncertainty=Uncertainty(*(unpack.array(saved[x]) for x in ("cov", "flat", "on_limit"))),
+        iterations=saved["iterations"],
+        warnings=warnings,
+        details=details,
+        influence=unpack.array(saved["influence"]),
+        likelihood=likelihood,
+    )
+    return (LikelihoodFit if likelihood else FrequentistFit)(model, saved["method"], estimate, ())
+
+
+def _blocks(saved: list[dict[str, Any]]) -> tuple[Block, ...]:
+    blocks = (Block(**fields) for fields in saved)
+    return tuple(b if b.labels is None else replace(b, labels=tuple(b.labels)) for b in blocks)

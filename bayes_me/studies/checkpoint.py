@@ -1,0 +1,99 @@
+"""A file that keeps each finished task, so that a killed run can go on.
+
+It is JSON Lines: a header, and then a line for each task in the order in which they finished.
+"""
+
+import json
+import os
+from collections.abc import Callable, Mapping
+from math import isclose, isnan
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from bayes_me import __version__
+from bayes_me.exceptions import DataError, SpecificationError
+
+Record: TypeAlias = dict[str, Any]
+FORMAT, VERSION = "bayes_me study", 1
+
+
+class Checkpoint:
+    """``records`` by task number. Without a path they are kept in memory alone."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, settings: Mapping[str, Any]) -> None:
+        self._path = None if path is None else Path(path).expanduser()
+        self._settings = json.loads(json.dumps(settings))
+        self.records: dict[int, Record] = {}
+
+    def open(self, task: Callable[[int], Record]) -> None:
+        """Start the file, or take over its records if they are those of this task."""
+        if self._path is None:
+            return
+        if not self._path.exists() or not self._path.stat().st_size:
+            header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._append(header | {"settings": self._settings})
+            return
+        settings, records, length = read_checkpoint(self._path)
+        if differing := [k for k, v in self._settings.items() if settings.get(k) != v]:
+            raise self._of_another(f"it differs in its {differing[0]}")
+        # Functions cannot be compared, but what they return can.
+        if records and not _agree(records[first := min(records)], task(first)):
+            raise self._of_another("its first result comes out differently now")
+        os.truncate(self._path, length)
+        self.records = records
+
+    def add(self, index: int, record: Record) -> None:
+        self.records[index] = record
+        if self._path is not None:
+            self._append({"task": index, "record": record})
+
+    def _append(self, line: Mapping[str, Any]) -> None:
+        assert self._path is not None
+        with self._path.open("ab") as file:
+            file.write(json.dumps(line).encode() + b"\n")
+
+    def _of_another(self, evidence: str) -> Exception:
+        return SpecificationError(
+            f"The checkpoint {self._path} is of another run: {evidence}. It is left as it was. "
+            "Name a new file, or delete that one to start again."
+        )
+
+
+def read_checkpoint(path: Path) -> tuple[Record, dict[int, Record], int]:
+    """The settings, the records, and the length without a last line that a kill cut short."""
+    *lines, cut_short = (content := path.read_bytes()).split(b"\n")
+    try:
+        header = json.loads(lines[0])
+        is_ours = header["format"] == FORMAT and isinstance(header["version"], int)
+    except (ValueError, LookupError, TypeError):
+        is_ours = False
+    if not is_ours:
+        raise DataError(f"{path} is not a checkpoint of bayes_me. It is left as it was.")
+    if header["version"] > VERSION:
+        raise DataError(
+            f"{path} has format version {header['version']}, and this bayes_me reads up to "
+            f"{VERSION}. Upgrade bayes_me."
+        )
+    records = {}
+    for number, line in enumerate(lines[1:], 2):
+        try:
+            entry = json.loads(line)
+            records[entry["task"]] = entry["record"]
+        except (ValueError, LookupError, TypeError):
+            raise DataError(
+                f"Line {number} of {path} is damaged. Delete that line, and its task runs again."
+            ) from None
+    return header["settings"], records, len(content) - len(cut_short)
+
+
+def _agree(old: Any, new: Any) -> bool:
+    """In shape and in every number. The wording of a message may change."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        keys = old.keys() - {"messages"}
+        return old.keys() == new.keys() and all(_agree(old[key], new[key]) for key in keys)
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(_agree, old, new))
+    if isinstance(old, float) and isinstance(new, float):
+        return isclose(old, new, rel_tol=1e-6, abs_tol=1e-12) or (isnan(old) and isnan(new))
+    return bool(old == new)

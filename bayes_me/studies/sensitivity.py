@@ -1,0 +1,229 @@
+"""Refit a model over a grid of assumptions about its errors."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from itertools import product
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.exceptions import (
+    BayesMeWarning,
+    ConvergenceWarning,
+    SpecificationError,
+    emit,
+    require_choice,
+    require_count,
+)
+from bayes_me.models.base import Model
+from bayes_me.models.errors.statements import Classical
+from bayes_me.models.misclassified import Misclassified, rates_in_order
+from bayes_me.models.ordinal.model import Ordinal
+from bayes_me.panel.categories import find_levels
+from bayes_me.results.derived import tails
+from bayes_me.studies.checkpoint import Checkpoint, Record
+from bayes_me.studies.outcome import FAILED, attempt, tabulate
+from bayes_me.studies.runner import run_tasks
+from bayes_me.studies.sensitivity_result import Sensitivity
+
+_SIZES = ("sd", "variance", "reliability")
+_CONTINUOUS, _CATEGORICAL = (*_SIZES, "correlation", "intercept", "slope"), ("rate", "matrix")
+
+
+def sensitivity(
+    model: Model,
+    grid: Mapping[str | tuple[str, ...], Mapping[str, Any]],
+    method: str = "nuts",
+    *,
+    seed: int = 0,
+    level: float = 0.95,
+    null: float = 0.0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **options: Any,
+) -> Sensitivity:
+    """Show how the estimates depend on what is assumed about the errors.
+
+    Parameters
+    ----------
+    model
+        With or without errors. What it states of a column, other than what varies, is kept. A
+        column that it takes as exact gets a `Classical` error, or in `Ordinal` is misclassified.
+    grid
+        By column, the values to try for each argument, in every combination. Columns in a tuple
+        vary together. A continuous column takes ``sd``, ``variance``, ``reliability`` and
+        ``correlation``, and if it is `Calibrated` also ``intercept`` and ``slope``. A categorical
+        one takes ``matrix``, as a list or a dict by label, or ``rate``: the share of each category
+        that is misread. That share is spread as in the model's own matrix, or else evenly.
+    method, seed, **options
+        As in ``model.fit``. Every fit has the same seed.
+    level, null
+        A conclusion is whether the interval of this coverage lies above ``null``, lies below it,
+        or includes it.
+    checkpoint, workers, client, progress
+        As in `bayes_me.studies.replicate`.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If some assumptions give no usable fit, as when they are more than the data allow.
+
+    Examples
+    --------
+    >>> result = sensitivity(model, {"BMI": {"reliability": [1, 0.9, 0.8, 0.7]}}, "mcem")
+    >>> result.changes
+    >>> sensitivity(ordinal, {("S", "W"): {"rate": [0, 0.05, 0.1]}}, "gee2").plot()
+    """
+    if not isinstance(model, Model):
+        raise SpecificationError("sensitivity takes a model. For that of a fit, pass fit.model.")
+    require_choice("method", method, ["nuts", *model._frequentist_methods()])
+    require_count("seed", seed, 0)
+    tails(level)
+    axes = _axes(model, grid)
+    points = list(product(*(axis.values for axis in axes)))
+    keys = [{a.name: label for a, (label, _) in zip(axes, point, strict=True)} for point in points]
+    errors = [_errors(model, axes, [value for _, value in point]) for point in points]
+    settings = {"kind": "sensitivity", "method": method, "seed": int(seed), "level": level}
+    settings |= {"options": repr(options), "grid": repr(errors), "model": _fingerprint(model)}
+    records = run_tasks(
+        _Refit(model, errors, method, {"seed": seed, "progress": False, **options}, level),
+        len(points),
+        Checkpoint(checkpoint, settings),
+        label="Fits",
+        workers=workers,
+        client=client,
+        progress=progress,
+    )
+    if not (fitted := [i for i, record in enumerate(records) if record["status"] != FAILED]):
+        raise SpecificationError(f"Every fit failed. The first: {records[0]['messages'][0]}")
+    with warnings.catch_warnings(action="ignore", category=BayesMeWarning):
+        # A column that becomes misclassified becomes categorical, which renames its terms.
+        varied = model.replace(errors=errors[fitted[0]])
+    terms = varied._data.terms if isinstance(varied, Ordinal) else varied._data.design.names
+    result = Sensitivity(*tabulate(zip(keys, records, strict=True)), terms, level, null)
+    if trouble := result._trouble():
+        emit(ConvergenceWarning(" ".join(trouble)))
+    return result
+
+
+@dataclass(frozen=True)
+class _Axis:
+    """``values`` has the label and the value of each setting."""
+
+    columns: tuple[str, ...]
+    argument: str
+    values: list[tuple[Any, Any]]
+
+    @property
+    def name(self) -> str:
+        return f"{self.argument}[{','.join(self.columns)}]"
+
+
+@dataclass(frozen=True)
+class _Refit:
+    model: Model
+    errors: Sequence[Mapping[str, Any]]
+    method: str
+    options: Mapping[str, Any]
+    level: float
+
+    def __call__(self, index: int) -> Record:
+        def analysis() -> Any:
+            return self.model.replace(errors=self.errors[index]).fit(self.method, **self.options)
+
+        return attempt(analysis, self.level)
+
+
+def _axes(model: Model, grid: Any) -> list[_Axis]:
+    example = "{'w': {'sd': [0, 0.5, 1]}} or {'S': {'rate': [0, 0.05, 0.1]}}"
+    if not (
+        isinstance(grid, Mapping)
+        and grid
+        and all(isinstance(x, Mapping) and x for x in grid.values())
+    ):
+        raise SpecificationError(f"grid takes values by column and argument, as in {example}.")
+    is_ordinal, axes = isinstance(model, Ordinal), []
+    design = model._data.recorded if is_ordinal else model._data.design
+    allowed = [*[model._observed.name] * is_ordinal, *design.terms.columns]
+    for key, arguments in grid.items():
+        columns = key if isinstance(key, tuple) else (key,)
+        for column in columns:
+            require_choice("column to vary", column, allowed)
+        for argument, values in arguments.items():
+            require_choice(
+                "argument to vary", argument, _CATEGORICAL if is_ordinal else _CONTINUOUS
+            )
+            axes.append(_Axis(columns, argument, _labelled(argument, values)))
+    varied = [
+        (column, "size" if axis.argument in _SIZES + _CATEGORICAL else axis.argument)
+        for axis in axes
+        for column in axis.columns
+    ]
+    if twice := [pair for pair in varied if varied.count(pair) > 1]:
+        raise SpecificationError(
+            "The grid varies the {1} of the error of {0!r} twice.".format(*twice[0])
+        )
+    return axes
+
+
+def _labelled(argument: str, values: Any) -> list[tuple[Any, Any]]:
+    if argument == "matrix" and isinstance(values, Mapping) and values:
+        return [(str(label), matrix) for label, matrix in values.items()]
+    listed = list(values) if hasattr(values, "__iter__") else []
+    if argument == "matrix" and listed:
+        return [(f"matrix {number}", matrix) for number, matrix in enumerate(listed, 1)]
+    if not listed or not all(isinstance(x, Real) for x in listed) or len(set(listed)) < len(listed):
+        raise SpecificationError(f"{argument} takes a list of different numbers, not {values!r}.")
+    return [(float(value), float(value)) for value in listed]
+
+
+def _errors(model: Model, axes: Sequence[_Axis], values: Sequence[Any]) -> dict[str, Any]:
+    errors = dict(model._errors)
+    for axis, value in zip(axes, values, strict=True):
+        for column in axis.columns:
+            if isinstance(model, Ordinal):
+                errors[column] = _misread(model, column, axis.argument, value)
+                continue
+            error = errors.get(column, Classical())
+            require_choice(f"argument of {type(error).__name__}", axis.argument, list(vars(error)))
+            cleared = [name for name in _SIZES if axis.argument in _SIZES and name in vars(error)]
+            errors[column] = replace(error, **dict.fromkeys(cleared) | {axis.argument: value})
+    return errors
+
+
+def _misread(model: Ordinal, column: str, argument: str, value: Any) -> Misclassified:
+    stated = model._errors.get(column)
+    if stated is not None and stated.truth is not None:
+        raise SpecificationError(
+            f"The rates of {column!r} are informed by {stated.truth!r}, so they are not an "
+            "assumption. To vary them all the same, leave out truth=."
+        )
+    levels = find_levels(model._data.panel.frame[column])
+    matrix, weight = (None, None) if stated is None else rates_in_order(stated, column, levels)
+    if argument == "rate":
+        eye, most = np.eye(len(levels)), 1 - 1 / len(levels)
+        if not 0 <= value < most:
+            raise SpecificationError(
+                f"A rate for {column!r} must be from 0 to below {most:.3g}, at which a reading of "
+                f"its {len(levels)} categories says nothing. {value!r} is not."
+            )
+        wrong = (1 - eye) * (1 if matrix is None else matrix)
+        wrong = np.where(wrong.any(axis=1, keepdims=True), wrong, 1 - eye)
+        rates = (1 - value) * eye + value * wrong / wrong.sum(axis=1, keepdims=True)
+        value = pd.DataFrame(rates, levels, levels)
+    kept: dict[str, Any] = (
+        {} if stated is None else {"level": stated.level, "exposure": stated.exposure}
+    )
+    return Misclassified(value, concentration=None if weight is None else weight.tolist(), **kept)
+
+
+def _fingerprint(model: Model) -> str:
+    rows = pd.util.hash_pandas_object(model._data.source.astype(str), index=False)
+    return sha256(repr(model).encode() + rows.to_numpy().tobytes()).hexdigest()

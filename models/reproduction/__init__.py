@@ -1,0 +1,1 @@
+"""What the three studies share. ``bayes-me reproduce`` runs them."""

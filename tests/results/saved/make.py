@@ -1,0 +1,57 @@
+"""Write the files that every later version must open: python tests/results/saved/make.py
+
+Files that exist are never written again. A new format version adds its own.
+"""
+
+import json
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+import pymc as pm
+
+import bayes_me as bme
+from bayes_me.backend.compat import as_inference_data, groups_of
+from bayes_me.results.storage import VERSION
+from bayes_me.studies import replicate, simulate_counts, simulate_glmm, simulate_ordinal
+
+FOLDER = Path(__file__).parent
+
+
+def models():
+    study = simulate_glmm(40, 3, family="gaussian", seed=0)
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(7 * study.data["visit"], "D")
+    data = study.data.assign(id="p" + study.data["id"].astype(str), visit=days)
+    yield "glmm", "mcem", study.model(data=data, priors={"z": pm.StudentT.dist(4, mu=0, sigma=3)})
+    yield "poisson_ar", "gql", simulate_counts(40, seed=0).model()
+    study, names = simulate_ordinal(40, seed=0), ["low", "mid", "high"]
+    data = study.data.assign(S=pd.Categorical.from_codes(study.data["S"], names, ordered=True))
+    yield "ordinal", "gee2", study.model(data=data, formula="S ~ W + treatment")
+
+
+def answers(fit):
+    tables = {"summary": fit.summary(), "predict": fit.predict(draws=8).iloc[:3]}
+    return {name: table.to_numpy().tolist() for name, table in tables.items()}
+
+
+def main():
+    warnings.simplefilter("ignore", bme.BayesMeWarning)
+    stem = f"v{VERSION}-py{sys.version_info.major}{sys.version_info.minor}"
+    for name, frequentist, model in models():
+        for method, options in [("nuts", {"draws": 20, "chains": 2}), (frequentist, {})]:
+            if not (path := FOLDER / f"{stem}-{name}-{method}.nc").exists():
+                fit = model.fit(method, seed=0, progress=False, **options)
+                groups = groups_of(fit.idata)  # fewer draws keep the file small
+                groups["posterior"] = groups["posterior"].isel(draw=slice(20))
+                fit.idata = as_inference_data(groups)
+                fit.save(path)
+                path.with_suffix(".json").write_text(json.dumps(answers(fit)) + "\n")
+    if not (path := FOLDER / "v1-study.jsonl").exists():
+        study = replicate(partial(simulate_counts, 40), {"gql": "gql"}, 3, checkpoint=path)
+        path.with_suffix(".json").write_text(json.dumps(study.summary().to_numpy().tolist()) + "\n")
+
+
+if __name__ == "__main__":
+    main()
