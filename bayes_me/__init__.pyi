@@ -19,6 +19,7 @@ from .models.misclassified import Misclassified as Misclassified
 from .models.ordinal.model import Ordinal as Ordinal
 from .models.poisson_ar.model import PoissonAR as PoissonAR
 from .models.specification import load as load
+from .reading.files import read_data as read_data
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
 from .results.fit import Fit as Fit

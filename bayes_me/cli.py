@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from bayes_me import __version__
 from bayes_me.exceptions import BayesMeWarning, DataError, SpecificationError, require_count
@@ -18,18 +18,27 @@ _PAPERS = ("glmm", "poisson-ar", "poisson_ar", "ordinal")
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
-    arguments = _parser().parse_args(argv)
+    if hasattr(sys.stdout, "reconfigure"):  # a log file's encoding may lack a label's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        arguments = _parser().parse_args(argv)
         return int(arguments.run(arguments))
     except (DataError, SpecificationError, OSError) as error:
-        print(f"bayes-me: {error}", file=sys.stderr)
+        path = getattr(error, "filename", None)
+        message = f"{path}: {getattr(error, 'strerror', '')}." if path else str(error)
+        print("bayes-me:", *message.split(), file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         return INTERRUPTED
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise SpecificationError(f"{message}. See {self.prog} --help.")
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="bayes-me", description="Longitudinal models for variables measured with error."
     )
     parser.add_argument("--version", action="version", version=f"bayes-me {__version__}")
@@ -47,8 +56,36 @@ def _parser() -> argparse.ArgumentParser:
         "--plot", type=Path, default="bayes_me_demo.png", help="where to save it (png, pdf or svg)"
     )
     demo.set_defaults(run=_demo)
+    _add_fit(commands)
     _add_reproduce(commands)
     return parser
+
+
+def _add_fit(commands: Any) -> None:
+    purpose = "fit the model in a TOML specification to a data file"
+    status = "Exit status: 0 if all went well, 2 for bad input, 3 if a fit did not converge."
+    fit = commands.add_parser("fit", help=purpose, description=purpose, epilog=status)
+    fit.add_argument("specification", metavar="SPEC.toml", type=Path)
+    fit.add_argument(
+        "data", metavar="DATA", type=Path, help="CSV, TSV, xlsx, Parquet, Stata, SPSS, SAS or R"
+    )
+    fit.add_argument(
+        "--out", metavar="DIR", type=Path, help="for estimates.csv, report.html and the saved fits"
+    )
+    fit.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    fit.add_argument("--seed", type=int, help="in place of the specification's")
+    fit.set_defaults(run=_fit)
+
+
+def _fit(arguments: argparse.Namespace) -> int:
+    from bayes_me.batch.run import run
+
+    paths = arguments.specification, arguments.data, arguments.out
+    return _status(run(*paths, overwrite=arguments.overwrite, seed=arguments.seed))
+
+
+def _status(comparison: Any) -> int:
+    return 0 if all(fit.converged for fit in comparison.fits.values()) else NOT_CONVERGED
 
 
 def _add_reproduce(commands: Any) -> None:
@@ -120,4 +157,4 @@ def _demo(arguments: argparse.Namespace) -> int:
     matplotlib.use("agg")
     comparison.plot().figure.savefig(path, dpi=150)
     print(f"\nSaved the plot to {path}")
-    return 0 if all(fit.converged for fit in comparison.fits.values()) else NOT_CONVERGED
+    return _status(comparison)

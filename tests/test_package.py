@@ -17,8 +17,10 @@ MAY_IMPORT = {
     "bayes": {"backend", "marginal"},
     "frequentist": {"backend", "layers", "marginal", "panel"},
     "results": {"backend", "bayes", "frequentist", "panel"},
-    "models": {"backend", "panel", "layers", "bayes", "frequentist", "results"},
+    "models": {"backend", "panel", "layers", "marginal", "bayes", "frequentist", "results"},
     "studies": {"models", "panel", "results"},
+    "reading": {"panel"},
+    "batch": {"bayes", "frequentist", "models", "reading", "results"},
 }
 
 

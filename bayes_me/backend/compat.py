@@ -55,6 +55,13 @@ def as_inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
+def compare_unrounded(results: Mapping[str, Any]) -> Any:
+    arviz = import_arviz()
+    return arviz.compare(
+        results, **({} if arviz.__version__.startswith("0.") else {"round_to": "none"})
+    )
+
+
 def groups_of(data: Any) -> dict[str, xr.Dataset]:
     if isinstance(data, xr.DataTree):
         return {name: node.to_dataset() for name, node in data.children.items()}

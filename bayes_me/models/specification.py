@@ -6,7 +6,8 @@ The keys are the constructors' arguments. ``model``, ``kind`` and ``distribution
 import inspect
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -61,13 +62,20 @@ def specify(model: Model) -> dict[str, Any]:
 def build_model(specification: Mapping[str, Any], data: Any) -> Model:
     arguments = dict(specification)
     kind = _chosen(arguments, "model", MODELS, "The model")
-    errors = _table(arguments.get("errors", {}), "errors")
+    errors = require_table(arguments.get("errors", {}), "errors")
     arguments["errors"] = {k: _built(v, _ERRORS, f"errors.{k}") for k, v in errors.items()}
-    priors = _table(arguments.get("priors", {}), "priors")
-    arguments["priors"] = {name: _prior(_table(x, f"priors.{name}")) for name, x in priors.items()}
+    priors = require_table(arguments.get("priors", {}), "priors")
+    arguments["priors"] = {
+        name: _prior(require_table(x, f"priors.{name}")) for name, x in priors.items()
+    }
     if "covariance" in arguments:
         arguments["covariance"] = _built(arguments["covariance"], _COVARIANCES, "covariance")
     return kind(data=data, **arguments)
+
+
+def check_keys(specification: Mapping[str, Any], others: Sequence[str]) -> None:
+    """Refuse a key that is neither the model's nor among the ``others``."""
+    _chosen(dict(specification), "model", MODELS, "The model", others)
 
 
 def _name_of(value: Any, classes: Mapping[str, type]) -> str:
@@ -90,7 +98,7 @@ def _plain(value: Any) -> Any:
 
 
 def _built(given: Any, classes: Mapping[str, type], where: str) -> Any:
-    arguments = dict(_table({"kind": given} if isinstance(given, str) else given, where))
+    arguments = dict(require_table({"kind": given} if isinstance(given, str) else given, where))
     labels = arguments.pop("labels", None) if arguments.get("kind") == "misclassified" else None
     kind = _chosen(arguments, "kind", classes, where)
     for name in {"sd", "variance", "reliability"} & set(arguments):
@@ -104,23 +112,34 @@ def _built(given: Any, classes: Mapping[str, type], where: str) -> Any:
     return kind(**arguments)
 
 
-def _chosen(arguments: dict[str, Any], key: str, classes: Mapping[str, type], where: str) -> Any:
+def _chosen(
+    arguments: dict[str, Any],
+    key: str,
+    classes: Mapping[str, type],
+    where: str,
+    others: Sequence[str] = (),
+) -> Any:
     """Take the class's name out of the arguments, and check the rest against that class."""
+    noun = "key" if key == "model" else f"key of {where}"
     if key not in arguments:
+        for name in arguments:
+            if get_close_matches(name.lower(), [key], cutoff=0.7):
+                require_choice(noun, name, [key])
         raise SpecificationError(f"{where} needs {key} = one of {', '.join(map(repr, classes))}.")
     require_choice(f"{key} in {where}" if key != "model" else key, arguments[key], list(classes))
     kind = classes[arguments.pop(key)]
     parameters = {} if kind is type(None) else dict(inspect.signature(kind).parameters)
     parameters.pop("data", None)
+    labels = ["labels"] * (kind is Misclassified)
     for name in arguments:
-        require_choice("key" if key == "model" else f"key of {where}", name, [key, *parameters])
+        require_choice(noun, name, [key, *parameters, *labels, *others])
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in arguments:
             raise SpecificationError(f"{where} needs {name} = ...")
     return kind
 
 
-def _table(value: Any, where: str) -> Mapping[str, Any]:
+def require_table(value: Any, where: str) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise SpecificationError(f"{where} must be a table of keys and values, not {value!r}.")
     return value

@@ -15,10 +15,10 @@ from bayes_me.panel.frame import (
     refuse_numbers_as_text,
     rows_where,
 )
+from bayes_me.panel.limits import MAX_LEVELS
 
 #: The code of a missing value.
 MISSING = -1
-MAX_LEVELS = 30
 
 
 def find_levels(column: pd.Series, *, order_matters: str | None = None) -> tuple[Any, ...]:
@@ -43,7 +43,8 @@ def find_levels(column: pd.Series, *, order_matters: str | None = None) -> tuple
         raise DataError(
             f"The categories of {column.name!r} have no stated order, and {order_matters}. State "
             f"it: data[{column.name!r}] = pandas.Categorical(data[{column.name!r}], categories="
-            f"{levels}, ordered=True), with the categories from lowest to highest."
+            f"{levels}, ordered=True), with the categories from lowest to highest. For a file, "
+            "list them in types=."
         )
     if column.nunique() < 2:
         raise DataError(
@@ -80,5 +81,5 @@ def require_every_level(name: str, levels: Sequence[Any], codes: Array) -> None:
         raise DataError(
             f"Category {listing(absent)} of {name!r} never occurs in the rows that are used, so "
             "nothing can be estimated for it. Merge it with another category, or remove it with "
-            f"data[{name!r}].cat.remove_unused_categories()."
+            f"data[{name!r}].cat.remove_unused_categories(). For a file, list the others in types=."
         )

@@ -12,8 +12,9 @@ from formulaic.transforms import C
 
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, SpecificationError, listing
-from bayes_me.panel.formula import Terms, require_rowwise
+from bayes_me.panel.formula import Terms, column_counts, require_rowwise
 from bayes_me.panel.frame import is_categorical, rows_where
+from bayes_me.panel.limits import check_design, check_factor
 
 INTERCEPT = "Intercept"
 _RANK_TOLERANCE = 1e-7
@@ -53,7 +54,10 @@ def build_design(terms: Terms, frame: pd.DataFrame) -> Design:
     for name in used.columns:
         if used[name].dtype != float or name in terms.categorical:
             _require_two_values(used[name])
-    return _materialise(terms, terms.parsed, used)
+    check_design(column_counts(terms, used), len(used))
+    design = _materialise(terms, terms.parsed, used)
+    check_design({terms.text: len(design.names)}, len(used))
+    return design
 
 
 def _columns_of(terms: Terms, frame: pd.DataFrame) -> pd.DataFrame:
@@ -75,6 +79,7 @@ def _require_two_values(column: pd.Series) -> None:
 
 def _whole_number_labels(data: Any, *args: Any, **kwargs: Any) -> Any:
     """``C`` that names the level 2.0 as 2. Columns stay float, where powers cannot overflow."""
+    check_factor(getattr(data, "name", None) or "C(...)", pd.Series(data).nunique())
     if getattr(data, "dtype", None) == np.dtype(float) and np.all(data % 1 == 0):
         data = data.astype(np.int64)
     return C(data, *args, **kwargs)
@@ -91,6 +96,8 @@ def _materialise(terms: Terms, source: Any, frame: pd.DataFrame) -> Design:
         reason = str(error).partition(" They are")[0]
         raise DataError(f"The formula cannot be evaluated on these categories. {reason}") from None
     except (FormulaicError, ValueError, TypeError) as error:
+        if isinstance(error.__cause__, DataError):
+            raise error.__cause__ from None
         raise SpecificationError(
             f"The formula cannot be evaluated on these data. {error}"
         ) from None

@@ -1,19 +1,25 @@
 """Parse formulas, and find the columns that they read."""
 
 import ast
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import Any
 
 import formulaic
+import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Factor, Term
 from formulaic.utils.code import sanitize_variable_names
 
 from bayes_me.exceptions import SpecificationError, listing
-from bayes_me.panel.vocabulary import ACROSS_ROWS, RESERVED, STEPPED, dotted, require_listed
+from bayes_me.panel.limits import check_expansion, check_factor
+from bayes_me.panel.vocabulary import ACROSS_ROWS, BASES, RESERVED, STEPPED, dotted, require_listed
 
 _COMPARISON = "<"
+_BASIS_SIZE = re.compile(r"(?:\bdf *=|\bdegree *=|^[^\[]*?,) *(\d+) *[,)]")
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,11 @@ class Terms:
     def has_intercept(self) -> bool:
         return any(str(term) == "1" for term in self.parsed)
 
+    def factors(self, are_labels: bool) -> set[str]:
+        """The columns that enter as categories, if they hold labels or if they hold numbers."""
+        uses = (use for term in self.parsed for f in term.factors for use in _factor_uses(f))
+        return {name for name, within in uses if _is_factor(within, are_labels)}
+
     def without(self, columns: Collection[str]) -> "Terms":
         """The terms that read none of these columns."""
         kept = [
@@ -66,6 +77,28 @@ class Terms:
     def each(self) -> list["Terms"]:
         """Every term on its own."""
         return [_from_terms([term]) for term in self.parsed]
+
+
+def _is_factor(within: tuple[str, ...], is_label: bool) -> bool:
+    return within[-1:] == ("C",) or (is_label and set(within) <= {"I"})
+
+
+def column_counts(terms: Terms, frame: pd.DataFrame) -> dict[str, int]:
+    """About how many columns each term will have. Too large a factor is refused."""
+
+    def count(factor: Any) -> int:
+        widths = [1]
+        for name, within in _factor_uses(factor):
+            if _is_factor(within, frame[name].dtype != float) or ".astype" in within:
+                levels = frame[name].nunique()
+                if ".astype" not in within or "str" in factor.expr:
+                    check_factor(name, levels)
+                    widths.append(levels - 1)
+            if BASES & set(within):
+                widths += map(int, _BASIS_SIZE.findall(factor.expr))
+        return max(widths)
+
+    return {str(term): prod(map(count, term.factors)) for term in terms.parsed}
 
 
 def _from_terms(terms: list[Any]) -> Terms:
@@ -134,6 +167,7 @@ def _no_bars(text: str) -> str:
 
 def _parse(text: str, argument: str) -> Any:
     try:
+        check_expansion([token.token for token in tokenize(text)], text)
         return formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
         if "|" in text:

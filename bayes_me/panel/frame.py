@@ -1,7 +1,7 @@
 """Bring the user's columns to three plain kinds: float, Categorical and text."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -12,12 +12,39 @@ import pandas as pd
 
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, SpecificationError, listing, unknown
+from bayes_me.panel.limits import MAX_COUNT
+
+#: The key in ``DataFrame.attrs`` of a table that came from a file.
+_READ = "bayes_me_codes"
+
+
+def mark_as_read(table: pd.DataFrame, codes: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
+    """Note that a table came from a file, and the ``codes`` behind its value labels."""
+    table.attrs[_READ] = {name.casefold(): list(found) for name, found in codes.items() if found}
+    return table
+
+
+def label_codes(table: pd.DataFrame, name: str) -> list[Any]:
+    return table.attrs.get(_READ, {}).get(name.casefold(), [])
+
+
+def spelt_as(data: Any, names: Sequence[str]) -> Any:
+    """The data, with a file's columns under these names where only the letter case differs."""
+    if not (isinstance(data, pd.DataFrame) and _READ in data.attrs):
+        return data
+    spare = [column for column in data.columns if column not in names]
+    renamed = {}
+    for name in set(names) - set(data.columns):
+        alike = [column for column in spare if str(column).casefold() == name.casefold()]
+        if len(alike) == 1:
+            renamed[alike[0]] = name
+    return data.rename(columns=renamed)
 
 
 def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
     """A private pandas copy of the named columns, under the user's row labels."""
     wanted = list(dict.fromkeys(names))
-    table = data if isinstance(data, pd.DataFrame) else _foreign_frame(data)
+    table = spelt_as(data, wanted) if isinstance(data, pd.DataFrame) else _foreign_frame(data)
     available = list(table.columns)
     for name in wanted:
         if name not in available:
@@ -133,7 +160,7 @@ def refuse_numbers_as_text(column: pd.Series, way_out: str) -> None:
     )
     raise DataError(
         f"Column {column.name!r} {found}. Convert it with pandas.to_numeric, setting what is "
-        f"missing to NaN. {way_out}".rstrip()
+        f"missing to NaN. For a file, use missing= or types=. {way_out}".rstrip()
     )
 
 
@@ -158,5 +185,11 @@ def counts(column: pd.Series) -> Array:
             f"Column {column.name!r} must hold counts, but has negative or fractional values in "
             f"{rows_where(column, bad)}. For a rate, model the count and give the log of the "
             "exposure as offset=."
+        )
+    if (large := values > MAX_COUNT).any():
+        raise DataError(
+            f"Column {column.name!r} has counts of up to {np.nanmax(values):,.0f} in "
+            f"{rows_where(column, large)}, and at most {MAX_COUNT:,} is supported. If that is a "
+            "code for missing, set it to NaN. If not, model the logarithm as Gaussian."
         )
     return values

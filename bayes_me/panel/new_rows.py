@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, DataWarning, counted, emit, listing
-from bayes_me.panel.frame import plain_column, rows_where, select_columns
+from bayes_me.panel.frame import plain_column, rows_where, select_columns, spelt_as
 from bayes_me.panel.panel import Panel
 from bayes_me.panel.visits import clock_like_panel, like_panel
 
@@ -85,6 +85,7 @@ class Fitted:
         is_sequential, is_timed
             Whether a row's time matters for a new subject, and for a known one.
         """
+        data = spelt_as(data, list(self.source.columns))
         columns = list(getattr(data, "columns", []))
         keys = [self.subject] * (self.subject in columns and (known or self.time is None))
         table = select_columns(data, [*keys, *complete, *with_gaps, *uncoded])

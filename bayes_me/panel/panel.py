@@ -20,10 +20,12 @@ from bayes_me.panel.formula import Terms
 from bayes_me.panel.frame import (
     is_categorical,
     is_text,
+    label_codes,
     plain_column,
     refuse_numbers_as_text,
     rows_where,
 )
+from bayes_me.panel.limits import MAX_LEVELS, check_pairs, check_visits
 
 #: Columns that a formula over pairs of visits sees beside those of the later row.
 PAIR_COLUMNS = ("step", "lag")
@@ -107,6 +109,7 @@ def pairs_within(subject: Array) -> tuple[Array, Array]:
     """
     rows = np.arange(len(subject))
     following = np.searchsorted(subject, subject, side="right") - rows - 1
+    check_pairs(int(following.sum()))
     earlier = np.repeat(rows, following)
     offset = np.arange(len(earlier)) - np.repeat(np.cumsum(following) - following, following)
     return earlier, earlier + offset + 1
@@ -155,6 +158,8 @@ def build_panel(
     frame = frame.astype({name: c.dtype for name, c in columns.items()})
 
     ids = data[subject]
+    if time is not None:
+        _refuse_lost_spacing(data[time], label_codes(data, time))
     # Rows are numbered before any is dropped, so that a dropped row leaves its gap.
     clock = _row_order(ids) if time is None else read_clock(data[time])
     _refuse_duplicates(ids, clock, time)
@@ -166,14 +171,36 @@ def build_panel(
     keep, dropped = _usable_rows(gaps, ids)
 
     codes, labels = _subject_codes(ids[keep])
+    check_visits(codes, labels.rename(subject))
+    if subject in frame and len(labels) > MAX_LEVELS:
+        _refuse_id_as_factor(frame[subject], formulas)
     order = np.lexsort((clock[keep], codes))
     rows = np.flatnonzero(keep)[order]
     return Panel(frame.iloc[rows], rows, codes[order], labels.rename(subject), clock[rows], dropped)
 
 
+def _refuse_id_as_factor(ids: pd.Series, formulas: Sequence[Terms]) -> None:
+    if any(str(ids.name) in terms.factors(ids.dtype != float) for terms in formulas):
+        raise DataError(
+            f"The id {ids.name!r} is used as a factor, which gives each subject a coefficient. "
+            "Take it out of the formula: subject= already allows for the subjects' differences."
+        )
+
+
 def _row_order(ids: pd.Series) -> Array:
     codes = pd.Series(pd.factorize(ids)[0])
     return codes.groupby(codes).cumcount().to_numpy(dtype=float)
+
+
+def _refuse_lost_spacing(time: pd.Series, codes: list[Any]) -> None:
+    """Ordered labels count as one unit apart, which their codes in the file may not be."""
+    is_labelled = is_categorical(time) and all(isinstance(x, str) for x in time.cat.categories)
+    if is_labelled and codes and not isinstance(codes[0], str) and np.any(np.diff(codes) != 1):
+        raise DataError(
+            f"The time column {time.name!r} has labels for the codes {listing(codes)}, and labels "
+            f"count as one unit apart. To use the codes, read the file with types={{{time.name!r}: "
+            "'number'}. For equal steps, list the labels there."
+        )
 
 
 def read_clock(column: pd.Series) -> Array:
@@ -190,7 +217,8 @@ def read_clock(column: pd.Series) -> Array:
         raise DataError(
             f"The time column {column.name!r} holds text with no stated order, such as "
             f"{column.dropna().iloc[0]!r}. Convert it with pandas.to_datetime or "
-            "pandas.to_numeric, or make it an ordered pandas.Categorical."
+            "pandas.to_numeric, or make it an ordered pandas.Categorical. For a file, list its "
+            "values in types=."
         )
     return column.to_numpy()
 

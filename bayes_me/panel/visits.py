@@ -9,7 +9,7 @@ import pandas as pd
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, listing, unknown
 from bayes_me.panel.categories import encode
-from bayes_me.panel.frame import is_categorical, is_text, plain_column, select_columns
+from bayes_me.panel.frame import is_categorical, is_text, plain_column, select_columns, spelt_as
 from bayes_me.panel.panel import Panel, read_clock
 
 
@@ -26,6 +26,7 @@ def new_visits(
     if not hasattr(visits, "columns"):
         raise DataError("visits must be a DataFrame, or a dict by column such as {'group': 1}.")
     names = list(dict.fromkeys([*columns, *([time] if time else [])]))
+    visits = spelt_as(visits, names)
     if absent := [name for name in names if name not in visits.columns]:
         raise DataError(
             f"The covariance depends on {listing(absent)}. Give a value, or one for each visit, as "

@@ -10,8 +10,10 @@ from bayes_me.exceptions import SpecificationError
 
 _CODINGS = ["Treatment", "Poly", "Sum", "Helmert", "Diff"]
 _CONTRASTS = ["treatment", "SAS", "sum", "helmert", "diff", "poly"]
+#: They make several columns of one.
+BASES = {"poly", "bs", "cr", "cs", "cc"}
 #: The first row keeps the centres and knots of the fitted data.
-_TRANSFORMS = ["center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc"]
+_TRANSFORMS = ["center", "scale", "standardize", *BASES]
 _TRANSFORMS += ["C", "I", "Q", "abs", "exp", "exp2", "exp10", "log", "log2", "log10"]
 _NUMPY = ["abs", "sqrt", "cbrt", "square", "power", "exp", "expm1", "log", "log1p", "log2", "log10"]
 _NUMPY += ["sin", "cos", "tan", "arcsin", "arctan", "tanh", "arcsinh"]

@@ -93,13 +93,13 @@ class Comparison(Displayed):
 
         Unlike that function, it refuses fits of different data that have as many subjects.
         """
-        from bayes_me.backend.compat import import_arviz
+        from bayes_me.backend.compat import compare_unrounded
 
         fits = {label: fit for label, fit in self.fits.items() if isinstance(fit, PosteriorFit)}
         if len(fits) < 2:
             raise SpecificationError("loo() compares two or more posteriors. Fit by NUTS.")
         _require_same_responses(fits)
-        return import_arviz().compare({label: fit.loo(draws) for label, fit in fits.items()})
+        return compare_unrounded({label: fit.loo(draws) for label, fit in fits.items()})
 
     def _shared(self) -> list[str]:
         names = of_response(block for fit in self.fits.values() for block in fit._blocks)

@@ -1,9 +1,10 @@
 """One layout for what is printed in a terminal and shown in a notebook."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import pandas as pd
 
@@ -36,7 +37,7 @@ class Page:
             elif isinstance(part, str):
                 lines.append(part)
             else:
-                lines += part.to_string(float_format=format_number, index_names=False).splitlines()
+                lines += part.to_string(**_STYLE).splitlines()
         lines += [f"Warning: {message}" for message in self.warnings]
         return "\n".join(line.rstrip() for line in lines)
 
@@ -53,8 +54,7 @@ class Page:
             elif isinstance(part, str):
                 blocks.append(f"<p>{escape(part)}</p>")
             else:
-                options = {"na_rep": "", "index_names": False, "border": 0}
-                blocks.append(part.to_html(float_format=format_number, escape=True, **options))
+                blocks.append(part.to_html(escape=True, na_rep="", border=0, **_STYLE))
         blocks += [
             f'<p style="{_WARNING}"><strong>Warning:</strong> {escape(message)}</p>'
             for message in self.warnings
@@ -81,4 +81,17 @@ def format_number(value: float) -> str:
         return f"{value:.9g}"
     if value == 0 or 0.01 <= abs(value) < 100:
         return f"{value:.3f}"
-    return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:.2g}"
+    if 100 <= abs(value) < 1e7:
+        return f"{value:.{2 if abs(value) < 1000 else 0}f}"
+    return f"{value:.2g}"
+
+
+def _decimals(places: int) -> Callable[[float], str]:
+    return lambda value: f"{value:.{places}f}"
+
+
+_STYLE: dict[str, Any] = {
+    "float_format": format_number,
+    "formatters": {"r_hat": _decimals(3), "ess_bulk": _decimals(0), "ess_tail": _decimals(0)},
+    "index_names": False,
+}

@@ -81,7 +81,7 @@ def test_prior_draws_follow_the_stated_prior(fits, name):
     model = fits[name].model.replace(priors={term: pm.Normal.dist(1, 0.1)})
     with ignoring(bme.IdentificationWarning):
         idata = model.fit(
-            list(model._frequentist_methods())[0], progress=False
+            next(iter(model._frequentist_methods())), progress=False
         ).sample_prior_predictive(100)
     draws = idata["prior"]["coefficient"].sel(coefficient_term=term).to_numpy().ravel()
     assert stats.kstest(draws, stats.norm(1, 0.1).cdf).pvalue > 1e-3

@@ -97,7 +97,8 @@ def naive(study, seed):
     time.sleep(0.2)
     return study.model().naive().fit("gql")
 design = functools.partial(bme.studies.simulate_counts, 60)
-bme.studies.replicate(design, dict(gql="gql", naive=naive), 24, seed=5, workers=2, checkpoint={str(path)!r})
+analyses = dict(gql="gql", naive=naive)
+bme.studies.replicate(design, analyses, 24, seed=5, workers=2, checkpoint={str(path)!r})
 """
     with subprocess.Popen([sys.executable, "-c", script]) as process:
         while process.poll() is None and not (path.exists() and path.read_text().count("\n") > 10):

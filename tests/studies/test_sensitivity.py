@@ -68,7 +68,7 @@ def test_a_grid_is_every_combination_and_may_make_an_exact_column_misclassified(
         ["5%", 0.1],
     ]
     assert result.table["estimate"].notna().all()
-    assert len(result.plot()) == 5
+    assert [ax.get_title() for ax in result.plot()][:3] == ["W", "treatment", "C(visit)[T.2]"]
     assert "treatment[T.1]" in repr(result)
 
 

@@ -17,12 +17,10 @@ from bayes_me.panel.categories import MISSING, decode, require_every_level
 from bayes_me.panel.design import Design, Scaling, build_design, require_full_rank
 from bayes_me.panel.formula import Terms, parse_formula, parse_terms, refuse_uncertain
 from bayes_me.panel.frame import select_columns
+from bayes_me.panel.limits import MAX_STATES, check_design
 from bayes_me.panel.panel import PAIR_COLUMNS, Panel, build_panel, key_columns
 from bayes_me.panel.readings import Readings
 from bayes_me.parameters import Block
-
-#: The forward algorithm and the pair equations both cost the square of this.
-MAX_STATES = 64
 
 
 @dataclass(frozen=True)
@@ -250,6 +248,7 @@ def _checked_design(
 
     frame, codes = panel.frame[used], [_filled_codes(panel, c)[used] for c in covariates]
     recorded = build_design(terms, _at_codes(frame, covariates, codes))
+    check_design({terms.text: len(recorded.names)}, panel.n_rows * n_states)
     design = np.zeros((panel.n_rows, n_states, len(recorded.names) - 1))
     design[used] = design_by_state(recorded, frame, covariates)
 

@@ -89,7 +89,7 @@ def regressogram(observed: Observed, replicates: Array, ax: Any) -> Any:
     name = literal(observed.name)
     axes[0].set(xlabel="Visits apart", ylabel=f"GARP of the residuals of {name}")
     axes[1].set(xlabel="Visit", ylabel="Log innovation variance")
-    axes[0].legend(frameon=False)
+    axes[1].legend(*axes[0].get_legend_handles_labels(), frameon=False)
     return axes
 
 

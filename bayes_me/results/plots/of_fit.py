@@ -87,12 +87,12 @@ class FitPlots:
         return one_or_all(axes)
 
     def trace(self, parameters: Names = None, *, ax: Any = None) -> Any:
-        """MCEM's iterations: its log-likelihood, and each parameter with its final interval."""
+        """NUTS's chains, or MCEM's iterations with each parameter's final interval."""
+        if self._fit.method == "nuts":
+            return self._chains(parameters, ax)
         trace, summary = getattr(self._fit, "trace", None), self._fit.summary()
         if trace is None:
-            raise SpecificationError(
-                "Only MCEM keeps its iterations. For NUTS, pass fit.idata to ArviZ's trace plots."
-            )
+            raise SpecificationError("Only NUTS and MCEM keep their iterations.")
         names = ["loglik", *chosen_names(self._fit._blocks, parameters, among=self._varying)]
         axes = panels(ax, len(names), (3.3, 2.3))
         for each, name in zip(axes, names, strict=True):
@@ -134,6 +134,17 @@ class FitPlots:
             each.set_title(literal(name), fontsize="medium")
             each.set(xlabel="Subjects, in order of id", ylabel="Influence, in SEs", xticks=[])
         return one_or_all(axes)
+
+    def _chains(self, parameters: Names, ax: Any) -> Any:
+        drawn: Any = self._fit._parameters
+        names = chosen_names(self._fit._blocks, parameters, among=self._varying)
+        axes = panels(ax, len(names), (3.3, 2.0))
+        for each, name in zip(axes, names, strict=True):
+            each.set_prop_cycle(color=COLOURS)
+            each.plot(drawn.draws[..., list(drawn.names).index(name)].T, linewidth=0.4, alpha=0.7)
+            each.set_title(literal(name), fontsize="medium")
+            each.set_xlabel("Draw")
+        return axes
 
     @property
     def _varying(self) -> list[str]:

@@ -1,0 +1,98 @@
+"""What a specification file asks for. docs/command-line.md describes its keys."""
+
+import dataclasses
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayes_me.exceptions import DataError, SpecificationError, require_choice, require_count
+from bayes_me.models.base import Model, parse_options
+from bayes_me.models.specification import build_model, check_keys, require_table
+from bayes_me.reading.encodings import decode
+from bayes_me.reading.files import read_numbered
+from bayes_me.reading.options import Options
+
+NAIVE = "naive"
+METHODS = ("nuts", "mcem", "gql", "gee2")
+#: Every other key is an argument of the model.
+_KEYS = ("methods", "naive", "seed", "options", "data")
+
+
+@dataclass(frozen=True)
+class Step:
+    """One fit."""
+
+    model: Model
+    method: str
+    options: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    """The fits to make, by label, and the ``text`` of the specification."""
+
+    model: Model
+    steps: Mapping[str, Step]
+    seed: int
+    text: str
+
+
+def read_job(specification: Path, data: Path, seed: int | None) -> Job:
+    """Check all that can be checked without fitting."""
+    try:
+        text = decode(specification.read_bytes(), "utf-8")
+        arguments = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, DataError) as error:
+        raise SpecificationError(
+            f"{specification} is not a TOML specification, which comes before the data: {error}"
+        ) from None
+    check_keys(arguments, _KEYS)
+    given = {key: arguments.pop(key) for key in _KEYS if key in arguments}
+    seed = given.get("seed", 0) if seed is None else seed
+    require_count("seed", seed, 0)
+    model = build_model(arguments, _read(data, require_table(given.get("data", {}), "data")))
+    return Job(model, _steps(model, given), seed, text)
+
+
+def _read(path: Path, options: Mapping[str, Any]) -> Any:
+    for key in options:
+        require_choice("key of data", key, [field.name for field in dataclasses.fields(Options)])
+    try:
+        return read_numbered(path, Options(**options))
+    except DataError as error:
+        where = " Such options go under [data] in the specification." * ("=" in str(error))
+        raise DataError(f"{error}{where}") from None
+
+
+def _steps(model: Model, given: Mapping[str, Any]) -> dict[str, Step]:
+    methods, naive = given.get("methods", ["nuts"]), given.get(NAIVE, True)
+    methods = [methods] if isinstance(methods, str) else methods
+    if not (isinstance(methods, list) and methods):
+        raise SpecificationError(f'methods takes a list such as ["nuts"], not {methods!r}.')
+    if not isinstance(naive, bool):
+        raise SpecificationError(f"naive takes true or false, not {naive!r}.")
+    for method in methods:
+        require_choice("method of this model", method, ["nuts", *model._frequentist_methods()])
+    options = require_table(given.get("options", {}), "options")
+    for method, chosen in options.items():
+        require_choice("method in options", method, methods)
+        parse_options(_options_of(method), method, require_table(chosen, f"options.{method}"))
+
+    steps = {method: Step(model, method, options.get(method, {})) for method in methods}
+    if naive and model._errors:
+        quickest = max(methods, key=METHODS.index)
+        steps[NAIVE] = dataclasses.replace(steps[quickest], model=model.naive())
+    return steps
+
+
+def _options_of(method: str) -> type:
+    from bayes_me.bayes.nuts import NutsOptions
+    from bayes_me.frequentist.gee2.fit import Gee2Options
+    from bayes_me.frequentist.gql.fit import GqlOptions
+    from bayes_me.frequentist.mcem import McemOptions
+
+    return {"nuts": NutsOptions, "mcem": McemOptions, "gql": GqlOptions, "gee2": Gee2Options}[
+        method
+    ]

@@ -1,0 +1,75 @@
+"""What is done to a column alike in every format: missing codes, labels and stated types."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayes_me.exceptions import DataError, listing, unknown
+from bayes_me.panel.frame import is_categorical, mark_as_read, plain_label
+from bayes_me.reading.cells import as_text, typed
+from bayes_me.reading.labelled import Labels, apply_labels
+from bayes_me.reading.options import Options
+
+
+def finish(table: pd.DataFrame, labels: Labels, options: Options) -> pd.DataFrame:
+    known = {name.casefold() for name in table.columns}
+    for name in options.types:
+        if str(name).casefold() not in known:
+            raise DataError(unknown("column in types", name, list(table.columns)))
+    columns, codes = {}, {}
+    for name, column in table.items():
+        column = _without(column, options.missing)
+        if name in labels:
+            column, codes[name] = apply_labels(column, labels[name], options)
+        if (kind := options.type_of(name)) is not None:
+            column = _as_stated(column, kind, options)
+            codes.pop(name, None)
+        columns[name] = _simplest(column)
+    return mark_as_read(pd.DataFrame(columns), codes)
+
+
+def _without(column: pd.Series, missing: Sequence[str | float]) -> pd.Series:
+    """Stata, SPSS and SAS write missing text as empty text."""
+    texts = ["", *(code for code in missing if isinstance(code, str))]
+    numbers = [code for code in missing if not isinstance(code, str)]
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
+        return column.mask(column.isin(numbers))
+    texts += map(as_text, numbers)
+    if is_categorical(column):
+        absent = [level for level in column.cat.categories if level in [*texts, *numbers]]
+        return column.cat.remove_categories(absent)
+    if pd.api.types.infer_dtype(column, skipna=True) == "string":
+        column = column.str.strip()
+        return column.mask(column.isin(texts))
+    return column
+
+
+def _as_stated(column: pd.Series, kind: Any, options: Options) -> pd.Series:
+    if kind == "number" and pd.api.types.is_numeric_dtype(column):
+        return column
+    text = column.astype(object).map(as_text, na_action="ignore").astype(object)
+    if kind == "number":
+        return typed(text.fillna("").to_frame(), options, ",")[column.name]
+    if kind == "text":
+        return text
+    positions: Mapping[str, int] = {as_text(level): n for n, level in enumerate(kind)}
+    if len(stray := text.dropna()[lambda values: ~values.isin(list(positions))]):
+        raise DataError(
+            f"Column {column.name!r} has {listing(stray.unique())}, first in row {stray.index[0]}, "
+            f"but its stated categories are {listing(kind, 30)}. Add to them, or to missing=."
+        )
+    codes = text.map(positions).astype(float).fillna(-1).astype(int)
+    return pd.Series(pd.Categorical.from_codes(codes, list(kind), ordered=True), column.index)
+
+
+def _simplest(column: pd.Series) -> pd.Series:
+    """Whole numbers become integers, also as the levels of an R factor, where they are text."""
+    if is_categorical(column):
+        levels = column.cat.categories.tolist()
+        numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce")
+        if numbers.notna().all() and [*map(as_text, numbers)] == levels:
+            return column.cat.rename_categories([*map(plain_label, numbers)])
+    elif column.dtype == float and (column.abs() < 2**53).all() and (column % 1 == 0).all():
+        return column.astype("int64")
+    return column

@@ -1,0 +1,68 @@
+"""Numbers as they are written in different countries."""
+
+import re
+from collections.abc import Mapping
+
+import pandas as pd
+
+from bayes_me.exceptions import DataError
+
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+_OTHER = {".": ",", ",": "."}
+#: Floats hold no more digits than this, so anything longer is an id.
+_TOO_LONG = r"\d{16,}"
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]}{_SPACES}][0-9]{{3}})+)"
+    number = rf"(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][-+\u2212]?[0-9]+)?"
+    return re.compile(rf"[-+\u2212]?(?:{number}|[Ii]nf(?:inity)?)")
+
+
+_PATTERNS = {mark: _pattern(mark) for mark in _OTHER}
+
+
+def possible_marks(values: pd.Series) -> list[str]:
+    """The decimal marks under which every value is a number."""
+    distinct = values.unique().tolist()
+    return [mark for mark, form in _PATTERNS.items() if all(map(form.fullmatch, distinct))]
+
+
+def is_number(value: str, mark: str) -> bool:
+    return bool(_PATTERNS[mark].fullmatch(value))
+
+
+def parse(values: pd.Series, mark: str) -> pd.Series:
+    plain = str.maketrans({**dict.fromkeys(_OTHER[mark] + _SPACES), mark: ".", "\u2212": "-"})
+    return values.map({text: float(text.translate(plain)) for text in values.unique()})
+
+
+def is_identifier(values: pd.Series) -> bool:
+    """Whether these digits would lose something as numbers. Visits 01 to 12 would not."""
+    distinct = pd.Series(values.unique(), dtype=object)
+    if not distinct.str.fullmatch("[0-9]+").all():
+        return False
+    if distinct.str.fullmatch(_TOO_LONG).any():
+        return True
+    padded = distinct[distinct.str.match("0.")]
+    is_named = bool(re.search(r"(?i:^id\b|^id_|(\b|_)id$)|[a-z]I[Dd]$|ID$", str(values.name)))
+    collides = distinct.astype(float).duplicated().any()
+    return not padded.empty and bool(is_named or collides or padded.str.len().max() > 2)
+
+
+def choose_mark(values: pd.Series, marks: Mapping[str, list[str]], delimiter: str | None) -> str:
+    """The decimal mark of a column, given those that each column of the file allows."""
+    own = marks[str(values.name)]
+    unclear = values[values.str.contains("[.,]")]
+    if len(own) == 1 or unclear.empty:
+        return own[0]
+    if len(shown := {found[0] for found in marks.values() if len(found) == 1}) == 1:
+        return shown.pop()
+    # Where commas are decimal they do not part the cells, and a rounded value keeps its zeros.
+    has_points = "." in unclear.iloc[0]
+    if has_points and (delimiter == "," or (delimiter != ";" and len(unclear) == len(values))):
+        return "."
+    raise DataError(
+        f"In column {values.name!r}, {unclear.iloc[0]!r} on line {unclear.index[0]} could have a "
+        "decimal mark or a thousands separator. State the decimal mark: decimal='.' or decimal=','."
+    )
