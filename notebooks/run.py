@@ -21,7 +21,8 @@ def run(path: Path, *, keep: bool) -> None:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
         resources = {"metadata": {"path": folder}}
-        NotebookClient(notebook, timeout=600, record_timing=False, resources=resources).execute()
+        client = NotebookClient(notebook, timeout=600, record_timing=False, resources=resources)
+        client.execute()
     for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
         if output.get("name") == "stderr":
             output["text"] = _ORIGIN.sub("", output["text"])
