@@ -15,12 +15,14 @@ import numpy as np
 
 from bayes_me import __version__
 from bayes_me.batch.job import NAIVE, Job
+from bayes_me.parameters import Kind
 from bayes_me.results.comparison import Comparison
 from bayes_me.results.display import Page, Section
 from bayes_me.results.fit import Fit
 
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "pandas", "formulaic")
 _MOST_TRACES = 12
+_RATIOS: dict[Kind, str] = {"log_odds_ratio": "Odds", "log_rate_ratio": "Rate"}
 _DOCUMENT = """<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -84,7 +86,7 @@ def _summary(comparison: Comparison, notes: Sequence[str]) -> Iterator[str]:
 
 def _fit(fit: Fit) -> Iterator[str]:
     yield fit._repr_html_()
-    for kind, name in [("log_odds_ratio", "Odds"), ("log_rate_ratio", "Rate")]:
+    for kind, name in _RATIOS.items():
         if any(block.kind == kind for block in fit._blocks) and len(
             table := fit._ratios(kind, 0.95)
         ):

@@ -21,6 +21,7 @@ from bayes_me.exceptions import (
     require_count,
     unknown,
 )
+from bayes_me.panel.formula import parse_formula
 from bayes_me.panel.new_rows import Fitted
 from bayes_me.parameters import Block
 from bayes_me.results.display import Displayed
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from bayes_me.results.derived import Derived
     from bayes_me.target import Target
 
+#: A fit finds these by name, so no coefficient may have one.
+_SCALARS = {"var_subject", "var_residual", "dispersion", "rho", "attenuation"}
 Options = TypeVar("Options")
 #: ``method(options, seed, progress)``
 Method = Callable[[Mapping[str, Any], int, bool], Fit]
@@ -221,6 +224,8 @@ class Model(Displayed):
         """The end of a constructor."""
         statements = {"_priors": as_dict(priors, "priors"), "_fixed": as_dict(fixed, "fixed")}
         self.__dict__.update(statements)
+        if taken := _SCALARS & set(map(str, parse_formula(self.formula)[1].parsed)):
+            raise SpecificationError(f"A parameter is named {min(taken)!r}. Rename that column.")
         self._check_statements()
         self.__dict__.update(_notes=(*notes, *self._doubts()))
         for warning in self._notes:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
+from bayes_me.panel.design import build_design
 from bayes_me.panel.formula import Terms
 from bayes_me.panel.frame import is_categorical, plain_label
 
@@ -29,7 +30,8 @@ class Contrast:
 def contrasts(terms: Terms, frame: pd.DataFrame, name: str) -> Iterator[Contrast]:
     """Each level against the first, or the change per unit of a number.
 
-    A number that the formula cuts into steps has no slope, so it goes from quartile to quartile.
+    A number that the formula cuts into steps has no slope, so it goes from quartile to quartile,
+    or from end to end if no step lies between those.
     """
     column = frame[name]
 
@@ -45,6 +47,9 @@ def contrasts(terms: Terms, frame: pd.DataFrame, name: str) -> Iterator[Contrast
             yield Contrast(f"{stem}[T.{plain_label(level)}]", at(levels[0]), at(level))
     elif is_stepped:
         low, high = column.quantile([0.25, 0.75], interpolation="nearest")
+        own = build_design(terms.free_of(set(terms.columns) - {name}), frame).values
+        if np.array_equal(*(own[(column == end).argmax()] for end in (low, high))):
+            low, high = levels[0], levels[-1]
         yield Contrast(f"{name}[{low:.4g}->{high:.4g}]", at(low), at(high))
     elif len(levels) == 2:
         yield Contrast(name, at(levels[0]), at(levels[1]), levels[1] - levels[0])

@@ -44,6 +44,8 @@ class Measurements:
         What the mean of the truth depends on.
     naive
         (rows,) What an analysis that ignores the error would use.
+    unseen
+        If ``exposure`` is itself a prediction, a root of the covariance of its error.
     """
 
     name: str
@@ -59,6 +61,7 @@ class Measurements:
     exposure: Columns
     calibration: Calibration | None
     naive: Array
+    unseen: Array | None = None
 
     @property
     def slope(self) -> float:

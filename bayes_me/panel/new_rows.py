@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, DataWarning, counted, emit, listing
+from bayes_me.panel.formula import Terms
 from bayes_me.panel.frame import plain_column, rows_where, select_columns, spelt_as
 from bayes_me.panel.panel import Panel
 from bayes_me.panel.visits import clock_like_panel, like_panel
@@ -31,6 +32,8 @@ class NewRows:
         (rows,) Positions among the panel's subjects and rows, or ``NEW``.
     time
         (rows,) On the panel's clock.
+    seen_as
+        (rows,) As ``subject``, even where a subject is to be taken as new.
     """
 
     positions: Array
@@ -38,12 +41,13 @@ class NewRows:
     subject: Array
     visit: Array
     time: Array
+    seen_as: Array
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def take(self, rows: Array) -> "NewRows":
-        arrays = (self.subject[rows], self.visit[rows], self.time[rows])
+        arrays = (self.subject[rows], self.visit[rows], self.time[rows], self.seen_as[rows])
         return NewRows(self.positions[rows], self.frame.iloc[rows], *arrays)
 
 
@@ -59,8 +63,9 @@ class Fitted:
     def rows(self) -> NewRows:
         """The panel's own."""
         panel = self.panel
+        visit = np.arange(panel.n_rows)
         return NewRows(
-            panel.positions, panel.frame, panel.subject, np.arange(panel.n_rows), panel.time
+            panel.positions, panel.frame, panel.subject, visit, panel.time, panel.subject
         )
 
     def read(
@@ -87,7 +92,9 @@ class Fitted:
         """
         data = spelt_as(data, list(self.source.columns))
         columns = list(getattr(data, "columns", []))
-        keys = [self.subject] * (self.subject in columns and (known or self.time is None))
+        keys = [self.subject] * (
+            self.subject in columns and (known or is_sequential or not self.time)
+        )
         table = select_columns(data, [*keys, *complete, *with_gaps, *uncoded])
         subject = self._subjects(table[self.subject]) if keys else np.full(len(table), NEW)
         timed = self.time is not None and (is_sequential or (known and bool(subject.max() != NEW)))
@@ -103,16 +110,18 @@ class Fitted:
             coded = like_panel(usable[name], self.source[name], self.panel.frame[name])
             frame[name] = pd.Series(coded, frame.index, self.panel.frame[name].dtype)
         if self.time is None:
-            visit, time = self._by_label(usable.index, subject, is_timed and known)
+            in_order = is_sequential or (is_timed and known)
+            visit, time = self._by_label(frame[list(complete)], subject, in_order)
         else:
             time = np.zeros(len(usable))
             if timed:
                 time = clock_like_panel(usable[self.time], self.source[self.time], self.panel)
             visits = pd.MultiIndex.from_arrays([self.panel.subject, self.panel.time.round(9)])
             visit = visits.get_indexer(pd.MultiIndex.from_arrays([subject, time.round(9)]))
+        seen_as = subject
         if not known:
             subject = visit = np.full(len(usable), NEW)
-        return NewRows(positions, frame, subject, visit, time), table.index
+        return NewRows(positions, frame, subject, visit, time, seen_as), table.index
 
     def _subjects(self, ids: pd.Series) -> Array:
         """7, 7.0 and "7" are one subject."""
@@ -124,19 +133,22 @@ class Fitted:
         codes, found = pd.factorize(ids)
         return np.array([*(known.get(text(label), NEW) for label in found.tolist()), NEW])[codes]
 
-    def _by_label(self, index: pd.Index, subject: Array, in_order: bool) -> tuple[Array, Array]:
+    def _by_label(self, frame: pd.DataFrame, subject: Array, in_order: bool) -> tuple[Array, Array]:
         """Without a time column, a row's label says which visit it is. Any other comes next."""
         panel = self.panel
         pairs = list(zip(panel.subject.tolist(), panel.frame.index, strict=True))
         visits = {pair: row for row, pair in enumerate(pairs)}
-        wanted = zip(subject.tolist(), index, strict=True)
+        wanted = zip(subject.tolist(), frame.index, strict=True)
         visit = np.array([visits.get(pair, NEW) for pair in wanted])
         added = subject[(subject != NEW) & (visit == NEW)]
         is_unclear = len(visits) < len(pairs) and (visit != NEW).any()
-        if is_unclear or (in_order and len(np.unique(added)) < len(added)):
+        # A new frame's labels may equal the fitted ones by chance.
+        fitted = panel.frame[frame.columns].to_numpy()[visit[visit != NEW]]
+        is_changed = (frame.to_numpy()[visit != NEW] != fitted).any()
+        if is_unclear or (in_order and (is_changed or len(np.unique(added)) < len(added))):
             raise DataError(
                 "The model has no time=, so it cannot tell which visits these rows are. Fit it "
-                "with a time column, or pass subjects='new'."
+                "with a time column, or leave out the subject's id to predict for new subjects."
             )
         last = panel.time[np.searchsorted(panel.subject, subject, side="right") - 1]
         return visit, np.where(visit != NEW, panel.time[visit], (subject != NEW) * (last + 1))
@@ -155,6 +167,21 @@ def _usable(table: pd.DataFrame, complete: Sequence[str]) -> Array:
             )
         )
     return np.flatnonzero(~lost)
+
+
+def with_fitted_levels(rows: NewRows, terms: Terms, fitted: pd.DataFrame) -> NewRows:
+    """Without the rows of a category that has no coefficient, because it had no response."""
+    for name in terms.columns:
+        if name not in rows.frame or name not in terms.factors(fitted[name].dtype != float):
+            continue
+        column = rows.frame[name]
+        if (lost := (column.notna() & ~column.isin(fitted[name].unique())).to_numpy()).any():
+            cause = f"no response was fitted at {name} = {listing(column[lost].unique())}"
+            if lost.all():
+                raise DataError(f"No row can be predicted: {cause}.")
+            emit(DataWarning(f"The prediction is NaN in {rows_where(column, lost)}: {cause}."))
+            rows = rows.take(np.flatnonzero(~lost))
+    return rows
 
 
 def require_as_fitted(rows: NewRows, name: str, given: Array, fitted: Array) -> None:

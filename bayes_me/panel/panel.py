@@ -16,6 +16,7 @@ from bayes_me.exceptions import (
     counted,
     listing,
 )
+from bayes_me.panel.design import Scaling
 from bayes_me.panel.formula import Terms
 from bayes_me.panel.frame import (
     is_categorical,
@@ -73,6 +74,20 @@ class Panel:
         """(rows, columns) Each column's mean within the row's subject."""
         sums = np.add.reduceat(values, np.flatnonzero(self.is_first))
         return (sums / np.bincount(self.subject)[:, None])[self.subject]
+
+    def expected_means(self, values: Array, new: Array) -> tuple[Array, Array]:
+        """`subject_means` for new subjects of whom one row each is known, by regression.
+
+        The second result is a (columns, columns) root of the covariance of what that leaves out.
+        """
+        scaling, means = Scaling.of(values), self.subject_means(values)
+        known, asked = (np.c_[np.ones(len(x)), scaling.apply(x)] for x in (values, new))
+        # A column that is constant within subjects has nothing to predict, and stays exact.
+        gaps = np.where(np.isclose(means, values, rtol=1e-12, atol=0), 0, means - values)
+        slopes = np.linalg.lstsq(known, gaps, rcond=1e-10)[0]
+        left = gaps - known @ slopes
+        root = np.asarray(np.linalg.qr(left / np.sqrt(len(left)), mode="r"))
+        return new + asked @ slopes, root.T
 
 
 def pair_frame(frame: pd.DataFrame, time: Array, earlier: Array, later: Array) -> pd.DataFrame:

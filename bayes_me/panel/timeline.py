@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
-from bayes_me.exceptions import DataError
+from bayes_me.exceptions import DataError, SpecificationWarning, emit
+from bayes_me.panel.frame import rows_where
 from bayes_me.panel.new_rows import NEW, NewRows
 from bayes_me.panel.panel import Panel, visit_numbers
 
@@ -63,6 +64,20 @@ class Timeline:
         return Panel(frame, self.origin, self.sequence, labels, self.time, ())
 
 
+def warn_if_unplaced(panel: Panel, rows: NewRows, has_time: bool) -> None:
+    """For models in which a row's place among its subject's visits changes the prediction."""
+    unplaced = rows.seen_as == NEW
+    if unplaced.any() and not (has_time and _Schedule(panel).has_common_start):
+        cause = "subjects start at different times" if has_time else "the model has no time="
+        emit(
+            SpecificationWarning(
+                f"Since {cause}, each row of an unseen subject is predicted as a first visit "
+                f"({rows_where(rows.frame, unplaced)}). For later visits, fit the model with the "
+                "time since entry as time=."
+            )
+        )
+
+
 def timelines(panel: Panel, rows: NewRows, *, stand_ins: bool) -> Iterator[Timeline]:
     """Known subjects and new ones come in separate groups."""
     bounds = np.searchsorted(panel.subject, np.arange(panel.n_subjects + 1))
@@ -96,7 +111,7 @@ def _sequence(
     is_stand_in = np.zeros(len(history), dtype=bool)
     if rows.visit[chosen[0]] == NEW:
         time = rows.time[chosen[0]]
-        missed = [] if schedule is None else schedule.between(times, time)
+        missed = [] if schedule is None else schedule.before(time, times, rows.seen_as[chosen[0]])
         place = int(np.searchsorted(times, time))
         times = np.insert(times, place, [*missed, time])
         origin = np.insert(history, place, [panel.n_rows + chosen[0]] * (len(missed) + 1))
@@ -127,9 +142,19 @@ class _Schedule:
         self._gaps = gaps.groupby(visit_numbers(panel.subject)[later]).median().tolist()
         low, start, high = np.quantile(panel.time[~later], [0.25, 0.5, 0.75])
         self._typical = float(gaps.median())
-        self._start = start if high - low <= self._typical else np.inf
+        self.has_common_start = not self._gaps or high - low <= self._typical
+        self._start, self._panel = start if self.has_common_start else np.inf, panel
 
-    def between(self, history: Array, time: float) -> list[float]:
+    def before(self, time: float, history: Array, seen_as: int) -> list[float]:
+        """The stand-ins of a row. Without a common start, a subject who is only taken as new keeps
+        the times of its own visits."""
+        if len(history) or self.has_common_start or seen_as == NEW:
+            return self._between(history, time)
+        bounds = np.searchsorted(self._panel.subject, [seen_as, seen_as + 1])
+        own = self._panel.time[slice(*bounds)]
+        return [*own[own < time - 1e-9].tolist(), *self._between(own, time)]
+
+    def _between(self, history: Array, time: float) -> list[float]:
         """The visits that are due after ``history``, and at least half a gap before ``time``."""
         if not self._gaps:
             return []

@@ -19,12 +19,12 @@ _NUMPY = ["abs", "sqrt", "cbrt", "square", "power", "exp", "expm1", "log", "log1
 _NUMPY += ["sin", "cos", "tan", "arcsin", "arctan", "tanh", "arcsinh"]
 _NUMPY += ["maximum", "minimum", "clip", "where", "logical_and", "logical_or", "logical_not"]
 _ROUNDING = ["floor", "ceil", "round", "sign", "digitize", "isin"]
-_SUMMARIES = ["mean", "median", "std", "var", "min", "max", "sum", "quantile", "cumsum"]
+_SUMMARIES = ["mean", "median", "std", "var", "min", "max", "sum", "quantile"]
 
 #: Their result jumps as a value changes. A leading dot marks a method of a column.
 STEPPED = {*(f"np.{name}" for name in _ROUNDING), "C", ".round", ".isin", ".between", ".astype"}
 #: Their result on one row depends on the others.
-ACROSS_ROWS = {f"{on}.{name}" for on in ("np", "") for name in _SUMMARIES} | {".rank", ".shift"}
+ACROSS_ROWS = {f"{on}.{name}" for on in ("np", "") for name in _SUMMARIES} | {".rank"}
 FUNCTIONS = {*_TRANSFORMS, *_CODINGS, *STEPPED, *ACROSS_ROWS, ".abs", ".clip"}
 FUNCTIONS |= {f"np.{name}" for name in _NUMPY} | {f"contr.{name}" for name in _CONTRASTS}
 #: Names that are not columns.
@@ -63,10 +63,12 @@ def require_listed(node: ast.AST) -> None:
 
 
 def _require_function(node: ast.AST) -> None:
-    if dotted(node) == "lag":
+    if (name := dotted(node).rpartition(".")[2]) in ("lag", "shift", "diff", "cumsum") and (
+        dotted(node) not in FUNCTIONS
+    ):
         raise SpecificationError(
-            "lag() would run across subjects. Compute the column first, with "
-            "data.groupby(subject)[column].shift()."
+            f"{name}() would run across subjects. Compute the column first, with "
+            f"data.groupby(subject)[column].{name.replace('lag', 'shift')}()."
         )
     if dotted(node) not in FUNCTIONS:
         raise SpecificationError(

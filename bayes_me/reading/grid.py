@@ -57,7 +57,7 @@ def _header_line(rows: Mapping[int, list[Any]]) -> int:
     """The first row of words that is as full as the data. Titles have fewer cells."""
     top = dict(islice(rows.items(), 300))
     usual = median_low(_filled(cells) for cells in list(top.values())[len(top) // 2 :])
-    words = []
+    words: list[int] = []
     for line, cells in top.items():
         if _filled(cells) >= usual and _numbers(cells) and (words or _numbers(cells) > usual / 2):
             break

@@ -25,7 +25,7 @@ def read_labelled(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataF
     table, about = getattr(pyreadstat, f"read_{kind}")(path, **options)
     labels = dict(about.variable_value_labels)
     if kind == "sav":
-        ranges = pyreadstat.read_sav(path, metadataonly=True, user_missing=True, **options)[1]
+        ranges: Any = pyreadstat.read_sav(path, metadataonly=True, user_missing=True, **options)[1]
         for name in labels.keys() & ranges.missing_ranges:
             for span in ranges.missing_ranges[name]:
                 labels[name] = {

@@ -57,7 +57,8 @@ def _long_integers(values: Any, _: Any) -> Any:
 
 def _labelled(values: Any, attributes: Mapping[str, Any]) -> pd.Series:
     column, labels = _column(values), {}
-    if hasattr(codes := attributes.get("labels"), "coords"):
+    codes: Any = attributes.get("labels")
+    if hasattr(codes, "coords"):
         names = codes.coords[codes.dims[0]].to_numpy().tolist()
         labels = dict(zip(codes.to_numpy().tolist(), names, strict=True))
     for known in (pd.Series(list(labels), dtype=column.dtype), column):

@@ -15,6 +15,9 @@ from bayes_me.results.derived import Derived, draws_table, shifted, wald_table
 if TYPE_CHECKING:
     from bayes_me.frequentist.estimate import Uncertainty
 
+#: Of a difference, in standard errors.
+_STEP = 1e-4
+
 
 class Parameters(ABC):
     """``centre`` is the estimate, or the posterior median, of each of ``names``.
@@ -78,27 +81,42 @@ class Approximated(Parameters):
         return Approximated([*self.names, *names], self.kinds + kinds, values, spread)
 
     def sample(self, count: int, seed: int = 0) -> Array:
+        se, free, scales, axes = self._principal_axes()
+        # Drawn by parameter, so that joining others leaves the draws of these as they were.
+        half = np.random.default_rng(seed).normal(size=(len(free), -(-count // 2))).T
+        reach = np.zeros((count, len(se)))
+        reach[:, free] = np.vstack([half, -half])[:count] @ (axes * scales @ axes.T) * se[free]
+        return shifted(self.centre, reach, self.kinds)
+
+    def derive(self, derived: Derived, level: float) -> pd.DataFrame:
+        """By the delta method.
+
+        Differences are taken along the principal axes. Those of single parameters would cancel
+        where these are highly correlated, as in a polynomial of the calendar year.
+        """
+        (se, free, scales, axes), centre = self._principal_axes(), derived.function(self.centre)
+        slopes, changes = np.zeros((len(centre), len(se))), np.zeros((len(centre), len(free)))
+        for k, axis in enumerate(axes.T):
+            step = np.zeros(len(se))
+            step[free] = _STEP * scales[k] * axis * se[free]
+            ends = [derived.function(self.centre + sign * step) for sign in (1, -1)]
+            changes[:, k] = (ends[0] - ends[1]) / (2 * _STEP * scales[k])
+        slopes[:, free] = changes @ axes.T / se[free]
+        steps = np.where(self.spread.on_limit, 1e-6, 1e-6 * se)
+        for k in np.flatnonzero(self.spread.undetermined & (steps > 0)).tolist():
+            slopes[:, k] = (derived.function(self.centre + np.diag(steps)[k]) - centre) / steps[k]
+        kinds = derived.kinds or ["plain"] * len(centre)
+        return wald_table(centre, self.spread.standard_errors(slopes), kinds, derived.index, level)
+
+    def _principal_axes(self) -> tuple[Array, Array, Array, Array]:
+        """The standard errors, the places of those that are known and not zero, and the scales and
+        axes of their correlation."""
         se = np.sqrt(np.abs(np.diag(self.spread.cov)))
         free = np.flatnonzero((se > 0) & ~self.spread.undetermined)
         correlation = self.spread.cov[np.ix_(free, free)] / np.outer(se[free], se[free])
         # A parameter that follows from the others leaves an eigenvalue of zero, up to rounding.
-        values, vectors = np.linalg.eigh(correlation)
-        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        half = np.random.default_rng(seed).normal(size=(-(-count // 2), len(free)))
-        reach = np.zeros((count, len(se)))
-        reach[:, free] = np.vstack([half, -half])[:count] @ root * se[free]
-        return shifted(self.centre, reach, self.kinds)
-
-    def derive(self, derived: Derived, level: float) -> pd.DataFrame:
-        """By the delta method."""
-        se, centre = np.sqrt(np.abs(np.diag(self.spread.cov))), derived.function(self.centre)
-        moving = np.flatnonzero((se > 0) | self.spread.on_limit)
-        steps = np.where(self.spread.on_limit, 1e-6, 1e-6 * se)
-        slopes = np.zeros((len(centre), len(se)))
-        for index, step in zip(moving, np.diag(steps)[moving], strict=True):
-            slopes[:, index] = (derived.function(self.centre + step) - centre) / steps[index]
-        kinds = derived.kinds or ["plain"] * len(centre)
-        return wald_table(centre, self.spread.standard_errors(slopes), kinds, derived.index, level)
+        values, axes = np.linalg.eigh(correlation)
+        return se, free, np.sqrt(np.maximum(values, 1e-16)), axes
 
 
 def evenly(count: int, total: int) -> Array:

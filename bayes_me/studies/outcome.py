@@ -13,7 +13,11 @@ from bayes_me.studies.checkpoint import Record
 
 #: From best to worst. A flagged fit converged, but warned of something else.
 STATUSES = "ok", "flagged", "not converged", "failed"
-OK, FLAGGED, NOT_CONVERGED, FAILED = STATUSES
+OK = "ok"
+FLAGGED = "flagged"
+NOT_CONVERGED = "not converged"
+FAILED = "failed"
+STATUSES = (OK, FLAGGED, NOT_CONVERGED, FAILED)
 
 
 def attempt(analysis: Callable[[], Any], level: float) -> Record:

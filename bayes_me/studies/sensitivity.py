@@ -17,6 +17,7 @@ from bayes_me.exceptions import (
     ConvergenceWarning,
     SpecificationError,
     emit,
+    listing,
     require_choice,
     require_count,
 )
@@ -106,8 +107,8 @@ def sensitivity(
     with warnings.catch_warnings(action="ignore", category=BayesMeWarning):
         # A column that becomes misclassified becomes categorical, which renames its terms.
         varied = model.replace(errors=errors[fitted[0]])
-    terms = varied._data.terms if isinstance(varied, Ordinal) else varied._data.design.names
-    result = Sensitivity(*tabulate(zip(keys, records, strict=True)), terms, level, null)
+    tables = tabulate(zip(keys, records, strict=True))
+    result = Sensitivity(*tables, _coefficients(varied), level, null)
     if trouble := result._trouble():
         emit(ConvergenceWarning(" ".join(trouble)))
     return result
@@ -136,9 +137,21 @@ class _Refit:
 
     def __call__(self, index: int) -> Record:
         def analysis() -> Any:
-            return self.model.replace(errors=self.errors[index]).fit(self.method, **self.options)
+            model = self.model.replace(errors=self.errors[index])
+            stated = {*self.model.fixed, *self.model.priors} & set(_coefficients(self.model))
+            if lost := sorted(stated - set(model._names)):
+                raise SpecificationError(
+                    f"A misclassified column is categorical, so {listing(lost)} in fixed= or "
+                    "priors= has another name. Give the model a Misclassified for that column, "
+                    "and state the value under its new name."
+                )
+            return model.fit(self.method, **self.options)
 
         return attempt(analysis, self.level)
+
+
+def _coefficients(model: Model) -> Sequence[str]:
+    return model._data.terms if isinstance(model, Ordinal) else model._data.design.names
 
 
 def _axes(model: Model, grid: Any) -> list[_Axis]:
@@ -207,6 +220,7 @@ def _misread(model: Ordinal, column: str, argument: str, value: Any) -> Misclass
         )
     levels = find_levels(model._data.panel.frame[column])
     matrix, weight = (None, None) if stated is None else rates_in_order(stated, column, levels)
+    rates: Any
     if argument == "rate":
         eye, most = np.eye(len(levels)), 1 - 1 / len(levels)
         if not 0 <= value < most:
@@ -217,7 +231,9 @@ def _misread(model: Ordinal, column: str, argument: str, value: Any) -> Misclass
         wrong = (1 - eye) * (1 if matrix is None else matrix)
         wrong = np.where(wrong.any(axis=1, keepdims=True), wrong, 1 - eye)
         rates = (1 - value) * eye + value * wrong / wrong.sum(axis=1, keepdims=True)
-        value = pd.DataFrame(rates, levels, levels)
+    else:
+        rates = rates_in_order(Misclassified(value), column, levels)[0]
+    value = pd.DataFrame(rates, levels, levels)
     kept: dict[str, Any] = (
         {} if stated is None else {"level": stated.level, "exposure": stated.exposure}
     )

@@ -77,7 +77,9 @@ BAD_FORMULAS = {
     "S ~ W + lag(treatment)": "across subjects",
     "S ~ W + np.log(treatment)": "infinite or undefined in rows 300, 301",
     "S ~ W + C(visit, levels=[1, 2])": "cannot be evaluated",
-    "S ~ W + I(W.shift(1) == 1)": "other rows' readings",
+    "S ~ W + I(W.shift(1) == 1)": "across subjects",
+    "S ~ W + np.cumsum(treatment)": "across subjects",
+    "S ~ W + I(W == W.max())": "other rows' readings",
 }
 
 

@@ -50,6 +50,8 @@ def test_gaussian_predictions_and_true_values_equal_dense_normal_theory(case):
         ours = np.ravel([truth.loc[rows.index, (name, "estimate")] for name in errors])
         assert ours == pytest.approx(x, abs=1e-5)
         assert fitted.loc[rows.index, "estimate"].to_numpy() == pytest.approx(mean, abs=1e-5)
+        if any(getattr(error, "level", "") == "subject" for error in errors.values()):
+            continue  # one row does not give its subject's mean z: see test_prediction_edges.py
         row = rows.iloc[-1:].assign(y=np.nan, x_seen=np.nan, s_seen=np.nan, exposed=np.nan)
         assert alone[row.index[0]] == pytest.approx(dense_posterior(row, covariates, p)[1][0])
 

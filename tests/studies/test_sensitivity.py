@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import bayes_me as bme
+from bayes_me.studies.sensitivity import _misread
 from tests.helpers import P, glmm, ignoring, mcem, ordinal
 
 
@@ -88,3 +89,13 @@ def test_a_grid_is_every_combination_and_may_make_an_exact_column_misclassified(
 def test_a_grid_that_cannot_be_run_is_refused(confounded, grid, options, message):
     with pytest.raises(bme.SpecificationError, match=message):
         bme.sensitivity(confounded, grid, "mcem", **options)
+
+
+def test_a_fixed_value_is_never_freed_and_a_matrix_keeps_its_rows_weights(small):
+    model = ordinal(small, "S ~ treatment", errors=None, fixed={"treatment": -0.5})
+    with pytest.raises(bme.SpecificationError, match="'treatment' in fixed="):
+        bme.sensitivity(model, {"treatment": {"rate": [0, 0.05]}}, "gee2")
+    model = ordinal(small, errors={"S": bme.Misclassified(P, concentration=[10, 100, 1000])})
+    varied = _misread(model, "S", "matrix", pd.DataFrame(P).iloc[::-1, ::-1])
+    assert varied.concentration.tolist() == [10, 100, 1000]
+    np.testing.assert_allclose(varied.matrix, P)

@@ -65,6 +65,10 @@ def law_at(covariates: Sequence[Measurements], values: Values) -> ErrorLaw:
         shifts.append(pt.sum(design * bias[:-1], axis=1))
         slopes.append(bias[-1])
     roots = {part: _root_at(covariates, part, values) for part in ("between", "within")}
+    for place, m in zip(np.eye(len(covariates)), covariates, strict=True):
+        if m.unseen is not None:
+            spread = pt.sqrt(pt.sqr(pt.dot(values.take(exposure_block(m).names), m.unseen)).sum())
+            roots["between"] = pt.concatenate([roots["between"], place[:, None] * spread], axis=1)
     error_sds = [pt.sqrt(values[f"error_var[{m.name}]"]) for m in covariates]
     return _assembled(covariates, means, roots, error_sds, slopes, shifts)
 

@@ -28,6 +28,8 @@ class Needs:
         Each covariate's formulas.
     complete
         Other columns, as terms.
+    readings
+        Each covariate's own columns, without any validated one.
     """
 
     records: list[str]
@@ -35,6 +37,7 @@ class Needs:
     exposure: dict[str, Terms]
     calibration: dict[str, Terms]
     complete: list[Terms]
+    readings: dict[str, list[str]]
 
     def optional(self, required: Collection[str]) -> list[str]:
         """The columns in which gaps are allowed, given those that formulas read."""
@@ -55,15 +58,16 @@ def find_needs(errors: Mapping[str, ContinuousError], terms: Terms) -> Needs:
             )
     # An assigned value is known exactly, so it may predict the other true covariates.
     read = [name for name, error in errors.items() if not isinstance(error, Berkson)]
-    needs = Needs([], [], {}, {}, [])
+    needs = Needs([], [], {}, {}, [], {})
     records = needs.records
     for name, error in errors.items():
         sizes = [value for value in stated_sizes(error).values() if isinstance(value, str)]
+        needs.readings[name] = list(getattr(error, "replicates", None) or [name])
         records += [error.truth] if error.truth else []
         if isinstance(error, Berkson):
             needs.complete.append(column_terms([name, *sizes]))
             continue
-        records += getattr(error, "replicates", None) or [name]
+        records += needs.readings[name]
         needs.sizes.extend(sizes)
         text, default = getattr(error, "exposure", None), terms.free_of(read)
         if isinstance(error, Calibrated):

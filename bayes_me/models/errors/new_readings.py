@@ -32,7 +32,7 @@ def unread(fitted: Measurements, rows: NewRows) -> Measurements:
 def read_new(
     fitted: Measurements, error: ContinuousError, needs: Needs, rows: NewRows, panel: Panel
 ) -> Measurements:
-    columns = getattr(error, "replicates", None) or [fitted.name]
+    columns = needs.readings[fitted.name]
     for name in columns:
         require_as_fitted(rows, name, numbers(rows.frame[name]), numbers(panel.frame[name]))
     readings = np.column_stack([numbers(rows.frame[name]) for name in columns])
@@ -53,7 +53,12 @@ def read_new(
             copied = np.isclose(new_column, mean_by(column, panel.subject)[rows.subject], 1e-9, 0)
             new_column[is_known & copied] = np.nan
     exposure = design(needs.exposure[fitted.name], fitted.exposure.names)
-    exposure = np.where(is_known[:, None], fitted.exposure.values[first], exposure)
+    if fitted.per_subject:
+        full = build_design(needs.exposure[fitted.name], panel.frame)
+        kept = [full.names.index(name) for name in fitted.exposure.names]
+        means, root = panel.expected_means(full.values, full.for_new(rows.frame))
+        exposure = np.where(is_known[:, None], fitted.exposure.values[first], means[:, kept])
+        new = replace(new, unseen=root[kept] if root[kept].any() else None)
     new = replace(
         new,
         readings=np.where(np.isnan(scale)[:, None], np.nan, readings),
@@ -71,7 +76,9 @@ def along(timeline: Timeline, fitted: Measurements, new: Measurements) -> Measur
     parts = iter(_arrays(new))
     joined = _by_rows(fitted, lambda values, _: timeline.gather(values, next(parts)))
     readings = np.where(timeline.is_stand_in[:, None], np.nan, joined.readings)
-    return replace(joined, subject=timeline.sequence, readings=readings)
+    is_new = timeline.origin.min() >= len(fitted.subject)
+    unseen = new.unseen if is_new else None
+    return replace(joined, subject=timeline.sequence, readings=readings, unseen=unseen)
 
 
 def _scale(fitted: Measurements, error: ContinuousError, rows: NewRows) -> Array:

@@ -117,9 +117,9 @@ class MixedData:
         """The user's columns for a model without errors."""
         frame = self.source.copy()
         for covariate in self.covariates:
-            # A row that the panel dropped gets any value, so that it is dropped for the same
-            # reason.
-            values = np.zeros(len(frame))
+            # A row that the panel dropped keeps its own readings. It may be of use without errors.
+            given = self.source[self.needs.readings[covariate.name]].astype(object)
+            values = given.apply(pd.to_numeric, errors="coerce").mean(axis=1).to_numpy(float, True)
             values[self.panel.positions] = covariate.naive
             frame[covariate.name] = values
         return frame

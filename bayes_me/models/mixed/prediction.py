@@ -9,6 +9,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from bayes_me._types import Array, Tensor
+from bayes_me.exceptions import SpecificationWarning, emit
 from bayes_me.layers.families import INVERSE_LINKS
 from bayes_me.marginal.draws import common_normals
 from bayes_me.models.errors.new_readings import along, read_new, reading_columns, unread
@@ -20,8 +21,8 @@ from bayes_me.models.mixed.stack import Stack, regression_at
 from bayes_me.models.values import Values
 from bayes_me.panel.frame import counts, numbers
 from bayes_me.panel.measurements import Measurements
-from bayes_me.panel.new_rows import NEW, NewRows
-from bayes_me.panel.timeline import Timeline, timelines
+from bayes_me.panel.new_rows import NEW, NewRows, with_fitted_levels
+from bayes_me.panel.timeline import Timeline, timelines, warn_if_unplaced
 from bayes_me.results.derived import CORE_COLUMNS, Derived
 from bayes_me.results.postfit import Request
 
@@ -38,8 +39,9 @@ class Prediction:
         data: MixedData = fit.model._data
         self._data, self._names = data, [m.name for m in data.covariates]
         self._is_true = request.covariates == "true"
-        self._rows, self._index = self._read(data.source if table is None else table)
-        rows, errors = self._rows, fit.model._errors
+        rows, self._index = self._read(data.source if table is None else table)
+        rows = with_fitted_levels(rows, data.design.terms, data.panel.frame[data.used])
+        self._rows, errors = rows, fit.model._errors
         self._added = [
             unread(m, rows)
             if self._is_true
@@ -51,11 +53,26 @@ class Prediction:
     def table(self) -> pd.DataFrame:
         values = np.full((len(self._index), len(CORE_COLUMNS)), np.nan)
         rows, stand_ins = self._rows, self._model._is_sequential
+        if stand_ins:
+            self._warn_of_chain()
         for timeline in timelines(self._data.panel, rows, stand_ins=stand_ins):
             is_new = rows.subject[timeline.chosen[0]] == NEW
             group = _Group(self, timeline, needs_law=not (is_new and self._is_true))
             values[rows.positions[timeline.chosen]] = group.averaged() if is_new else group.known()
         return pd.DataFrame(values, self._index, CORE_COLUMNS)
+
+    def _warn_of_chain(self) -> None:
+        rows, model, is_linear = self._rows, self._model, self._model._outcome.link == "identity"
+        if not is_linear or self._request.interval == "response":
+            warn_if_unplaced(self._data.panel, rows, model.time is not None)
+        is_exact = is_linear and "var_residual" not in model._names and not self._is_true
+        if is_exact and self._data.used[rows.visit[rows.visit != NEW]].any():
+            emit(
+                SpecificationWarning(
+                    "This model's effect on each row is its whole residual, so the prediction for "
+                    "a fitted row is its own response. For fitted means, pass subjects='new'."
+                )
+            )
 
     def _read(self, table: Any) -> tuple[NewRows, pd.Index]:
         data, model = self._data, self._model

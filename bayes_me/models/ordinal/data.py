@@ -16,7 +16,7 @@ from bayes_me.models.ordinal.readings import read_column, spread_over_subject
 from bayes_me.panel.categories import MISSING, decode, require_every_level
 from bayes_me.panel.design import Design, Scaling, build_design, require_full_rank
 from bayes_me.panel.formula import Terms, parse_formula, parse_terms, refuse_uncertain
-from bayes_me.panel.frame import select_columns
+from bayes_me.panel.frame import plain_column, plain_label, select_columns
 from bayes_me.panel.limits import MAX_STATES, check_design
 from bayes_me.panel.panel import PAIR_COLUMNS, Panel, build_panel, key_columns
 from bayes_me.panel.readings import Readings
@@ -149,8 +149,9 @@ def readings_as_truth(data: OrdinalData) -> pd.DataFrame:
             reading = np.where(
                 reading != MISSING, reading, spread_over_subject(data.panel, reading)
             )
-        # A row that the panel dropped gets any category, so that it is dropped for the same reason.
-        codes = np.zeros(len(frame), dtype=int)
+        # A row that the panel dropped keeps its own reading. It may be of use without errors.
+        given = plain_column(frame[covariate.name]).astype(object).map(plain_label)
+        codes = pd.Index(covariate.levels, dtype=object).get_indexer(given)
         codes[data.panel.positions] = reading
         frame[covariate.name] = decode(codes, covariate.levels)
     return frame

@@ -16,9 +16,9 @@ from bayes_me.models.ordinal.hidden import Hidden, Rows, marginal_logits
 from bayes_me.models.ordinal.readings import spread_over_subject
 from bayes_me.models.values import Values
 from bayes_me.panel.categories import MISSING, encode
-from bayes_me.panel.new_rows import NEW, NewRows, require_as_fitted
+from bayes_me.panel.new_rows import NEW, NewRows, require_as_fitted, with_fitted_levels
 from bayes_me.panel.readings import Readings
-from bayes_me.panel.timeline import Timeline, timelines
+from bayes_me.panel.timeline import Timeline, timelines, warn_if_unplaced
 from bayes_me.results.derived import CORE_COLUMNS, Derived
 from bayes_me.results.parameters import Approximated
 from bayes_me.results.postfit import Request
@@ -42,7 +42,9 @@ class Prediction:
         self._fit, self._request, data = fit, request, fit.model._data
         self._data: OrdinalData = data
         self._is_true = request.covariates == "true" or not data.covariates
-        self._rows, self._index = self._read(data.source if table is None else table)
+        rows, self._index = self._read(data.source if table is None else table)
+        exact = data.recorded.terms.free_of([c.name for c in data.covariates])
+        self._rows = with_fitted_levels(rows, exact, data.panel.frame[data.has_response])
         frame = self._rows.frame
         self._codes = [encode(frame[c.name], c.levels, c.name) for c in data.covariates]
         data.recorded.require_rowwise()
@@ -52,6 +54,8 @@ class Prediction:
     def table(self) -> pd.DataFrame:
         data, rows = self._data, self._rows
         values = np.full((len(self._index), len(CORE_COLUMNS), data.n_cuts + 1), np.nan)
+        if self._is_sequential:
+            warn_if_unplaced(data.panel, rows, self._fit.model.time is not None)
         for timeline in timelines(data.panel, rows, stand_ins=self._is_sequential):
             is_new = rows.subject[timeline.chosen[0]] == NEW
             found = self._averaged(timeline) if is_new else self._known(timeline)
@@ -181,5 +185,8 @@ class Prediction:
             is_own = not (readings.per_subject and rows.subject[timeline.chosen[0]] != NEW)
             if not self._is_true and is_own and (added := timeline.origin >= len(fitted)).any():
                 values[added] = design.for_new(panel.frame[added])
+                if readings.per_subject:
+                    own = design.for_new(rows.frame)[timeline.origin[added] - len(fitted)]
+                    values[added] = data.panel.expected_means(design.values, own)[0]
             designs.append(values)
         return model.columns(panel, designs)

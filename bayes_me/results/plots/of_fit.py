@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
-from bayes_me.parameters import chosen_names
+from bayes_me.parameters import chosen_names, names_of
 from bayes_me.results.plots import checks
 from bayes_me.results.plots.forest import forest
 from bayes_me.results.plots.style import COLOURS, literal, one_or_all, panels, plain_log_ticks
@@ -111,10 +111,10 @@ class FitPlots:
         By default, on the coefficients.
         """
         require_count("named", named, 0)
-        blocks = [
-            b for b in self._fit._blocks if parameters is not None or b.variable == "coefficient"
-        ]
-        names = chosen_names(blocks or self._fit._blocks, parameters, among=self._varying)
+        blocks = [b for b in self._fit._blocks if b.variable == "coefficient"]
+        if parameters is not None or not set(names_of(blocks)) & set(self._varying):
+            blocks = list(self._fit._blocks)
+        names = chosen_names(blocks, parameters, among=self._varying)
         pulls = self._fit.influence[names] / self._fit.summary().loc[names, "se"]
         axes = panels(ax, len(names), (4.2, 2.7), columns=2)
         for each, name in zip(axes, names, strict=True):
