@@ -125,6 +125,14 @@ def _scenarios(
         yield Scenario(table, name, design, analyses, 1000, 25)
 
 
+def _covariates_held(row: Any, n_subjects: int) -> Iterator[Scenario]:
+    """The paper keeps one draw of the true covariates. These show how much that draw matters."""
+    for draw in range(1, 7):
+        held: dict[str, Any] = {"reading": f"covariates held, draw {draw}", "covariate_seed": draw}
+        for scenario in _scenarios("Table 6", [row], PRINTED, n_subjects, **held):
+            yield replace(scenario, full=300, quick=0)
+
+
 def _overdispersed(seed: int) -> Any:
     """Each count's mean has a gamma factor of variance 0.5, and nothing carries over."""
     rng = np.random.default_rng(seed)
@@ -161,6 +169,8 @@ PLAN = [
     *_scenarios("Table 5", TABLE_5, BOTH),
     *_scenarios("Table 6", TABLE_6, PRINTED, 25),
     *_scenarios("Table 6", TABLE_6, PRINTED, 300),
+    *_covariates_held(TABLE_6[3], 25),
+    *_covariates_held(TABLE_6[3], 300),
     Application("Table 7", "patents", _patents),
     Scenario("Coverage", "300 subjects", simulate_counts, DEFAULT, 1000, 50),
     Scenario("Coverage", "300 subjects", simulate_counts, LIKELIHOOD, 200, 6),
