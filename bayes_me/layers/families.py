@@ -47,3 +47,9 @@ def logistic_normal_mean(logit: Tensor, variance: Tensor) -> Tensor:
     weights = kstwobign.pdf(roots) * roots
     standard = logit[:, None] / pt.sqrt(2 * variance[:, None] + 8 * roots**2)
     return pt.dot(pt.erfc(-standard), weights / (2 * weights.sum()))
+
+
+def excess_variance(counts: Tensor, log_mean: Tensor) -> Tensor:
+    """((y - mean)^2 - y) / (1 + mean): for a Poisson count, of mean 0 and a variance below 2."""
+    mean = pt.exp(log_mean)
+    return (pt.sqr(counts - mean) - counts) / (1 + mean)

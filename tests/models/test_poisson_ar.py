@@ -154,3 +154,20 @@ def test_real_counts_give_finite_fits(name):
         )
     for fit in all_methods(model):
         assert_finite(fit)
+
+
+@pytest.mark.parametrize("kind", ["autoregression", "intercept", "plain"])
+def test_overdispersed_counts_warn(kind):
+    data = bme.studies.simulate_counts(100, seed=0).data
+    data["y"] = np.random.default_rng(0).negative_binomial(
+        1, 1 / (1 + 5 * np.exp(0.3 * data["x1"]))
+    )
+    covariance = bme.RandomIntercept() if kind == "intercept" else None
+    model = bme.GLMM("y ~ x1", data, subject="id", family="poisson", covariance=covariance)
+    model = poisson_ar(data, "y ~ x1", fixed={"rho": 0.05}) if kind == "autoregression" else model
+    with pytest.warns(bme.SpecificationWarning, match="vary more than Poisson"):
+        fit = mcem(model, tol=0.3)
+    if kind == "plain":
+        mean, y = fit.predict()["estimate"], data["y"]
+        wanted = (((y - mean) ** 2 - y) / (1 + mean)).mean()
+        assert fit.details["excess_variance"] == pytest.approx(wanted)

@@ -19,7 +19,7 @@ from bayes_me.models.declarations import Declarations
 from bayes_me.models.glmm.covariance import ChainDesign
 from bayes_me.models.mixed.data import MixedData
 from bayes_me.models.mixed.outcome import GARP_PRIORS, INNOVATION_PRIORS, Outcome, draw_responses
-from bayes_me.models.mixed.stack import Response, Stack
+from bayes_me.models.mixed.stack import Response, Stack, poisson_statistics
 from bayes_me.models.values import Values
 from bayes_me.panel.design import least_squares
 from bayes_me.panel.panel import Panel
@@ -202,6 +202,12 @@ class FamilyResponse(Response):
         else:
             rows = families.binomial_logp(values, predictor, self.outcome.trials[:, None])
         return sum_by(rows, data.panel.subject[data.used], data.panel.n_subjects)
+
+    def statistics(self, predictor: Tensor) -> dict[str, Tensor]:
+        # An effect on every row already allows for any excess.
+        if self.outcome.family != "poisson" or self.chain is not None:
+            return {}
+        return poisson_statistics(self.data, self.outcome.values, predictor)
 
     def draw(self, predictor: Array, parameter: Array, rng: np.random.Generator) -> Array:
         outcome = self.outcome

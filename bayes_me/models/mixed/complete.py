@@ -30,7 +30,9 @@ def complete_data(stack: Stack, *, closed_form: bool, with_latent: bool) -> Comp
     has_latent = len(predictor.owner) > 0
     if response.variance is None:
         if not has_latent:
-            return builder.closed(response.logp(predictor.centre[:, None]))
+            linear = predictor.centre[:, None]
+            closed = builder.closed(response.logp(linear))
+            return replace(closed, statistics=response.statistics(linear))
         return builder.with_tuned_sites()
     value, used = response.sites[0], stack.data.used
     if is_linear and ((closed_form and not with_latent) or not has_latent):

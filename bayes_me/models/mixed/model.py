@@ -1,14 +1,19 @@
 """What the models with a `Stack` do alike."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from bayes_me._types import Array
-from bayes_me.exceptions import IdentificationWarning, SpecificationError, listing
+from bayes_me.exceptions import (
+    IdentificationWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+)
 from bayes_me.models.base import Method, Model, check_statements, parse_options, piles_at_zero
 from bayes_me.models.errors.checks import contradictions, require_admissible
 from bayes_me.models.errors.names import DERIVED, error_blocks, settled
@@ -28,6 +33,8 @@ if TYPE_CHECKING:
     from bayes_me.models.values import Values
     from bayes_me.target import Target
 
+#: An excess variance is reported from this size, and from this many standard errors.
+_MATERIAL_EXCESS, _SIGNIFICANT = 0.1, 3
 _LATENT_DIMS = {
     "true_value": ("row", "covariate"),
     "subject_effect": ("subject",),
@@ -139,6 +146,15 @@ class MixedModel(Model):
 
     def _doubts(self) -> Iterable[Warning]:
         return contradictions(self._stated_covariates)
+
+    def _detail_warnings(self, details: Mapping[str, Any]) -> Iterator[Warning]:
+        excess = details.get("excess_variance", 0)
+        if excess > max(_MATERIAL_EXCESS, _SIGNIFICANT * np.sqrt(2 / self._data.used.sum())):
+            yield SpecificationWarning(
+                "The counts vary more than Poisson counts would, so the intervals are too narrow, "
+                "and an error-prone covariate may take up the excess and be overstated. Fit a GLMM "
+                "with family='negative_binomial' or a Cholesky covariance."
+            )
 
     def _check_statements(self) -> None:
         closed = set(self._names) - set(self._open_names)

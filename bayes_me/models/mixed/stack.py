@@ -13,6 +13,8 @@ import pytensor.tensor as pt
 
 from bayes_me._types import Array, Tensor
 from bayes_me.layers.cholesky import Chain
+from bayes_me.layers.families import excess_variance
+from bayes_me.layers.linear import sum_by
 from bayes_me.layers.measurement import ErrorLaw, TrueValues
 from bayes_me.models.errors.law import records_of
 from bayes_me.models.mixed.data import MixedData, Regression
@@ -132,6 +134,12 @@ class Stack:
             )
             predictor += effect[panel.subject]
         self.response.observe(predictor)
+
+
+def poisson_statistics(data: MixedData, counts: Array, predictor: Tensor) -> dict[str, Tensor]:
+    """The mean over the rows of how far a count's variance exceeds a Poisson's."""
+    rows = excess_variance(counts[:, None], data.on_used_rows(predictor)) / np.float64(len(counts))
+    return {"excess_variance": sum_by(rows, data.panel.subject[data.used], data.panel.n_subjects)}
 
 
 def regression_at(regression: Regression, coefficients: Tensor, truth: Tensor) -> Tensor:

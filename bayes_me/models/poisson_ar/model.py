@@ -163,6 +163,7 @@ class PoissonAR(MixedModel):
         return FrequentistFit(self, "gql", fit_gql(problem, settings, progress=progress), warnings)
 
     def _detail_warnings(self, details: Mapping[str, Any]) -> Iterator[Warning]:
+        yield from super()._detail_warnings(details)
         if (share := details.get("capped_share", 0)) > _MATERIAL:
             yield SpecificationWarning(
                 f"In {share:.0%} of the transitions the mean falls faster than 'rho' allows, so "

@@ -13,7 +13,7 @@ from bayes_me.layers.thinning import ThinnedPoisson, draw_counts, later_rows, th
 from bayes_me.models.declarations import Declarations
 from bayes_me.models.mixed.data import MixedData
 from bayes_me.models.mixed.outcome import LARGEST_MEAN, Outcome
-from bayes_me.models.mixed.stack import Response, Stack
+from bayes_me.models.mixed.stack import Response, Stack, poisson_statistics
 from bayes_me.models.values import Values
 from bayes_me.parameters import Block
 from bayes_me.target import Watch
@@ -91,7 +91,8 @@ class ThinnedResponse(Response):
         log_mean, later = self.data.on_used_rows(predictor), self._later
         capped = is_capped(self._survivals[:, None], pt.exp(log_mean[later] - log_mean[later - 1]))
         share = capped / np.float64(max(len(later), 1))
-        return {"capped_share": sum_by(share, self._subject[later], self.data.panel.n_subjects)}
+        found = {"capped_share": sum_by(share, self._subject[later], self.data.panel.n_subjects)}
+        return found | poisson_statistics(self.data, self.outcome.values, predictor)
 
     def draw(self, predictor: Array, parameter: Array, rng: np.random.Generator) -> Array:
         log_mean = np.clip(predictor, -100, np.log(LARGEST_MEAN))
