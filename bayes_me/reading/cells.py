@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from bayes_me.reading.dates import parse_dates
 from bayes_me.reading.options import Options
 
 #: "None" is not among them, because it is a grade of many scales.
-MISSING = ("", ".", "na", "n/a", "#n/a", "nan", "null", "<na>", "nat")
+MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+MISSING |= {f".{letter}" for letter in ascii_lowercase}  # of SAS and Stata
 _LOGICAL = {"true": True, "false": False}
 
 

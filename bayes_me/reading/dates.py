@@ -20,6 +20,7 @@ _DATE = re.compile(
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _WHOLE_MONTH = re.compile(r"(?:19|20)\d\d-(?:0[1-9]|1[0-2])")
+_NAMED_MONTH = re.compile(rf"(?:{_NAME})[- ]?\d{{4}}", re.IGNORECASE | re.ASCII)
 #: A year of two digits is the one from here on.
 _FIRST_YEAR = 1940
 
@@ -66,6 +67,8 @@ def _orders(found: dict[str, re.Match[str]]) -> tuple[str, ...]:
 def _spelt_out(text: str) -> str:
     if compact := _COMPACT.fullmatch(text):
         return "-".join(compact.groups())
+    if _NAMED_MONTH.fullmatch(text):
+        return f"1 {text}"
     return f"{text}-01" if _WHOLE_MONTH.fullmatch(text) else text
 
 

@@ -26,7 +26,7 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     width = _usual_width(rows)
     for line, cells in rows.items() if '"' in text else ():
         for cell in cells:
-            if "\n" in cell and cell.partition("\n")[2].count(delimiter) >= max(width - 1, 1):
+            if "\n" in cell and cell.partition("\n")[2].count(delimiter) >= max(width - 1, 2):
                 raise _open_quote(line)
     return rows, delimiter
 

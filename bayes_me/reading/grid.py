@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bayes_me.exceptions import DataError, DataWarning, counted, emit, listing
+from bayes_me.reading.cells import MISSING
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*")
@@ -71,12 +72,27 @@ def _header_line(rows: Mapping[int, list[Any]]) -> int:
         )
 
     def merit(line: int) -> tuple[bool, ...]:
-        cells = top[line]
-        is_comment = str(cells[0]).startswith("#")
-        return not is_comment, _filled(cells) >= usual, not _numbers(cells), line + 1 in top
+        """A row of data may be all words too, but it has gaps or shares values with later ones."""
+        cells, later = top[line], [row for n, row in top.items() if n > line and row != top[line]]
+        own = [(k, cell) for k, cell in enumerate(cells) if cell != ""]
+        is_data = any(
+            str(cell).casefold() in MISSING or any(row[k : k + 1] == [cell] for row in later)
+            for k, cell in own
+        )
+        is_prose = sum(" " in str(cell) for _, cell in own) > len(own) / 2
+        is_comment = str(cells[0]).startswith("# ")
+        is_full = len(own) >= usual or cells[0] == ""
+        return (
+            not is_data,
+            not is_comment,
+            is_full,
+            not _numbers(cells),
+            not is_prose,
+            line + 1 in top,
+        )
 
-    # Without any number in the file, the data are words too.
-    return max(words, key=merit) if len(words) < len(top) / 2 or len(top) < 8 else words[0]
+    # Without any number in the file, nothing marks where the data start.
+    return max(words, key=merit) if any(map(_numbers, top.values())) else words[0]
 
 
 def _drop_notes(body: dict[int, list[Any]], width: int) -> None:
@@ -86,8 +102,7 @@ def _drop_notes(body: dict[int, list[Any]], width: int) -> None:
         first = _first(cells)
         return bool(_TOTAL.fullmatch(first)) or (_filled(cells) == 1 < width and " " in first)
 
-    notes = [n for n, cells in body.items() if str(cells[0])[:1] == "#" and _filled(cells) < width]
-    notes = [line for line in notes if len(body[line]) < width or _filled(body[line]) == 1]
+    notes = [n for n, cells in body.items() if str(cells[0])[:1] == "#" and len(cells) < width]
     for line in reversed(body):
         if line not in notes and not is_remark(body[line]):
             break

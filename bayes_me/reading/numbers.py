@@ -11,6 +11,7 @@ _SPACES = " \u00a0\u202f\u2009'\u2019"
 _OTHER = {".": ",", ",": "."}
 #: Floats hold no more digits than this, so anything longer is an id.
 _TOO_LONG = r"\d{16,}"
+_ID = re.compile(r"(?i:^id[\W_]|(\b|_)id$)|[a-z]Id$|ID$")
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
@@ -40,14 +41,17 @@ def parse(values: pd.Series, mark: str) -> pd.Series:
 def is_identifier(values: pd.Series) -> bool:
     """Whether these digits would lose something as numbers. Visits 01 to 12 would not."""
     distinct = pd.Series(values.unique(), dtype=object)
+    is_named = bool(_ID.search(str(values.name)))
     if not distinct.str.fullmatch("[0-9]+").all():
-        return False
+        # Family 1's members 1.1 and 1.10 are two people.
+        as_numbers = pd.to_numeric(distinct, errors="coerce").dropna()
+        return is_named and bool(as_numbers[as_numbers % 1 > 0].duplicated().any())
     if distinct.str.fullmatch(_TOO_LONG).any():
         return True
-    padded = distinct[distinct.str.match("0.")]
-    is_named = bool(re.search(r"(?i:^id\b|^id_|(\b|_)id$)|[a-z]I[Dd]$|ID$", str(values.name)))
-    collides = distinct.astype(float).duplicated().any()
-    return not padded.empty and bool(is_named or collides or padded.str.len().max() > 2)
+    padded, collides = distinct[distinct.str.match("0.")], distinct.astype(float).duplicated().any()
+    if padded.empty:  # one of eight digits could pass for a date
+        return is_named and bool(distinct.str.fullmatch(r"(19|20)\d{6}").all()) and len(values) > 0
+    return bool(is_named or collides or padded.str.len().max() > 2)
 
 
 def choose_mark(values: pd.Series, marks: Mapping[str, list[str]], delimiter: str | None) -> str:

@@ -224,3 +224,23 @@ def test_a_stray_byte_does_not_spoil_the_other_words(saved):
     path = saved("id,site\n1,Malmö\n2,Umeå\n3,Luleå\n".encode() + b"4,Malm\xf6\n")
     with pytest.warns(bme.DataWarning, match="Line 5"):
         assert bme.read_data(path)["site"].tolist()[:3] == ["Malmö", "Umeå", "Luleå"]
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        "id,arm,y\n\np1,drug,NA\n",
+        "id,arm,y\np1,drug,.A\n",
+        "Study A, wave two, final\nid,arm,y\np1,drug,\n",
+        "# id, its arm, result\nid,arm,y\np1,drug,\n",
+    ],
+)
+def test_the_header_is_told_from_other_rows_of_words(top, saved):
+    table = bme.read_data(saved(top + "".join(f"p{n},drug,{n}\n" for n in range(2, 9))))
+    assert list(table) == ["id", "arm", "y"]
+    np.testing.assert_array_equal(table["y"], [np.nan, *range(2, 9)])
+
+
+@pytest.mark.parametrize("ids", [["1.1", "1.10"], ["20200101", "20200102"]])
+def test_ids_are_not_merged_or_taken_for_dates(ids, saved):
+    assert bme.read_data(saved("id,y\n{},1\n{},2\n".format(*ids)))["id"].tolist() == ids
