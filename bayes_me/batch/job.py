@@ -1,6 +1,7 @@
 """What a specification file asks for. docs/command-line.md describes its keys."""
 
 import dataclasses
+import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ NAIVE = "naive"
 METHODS = ("nuts", "mcem", "gql", "gee2")
 #: Every other key is an argument of the model.
 _KEYS = ("methods", "naive", "seed", "options", "data")
+_READING = [field.name for field in dataclasses.fields(Options)]
 
 
 @dataclass(frozen=True)
@@ -52,18 +54,21 @@ def read_job(specification: Path, data: Path, seed: int | None) -> Job:
     given = {key: arguments.pop(key) for key in _KEYS if key in arguments}
     seed = given.get("seed", 0) if seed is None else seed
     require_count("seed", seed, 0)
-    model = build_model(arguments, _read(data, require_table(given.get("data", {}), "data")))
+    try:
+        model = build_model(arguments, _read(data, require_table(given.get("data", {}), "data")))
+    except DataError as error:
+        if asked := [key for key in _READING if re.search(rf"\b{key}=", str(error))]:
+            hint = f"In the specification, {asked[-1]} goes under [data]"
+            example = ', as in types.pain = ["none", "mild", "severe"]' * (asked[-1] == "types")
+            raise DataError(f"{error} {hint}{example}.") from None
+        raise
     return Job(model, _steps(model, given), seed, text)
 
 
 def _read(path: Path, options: Mapping[str, Any]) -> Any:
     for key in options:
-        require_choice("key of data", key, [field.name for field in dataclasses.fields(Options)])
-    try:
-        return read_numbered(path, Options(**options))
-    except DataError as error:
-        where = " Such options go under [data] in the specification." * ("=" in str(error))
-        raise DataError(f"{error}{where}") from None
+        require_choice("key of data", key, _READING)
+    return read_numbered(path, Options(**options))
 
 
 def _steps(model: Model, given: Mapping[str, Any]) -> dict[str, Step]:

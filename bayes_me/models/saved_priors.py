@@ -1,5 +1,6 @@
 """A prior as the name and the arguments of a PyMC distribution, and the way back."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
@@ -37,6 +38,7 @@ _ARGUMENTS: Mapping[str, Callable[..., dict[str, float]]] = {
     "Flat": dict,
     "HalfFlat": dict,
 }
+_SIGNED = ("mu", "lower", "upper", "c")
 
 
 def specify_prior(prior: Any) -> dict[str, Any]:
@@ -59,8 +61,15 @@ def build_prior(given: Mapping[str, Any]) -> Any:
     name = arguments.pop("distribution", None)
     require_choice("distribution", name, [*_ARGUMENTS, "Truncated"])
     base = [build_prior(arguments.pop("dist", {}))] if name == "Truncated" else []
-    if not all(isinstance(value, Real) for value in arguments.values()):
-        raise SpecificationError(f"The arguments of the prior {name} must be numbers.")
+    # PyMC would pass over an argument that it does not know.
+    signature = inspect.signature(getattr(pm, name).dist).parameters.values()
+    valid = [x.name for x in signature if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)]
+    for key, value in arguments.items():
+        require_choice(f"argument of {name}", key, valid)
+        is_signed = key in _SIGNED or (name, key) == ("Cauchy", "alpha")
+        if not (isinstance(value, Real) and (is_signed or float(value) > 0)):
+            kind = "number" if is_signed else "positive number"
+            raise SpecificationError(f"{key} of the prior {name} must be a {kind}, not {value!r}.")
     try:
         return getattr(pm, name).dist(*base, **{k: np.float64(v) for k, v in arguments.items()})
     except (TypeError, ValueError) as error:

@@ -152,6 +152,9 @@ def test_the_other_models_and_every_kind_of_table(run):
         ("[errors.W]", "[options.gee2]\ntoll = 1\n[errors.W]", "Did you mean 'tol'"),
         ("[errors.W]", "[data]\nsheet = 1\n[errors.W]", "key of data 'sheet'"),
         ("[errors.W]", "[data]\nheader = 9999\n[errors.W]", "Line 9999"),
+        ("[errors.W]", '[priors.W]\ndistribution = "Normal"\nsd = 1\n[errors.W]', "of Normal 'sd'"),
+        ("[errors.W]", '[priors.W]\ndistribution = "Normal"\nsigma = 0\n[errors.W]', "positive"),
+        ("[errors.W]", '[data]\ntypes.S = "text"\n[errors.W]', "types goes under .data."),
         ("[errors.W]", "[priors]\nW = 1\n[errors.W]", "priors.W must be a table"),
     ],
 )

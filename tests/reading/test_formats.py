@@ -2,6 +2,7 @@
 
 import datetime
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -145,3 +146,13 @@ def test_a_workbook_as_it_is_typed(tmp_path):
     with pytest.raises(bme.DataError, match="several sheets: 'Sheet', 'notes'"):
         bme.read_data(path)
     pd.testing.assert_frame_equal(bme.read_data(path, table="Sheet"), table)
+
+
+def test_a_sas_catalogue_beside_the_file_gives_its_labels(tmp_path, monkeypatch):
+    table, path = pd.DataFrame({"pain": [2, 0], "age": [0, 1]}), tmp_path / "study.xpt"
+    pyreadstat.write_xport(table, path, variable_format={"pain": "PAINF"})
+    (tmp_path / "formats.sas7bcat").touch()
+    # Only SAS can write a catalogue.
+    catalogue = None, SimpleNamespace(value_labels={"PAINF": PAIN})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: catalogue)
+    assert bme.read_data(path).to_dict("list") == {"pain": ["severe", "none"], "age": [0, 1]}
