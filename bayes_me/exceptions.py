@@ -4,6 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from math import isfinite
 from numbers import Integral, Real
 from pathlib import Path
 from types import FrameType
@@ -71,6 +72,10 @@ def require_choice(kind: str, name: object, valid: Sequence[object]) -> None:
     """Refuse a name that is not among the valid ones."""
     if not any(isinstance(name, type(option)) and name == option for option in valid):
         raise SpecificationError(unknown(kind, name, valid))
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
 
 
 def require_tolerance(tol: object) -> None:

@@ -61,9 +61,9 @@ def _apply(name: str, band: Tensor, matrix: Tensor, transposed: bool) -> Tensor:
     return BandOp(name + "_transposed" * transposed)(band, matrix, matrix)
 
 
-def band_multiply(band: Tensor, matrix: Tensor, *, transposed: bool = False) -> Tensor:
-    """A X, or A' X."""
-    return _apply("multiply", band, matrix, transposed)
+def band_multiply(band: Tensor, matrix: Tensor) -> Tensor:
+    """A X."""
+    return _apply("multiply", band, matrix, False)
 
 
 def band_solve(band: Tensor, matrix: Tensor, *, transposed: bool = False) -> Tensor:

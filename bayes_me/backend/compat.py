@@ -1,4 +1,4 @@
-"""Every difference between the two supported generations of the stack.
+"""How the two supported generations of the stack differ. `lowering` has single operations.
 
 Python 3.11 gets PyMC 5, PyTensor 2 and ArviZ 0. Later versions get PyMC 6, PyTensor 3 and ArviZ 1.
 """

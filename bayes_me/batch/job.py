@@ -55,7 +55,7 @@ def read_job(specification: Path, data: Path, seed: int | None) -> Job:
     seed = given.get("seed", 0) if seed is None else seed
     require_count("seed", seed, 0)
     try:
-        model = build_model(arguments, _read(data, require_table(given.get("data", {}), "data")))
+        model = build_model(arguments, _read(data, given.get("data", {}), arguments))
     except DataError as error:
         if asked := [key for key in _READING if re.search(rf"\b{key}=", str(error))]:
             hint = f"In the specification, {asked[-1]} goes under [data]"
@@ -65,10 +65,19 @@ def read_job(specification: Path, data: Path, seed: int | None) -> Job:
     return Job(model, _steps(model, given), seed, text)
 
 
-def _read(path: Path, options: Mapping[str, Any]) -> Any:
-    for key in options:
+def _read(path: Path, options: Any, arguments: Mapping[str, Any]) -> Any:
+    """A matrix's ``labels`` also state the order of its column's categories."""
+    for key in require_table(options, "data"):
         require_choice("key of data", key, _READING)
-    return read_numbered(path, Options(**options))
+    reading, errors = Options(**options), require_table(arguments.get("errors", {}), "errors")
+    types = {
+        name: error["labels"]
+        for name, error in errors.items()
+        if isinstance(error, Mapping)
+        and isinstance(error.get("labels"), list)
+        and reading.type_of(name) is None
+    }
+    return read_numbered(path, dataclasses.replace(reading, types=types | dict(reading.types)))
 
 
 def _steps(model: Model, given: Mapping[str, Any]) -> dict[str, Step]:

@@ -103,10 +103,10 @@ def _fit(fit: Fit) -> Iterator[str]:
     ]
     yield Page("Diagnostics", ["; ".join(lines)]).html()
     if fit.method == "nuts" or len(getattr(fit, "trace", ())) > 1:
-        names = fit.summary().query("se != 0").index[: _MOST_TRACES - (fit.method != "nuts")]
+        names = fit.plot._varying[: _MOST_TRACES - (fit.method != "nuts")]
         caption = "The chains should overlap, with no drift." if fit.method == "nuts" else ""
         caption = caption or "The iterations should level off. The bands are the final intervals."
-        yield _figure(caption, lambda: fit.plot.trace(list(names)))
+        yield _figure(caption, lambda: fit.plot.trace(names))
 
 
 def _checks(fit: Fit) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """Checks of a sampler's output. The limits are those of Vehtari et al. (2021)."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -57,7 +57,15 @@ def mixing_table(draws: Mapping[str, Array]) -> pd.DataFrame:
     return table
 
 
-def mixing_warnings(table: pd.DataFrame, n_chains: int) -> Iterator[Warning]:
+def mixing_warnings(
+    table: pd.DataFrame, n_chains: int, reported: Collection[str]
+) -> Iterator[Warning]:
+    """The sampler's own variables are named only if none of the ``reported`` ones is at fault."""
+
+    def named(found: pd.Series) -> str:
+        known = [name for name in found.index if name in reported]
+        return listing(known, 3) if known else f"the sampler's own {listing(found.index, 3)}"
+
     if n_chains == 1:
         yield ConvergenceWarning("R-hat cannot be checked with one chain. Use chains=4.")
     if table["ess_bulk"].isna().all():
@@ -65,14 +73,14 @@ def mixing_warnings(table: pd.DataFrame, n_chains: int) -> Iterator[Warning]:
     high = table["r_hat"][table["r_hat"] > MAX_R_HAT].sort_values(ascending=False)
     if len(high):
         yield ConvergenceWarning(
-            f"R-hat is above {MAX_R_HAT} for {listing(high.index, 3)} (worst {high.iloc[0]:.3f}): "
+            f"R-hat is above {MAX_R_HAT} for {named(high)} (worst {high.iloc[0]:.3f}): "
             "the chains disagree. Raise tune and draws."
         )
     least = table[["ess_bulk", "ess_tail"]].min(axis=1)
     low = least[least < MIN_ESS].sort_values()
     if len(low):
         yield ConvergenceWarning(
-            f"The effective sample size is below {MIN_ESS} for {listing(low.index, 3)} (least "
+            f"The effective sample size is below {MIN_ESS} for {named(low)} (least "
             f"{low.iloc[0]:.0f}), so means and intervals are noisy. Raise draws."
         )
 

@@ -92,7 +92,7 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
     table = diagnostics.mixing_table({**reported, **diagnostics.flattened(others)})
     spreads = list(map(Watch.posterior_spread, target.watches, values[len(wanted) :]))
     warnings = [
-        *diagnostics.mixing_warnings(table, options.chains),
+        *diagnostics.mixing_warnings(table, options.chains, reported),
         *diagnostics.sampler_warnings(statistics),
         *weak_warnings(target.watches, spreads, "The posterior owes much to the default prior."),
     ]

@@ -4,8 +4,7 @@ import dataclasses
 import inspect
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from math import inf, isfinite
-from numbers import Real
+from math import inf
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 from warnings import catch_warnings
@@ -17,6 +16,7 @@ from bayes_me.exceptions import (
     BayesMeWarning,
     SpecificationError,
     emit,
+    is_number,
     require_choice,
     require_count,
     unknown,
@@ -60,6 +60,11 @@ class Model(Displayed):
 
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError("A model cannot be changed.")
+
+    @property
+    def errors(self) -> Mapping[str, Any]:
+        """The description of each error-prone column."""
+        return dict(self._errors)
 
     @property
     def priors(self) -> Mapping[str, Any]:
@@ -308,8 +313,7 @@ def check_statements(
             raise SpecificationError(f"{name!r} is in both priors= and fixed=. Keep one.")
     for name, value in fixed.items():
         low, high = bounds.get(name, (-inf, inf))
-        is_number = isinstance(value, Real) and isfinite(value)
-        if not (is_number and (low < value < high or (value == 0 and name in may_be_zero))):
+        if not (is_number(value) and (low < value < high or (value == 0 and name in may_be_zero))):
             within = f" {'of at least' if name in may_be_zero else 'above'} {low:g}" * (low > -inf)
             within += f" and below {high:g}" if high < inf else ""
             raise SpecificationError(f"fixed[{name!r}] must be a number{within}, not {value!r}.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError, listing, require_choice
-from bayes_me.panel.formula import parse_terms
+from bayes_me.panel.formula import require_intercept
 from bayes_me.panel.frame import plain_label
 
 #: Rates copied from a table with three decimals may miss a sum of one by this much.
@@ -70,9 +70,8 @@ class Misclassified:
     ) -> None:
         _check_combination(matrix is not None, truth, formula, concentration is not None)
         require_choice("level", level, ["visit", "subject"])
-        for argument, text in [("formula", formula), ("exposure", exposure)]:
-            if text is not None and not parse_terms(text, f"{argument}=").has_intercept:
-                raise SpecificationError(f"{argument}={text!r} needs its intercept. Remove the 0.")
+        require_intercept(formula, "formula=")
+        require_intercept(exposure, "exposure=")
         labels = None
         if isinstance(matrix, pd.DataFrame):
             matrix, labels = _aligned(matrix)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayes_me.exceptions import BayesMeWarning, SpecificationError, require_choice
 from bayes_me.models.base import Model
-from bayes_me.models.errors.statements import Berkson, Calibrated, Classical
+from bayes_me.models.errors.statements import SIZES, Berkson, Calibrated, Classical
 from bayes_me.models.glmm.covariance import Cholesky, RandomIntercept
 from bayes_me.models.glmm.model import GLMM
 from bayes_me.models.misclassified import Misclassified
@@ -101,7 +101,7 @@ def _built(given: Any, classes: Mapping[str, type], where: str) -> Any:
     arguments = dict(require_table({"kind": given} if isinstance(given, str) else given, where))
     labels = arguments.pop("labels", None) if arguments.get("kind") == "misclassified" else None
     kind = _chosen(arguments, "kind", classes, where)
-    for name in {"sd", "variance", "reliability"} & set(arguments):
+    for name in set(SIZES) & set(arguments):
         if isinstance(arguments[name], Mapping):
             arguments[name] = _prior(arguments[name])
     if labels is not None:

@@ -1,5 +1,6 @@
 """The levels of a categorical column, and its integer codes."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,10 +42,10 @@ def find_levels(column: pd.Series, *, order_matters: str | None = None) -> tuple
         )
     if order_matters and not stated:
         raise DataError(
-            f"The categories of {column.name!r} have no stated order, and {order_matters}. State "
-            f"it: data[{column.name!r}] = pandas.Categorical(data[{column.name!r}], categories="
-            f"{levels}, ordered=True), with the categories from lowest to highest. For a file, "
-            "list them in types=."
+            f"The categories of {column.name!r} have no stated order, and {order_matters}. Put "
+            f"{listing(levels, MAX_LEVELS)} in order, from lowest to highest. For a file, list "
+            f"them in types=. Otherwise write data[{column.name!r}] = pandas.Categorical("
+            f"data[{column.name!r}], categories=[...], ordered=True)."
         )
     if column.nunique() < 2:
         raise DataError(
@@ -52,6 +53,17 @@ def find_levels(column: pd.Series, *, order_matters: str | None = None) -> tuple
             "categories that occur."
         )
     return tuple(levels)
+
+
+def detached_code(codes: Sequence[Any]) -> Any:
+    """A first or last code such as 9 or -99 that stands apart from a run, as "unknown" does."""
+    if len(codes) < 3 or any(isinstance(code, str) for code in codes):
+        return None
+    gaps = np.diff(codes)
+    for code, gap, others in [(codes[0], gaps[0], gaps[1:]), (codes[-1], gaps[-1], gaps[:-1])]:
+        if gap > 1 and np.all(others == 1) and re.fullmatch(r"-1|-?(7+|8+|9+[78]?)", str(code)):
+            return code
+    return None
 
 
 def encode(column: pd.Series, levels: Sequence[Any], owner: str) -> Array:

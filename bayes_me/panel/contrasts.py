@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_me._types import Array
 from bayes_me.panel.design import build_design
 from bayes_me.panel.formula import Terms
-from bayes_me.panel.frame import is_categorical, plain_label
+from bayes_me.panel.frame import plain_label
 
 #: A derivative is a difference over this share of the column's standard deviation.
 STEP = 1e-4
@@ -39,7 +39,7 @@ def contrasts(terms: Terms, frame: pd.DataFrame, name: str) -> Iterator[Contrast
         return frame.assign(**{name: pd.Series(value, frame.index, column.dtype).array})
 
     levels = column.drop_duplicates().sort_values().tolist()
-    is_number = column.dtype == float and not is_categorical(column)
+    is_number = column.dtype == float
     is_stepped = name in terms.stepped
     if not is_number or name in terms.categorical or (is_stepped and len(levels) <= _MOST_LEVELS):
         stem = f"C({name})" if name in terms.categorical else name

@@ -137,6 +137,11 @@ def parse_terms(text: str, argument: str) -> Terms:
     return _terms(text.strip(), parsed)
 
 
+def require_intercept(text: str | None, argument: str) -> None:
+    if text is not None and not parse_terms(text, argument).has_intercept:
+        raise SpecificationError(f"{argument}{text!r} needs its intercept. Remove the 0.")
+
+
 def parse_formula(text: str) -> tuple[str, Terms]:
     """Split ``response ~ terms``."""
     if not isinstance(text, str) or "~" not in text:

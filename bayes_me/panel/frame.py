@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import narwhals as nw
@@ -15,17 +15,21 @@ from bayes_me.exceptions import DataError, SpecificationError, listing, unknown
 from bayes_me.panel.limits import MAX_COUNT
 
 #: The key in ``DataFrame.attrs`` of a table that came from a file.
-_READ = "bayes_me_codes"
+_READ = "bayes_me"
 
 
-def mark_as_read(table: pd.DataFrame, codes: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
-    """Note that a table came from a file, and the ``codes`` behind its value labels."""
-    table.attrs[_READ] = {name.casefold(): list(found) for name, found in codes.items() if found}
+def mark_as_read(table: pd.DataFrame, **notes: Mapping[str, Any]) -> pd.DataFrame:
+    """Note that a table came from a file, and what its columns no longer show.
+
+    ``codes`` has those behind value labels, and ``lost`` says why a column cannot serve as an id.
+    """
+    found = {kind: {k.casefold(): v for k, v in x.items() if v} for kind, x in notes.items()}
+    table.attrs[_READ] = table.attrs.get(_READ, {}) | found
     return table
 
 
-def label_codes(table: pd.DataFrame, name: str) -> list[Any]:
-    return table.attrs.get(_READ, {}).get(name.casefold(), [])
+def file_note(table: pd.DataFrame, kind: str, name: str) -> Any:
+    return table.attrs.get(_READ, {}).get(kind, {}).get(name.casefold())
 
 
 def spelt_as(data: Any, names: Sequence[str]) -> Any:
@@ -93,6 +97,8 @@ def is_text(column: pd.Series) -> bool:
 
 def plain_label(value: Any) -> Any:
     """A category's label as a Python scalar. 2.0 becomes 2, so that names ignore the dtype."""
+    if isinstance(value, Integral):
+        return int(value)
     if isinstance(value, Real | np.bool_ | Decimal):
         number = float(value)
         return int(number) if number.is_integer() else number

@@ -19,9 +19,9 @@ from bayes_me.exceptions import (
 from bayes_me.panel.design import Scaling
 from bayes_me.panel.formula import Terms
 from bayes_me.panel.frame import (
+    file_note,
     is_categorical,
     is_text,
-    label_codes,
     plain_column,
     refuse_numbers_as_text,
     rows_where,
@@ -173,8 +173,9 @@ def build_panel(
     frame = frame.astype({name: c.dtype for name, c in columns.items()})
 
     ids = data[subject]
+    _refuse_merged_ids(ids, file_note(data, "lost", subject))
     if time is not None:
-        _refuse_lost_spacing(data[time], label_codes(data, time))
+        _refuse_lost_spacing(data[time], file_note(data, "codes", time))
     # Rows are numbered before any is dropped, so that a dropped row leaves its gap.
     clock = _row_order(ids) if time is None else read_clock(data[time])
     _refuse_duplicates(ids, clock, time)
@@ -194,6 +195,23 @@ def build_panel(
     return Panel(frame.iloc[rows], rows, codes[order], labels.rename(subject), clock[rows], dropped)
 
 
+def _refuse_merged_ids(ids: pd.Series, lost: str | None) -> None:
+    if lost and not pd.api.types.is_string_dtype(ids.dropna()):
+        raise DataError(
+            f"Column {ids.name!r} cannot identify the subjects: {lost}. If the file's ids are "
+            f"right as they are written, read it with types={{{ids.name!r}: 'text'}}."
+        )
+    if (
+        isinstance(ids.dtype, np.dtype)
+        and ids.dtype.kind == "f"
+        and (ids.abs() >= 2 / np.finfo(ids.dtype.type).eps).any()
+    ):
+        raise DataError(
+            f"The ids in {ids.name!r} have more digits than a float can hold, so subjects may "
+            "have merged. Read that column again as text."
+        )
+
+
 def _refuse_id_as_factor(ids: pd.Series, formulas: Sequence[Terms]) -> None:
     if any(str(ids.name) in terms.factors(ids.dtype != float) for terms in formulas):
         raise DataError(
@@ -207,7 +225,7 @@ def _row_order(ids: pd.Series) -> Array:
     return codes.groupby(codes).cumcount().to_numpy(dtype=float)
 
 
-def _refuse_lost_spacing(time: pd.Series, codes: list[Any]) -> None:
+def _refuse_lost_spacing(time: pd.Series, codes: list[Any] | None) -> None:
     """Ordered labels count as one unit apart, which their codes in the file may not be."""
     is_labelled = is_categorical(time) and all(isinstance(x, str) for x in time.cat.categories)
     if is_labelled and codes and not isinstance(codes[0], str) and np.any(np.diff(codes) != 1):

@@ -10,7 +10,6 @@ import pandas as pd
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.panel.design import Design, build_design
-from bayes_me.panel.formula import Terms
 
 MAX_DEGREE = 3
 
@@ -47,11 +46,11 @@ class Polynomial:
         return replace(self, coefficients=_interpolate(design_at, powers)[places])
 
 
-def expand(terms: Terms, design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Polynomial:
+def expand(design: Design, frame: pd.DataFrame, names: Sequence[str]) -> Polynomial:
     """Find the polynomial by evaluating the design at chosen values of the named columns."""
     if (found := _fitted(design, frame, names)) is not None:
         return found
-    uncertain = [term for term in terms.each() if set(term.columns) & set(names)]
+    uncertain = [term for term in design.terms.each() if set(term.columns) & set(names)]
     refused = [t.text for t in uncertain if _fitted(build_design(t, frame), frame, names) is None]
     raise SpecificationError(
         f"Term {listing(refused)} cannot be built from a row's true value. Error-prone covariates "

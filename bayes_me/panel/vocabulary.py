@@ -48,6 +48,9 @@ def require_listed(node: ast.AST) -> None:
     if isinstance(node, ast.Call):
         _require_function(node.func)
         children = [*node.args, *node.keywords]
+        settings = (part for child in children[1:] for part in ast.walk(child))
+        if dotted(node.func) in BASES and any(isinstance(part, ast.BinOp) for part in settings):
+            raise SpecificationError(f"Write the settings of {ast.unparse(node)} as plain numbers.")
         if dotted(node.func).startswith("."):
             children.append(node.func.value)  # type: ignore[attr-defined]
     elif isinstance(node, ast.Attribute) and dotted(node) in _CONSTANTS:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_me.exceptions import DataError
-from bayes_me.panel.frame import plain_label
+from bayes_me.exceptions import DataError, DataWarning, emit, listing
+from bayes_me.panel.frame import mark_as_read, plain_label
 from bayes_me.reading import numbers
 from bayes_me.reading.dates import parse_dates
 from bayes_me.reading.options import Options
@@ -25,10 +25,12 @@ def typed(cells: pd.DataFrame, options: Options, delimiter: str | None) -> pd.Da
 
     A sheet's cells may have their types already. The index holds the lines, for the messages.
     """
-    absent = {*MISSING, *(code.casefold() for code in options.missing if isinstance(code, str))}
+    absent = MISSING | {as_text(code).casefold() for code in options.missing}
     present = {}
     for name, column in cells.items():
-        gaps = [x for x in column.unique() if isinstance(x, str) and x.casefold() in absent]
+        stated = options.type_of(name)
+        kept = stated if isinstance(stated, list | tuple) else ()
+        gaps = [x for x in column.unique() if str(x).casefold() in absent and x not in kept]
         present[name] = column[~column.isin(gaps)]
     words = {name: _words(column) for name, column in present.items()}
     marks = {name: numbers.possible_marks(column) for name, column in words.items()}
@@ -38,7 +40,21 @@ def typed(cells: pd.DataFrame, options: Options, delimiter: str | None) -> pd.Da
         name: _column(column, words[name], marks, options, delimiter).reindex(cells.index)
         for name, column in present.items()
     }
-    return pd.DataFrame(columns)
+    lost = {name: _lost_in_reading(words[name], column) for name, column in columns.items()}
+    return mark_as_read(pd.DataFrame(columns), lost=lost)
+
+
+def _lost_in_reading(words: pd.Series, column: pd.Series) -> str | None:
+    """Why a column would merge subjects if it were their id. 1 and 1.0 are the same anywhere."""
+    spellings = words.drop_duplicates().astype(str)
+    if column.dtype.kind not in "fM" or spellings.str.fullmatch(r"\d+(\.0*)?").all():
+        return None
+    if len(rounded := spellings[spellings.str.fullmatch(r"\d[.,]\d+E\+\d\d")]):
+        return f"a spreadsheet seems to have rounded some, such as {rounded.iloc[0]!r}"
+    values = column[spellings.index]
+    if not values.duplicated().any():
+        return None
+    return f"{listing(spellings[values == values[values.duplicated()].iloc[0]], 2)} read as one"
 
 
 def _words(column: pd.Series) -> pd.Series:
@@ -59,9 +75,12 @@ def _column(
         return cells.astype(float)
     if stated == "text" or (stated is None and kinds <= {int} and numbers.is_identifier(words)):
         return cells.map(as_text)
+    if stated is None and kinds == {int} and 19_000_000 < others.median() < 21_000_000:
+        words, others, kinds = cells.map(as_text), others[:0], set()  # perhaps dates
     if stated is None and kinds <= {datetime.datetime, datetime.date}:
         dates = words if words.empty else parse_dates(words, options.dates)
         if dates is not None:
+            _warn_if_half_converted(words, others)
             return pd.to_datetime(pd.concat([dates.astype(object), others])).dt.as_unit("us")
     if marks[name] and kinds <= {int, float}:
         found = numbers.parse(words, numbers.choose_mark(words, marks, delimiter))
@@ -74,8 +93,19 @@ def _column(
     return text
 
 
+def _warn_if_half_converted(words: pd.Series, dates: pd.Series) -> None:
+    if len(dates) and words.astype(str).str.contains("/").any() and all(x.day <= 12 for x in dates):
+        emit(
+            DataWarning(
+                f"In column {words.name!r}, only days up to the 12th are dates, and the rest are "
+                "text. The spreadsheet has probably swapped their days and months. Import the "
+                "original again, with that column as text."
+            )
+        )
+
+
 def as_text(cell: Any) -> str:
-    return str(cell if isinstance(cell, bool) else plain_label(cell))
+    return str(cell if isinstance(cell, bool | str) else plain_label(cell))
 
 
 def _not_numbers(text: pd.Series, decimal: str | None) -> DataError:

@@ -1,6 +1,7 @@
-"""Which of a file's tables to read."""
+"""Find a file's tables and columns by name."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 from bayes_me.exceptions import DataError, listing, unknown
@@ -19,3 +20,8 @@ def choose_table(tables: Mapping[str, Table], name: str | None, noun: str) -> Ta
     if name is not None and name not in tables:
         raise DataError(unknown(noun, name, list(tables)))
     return tables[name or next(iter(tables))]
+
+
+def require_distinct(names: Sequence[str]) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"Several columns are named {listing(repeated)}. Rename all but one.")

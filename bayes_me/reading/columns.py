@@ -26,15 +26,20 @@ def finish(table: pd.DataFrame, labels: Labels, options: Options) -> pd.DataFram
             column = _as_stated(column, kind, options)
             codes.pop(name, None)
         columns[name] = _simplest(column)
-    return mark_as_read(pd.DataFrame(columns), codes)
+    finished = pd.DataFrame(columns)
+    finished.attrs = table.attrs
+    return mark_as_read(finished, codes=codes)
 
 
 def _without(column: pd.Series, missing: Sequence[str | float]) -> pd.Series:
     """Stata, SPSS and SAS write missing text as empty text."""
     texts = ["", *(code for code in missing if isinstance(code, str))]
-    numbers = [code for code in missing if not isinstance(code, str)]
+    numbers = (
+        pd.to_numeric(pd.Series(list(missing), dtype=object), errors="coerce").dropna().tolist()
+    )
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        return column.mask(column.isin(numbers))
+        absent = column.isin(numbers)
+        return (_exact(column) if absent.any() else column).mask(absent)
     texts += map(as_text, numbers)
     if is_categorical(column):
         absent = [level for level in column.cat.categories if level in [*texts, *numbers]]
@@ -43,6 +48,11 @@ def _without(column: pd.Series, missing: Sequence[str | float]) -> pd.Series:
         column = column.str.strip()
         return column.mask(column.isin(texts))
     return column
+
+
+def _exact(column: pd.Series) -> pd.Series:
+    """In a type that has room for a gap, and does not round long integers."""
+    return column.convert_dtypes() if column.dtype.kind in "iu" else column
 
 
 def _as_stated(column: pd.Series, kind: Any, options: Options) -> pd.Series:

@@ -27,11 +27,16 @@ _FIRST_YEAR = 1940
 
 def parse_dates(values: pd.Series, order: str | None) -> pd.Series | None:
     """The dates, or None if these are not dates. Times with a zone are given in UTC."""
-    found = {}
-    for text in values.unique():
-        if not (match := _DATE.fullmatch(_spelt_out(text))):
-            return None
-        found[text] = match
+    distinct = values.unique().tolist()
+    if (
+        sum(bool(_DATE.fullmatch(_spelt_out(text))) for text in distinct[:30])
+        <= len(distinct[:30]) / 2
+    ):
+        return None
+    found = {text: match for text in distinct if (match := _DATE.fullmatch(_spelt_out(text)))}
+    if len(found) < len(distinct):
+        emit(_no_date(values[~values.isin(list(found))]))
+        return None
     readings = {name: _read(found, name) for name in ([order] if order else _orders(found))}
     possible = {name: dates for name, dates in readings.items() if dates.notna().all()}
     if not possible:
@@ -107,6 +112,6 @@ def _year_first(match: re.Match[str], order: str) -> str:
 def _no_date(odd: pd.Series) -> DataWarning:
     return DataWarning(
         f"Column {odd.name!r} looks like dates, but {odd.iloc[0]!r} on line {odd.index[0]} is none "
-        "in the order of the others. The column was kept as text. Correct that cell, or state "
-        f"types={{{odd.name!r}: 'text'}}."
+        "in the order of the others. So none was read as a date. Correct that cell, list it in "
+        "missing=, or state the column's type in types=."
     )

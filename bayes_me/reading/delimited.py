@@ -25,9 +25,10 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     rows = dict(_rows(lines, delimiter))
     width = _usual_width(rows)
     for line, cells in rows.items() if '"' in text else ():
-        for cell in cells:
-            if "\n" in cell and cell.partition("\n")[2].count(delimiter) >= max(width - 1, 2):
-                raise _open_quote(line)
+        # A cell may have line ends, but not if each of its lines would be a whole row.
+        span = lines[line - 1 : line + sum(cell.count("\n") for cell in cells)]
+        if len(span) > 1 and all(x.count(delimiter) >= width - 1 for x in span if x.strip()):
+            raise _open_quote(line)
     return rows, delimiter
 
 
@@ -47,8 +48,8 @@ def _rows(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
 
 def _open_quote(line: int) -> DataError:
     return DataError(
-        f"A quotation mark on line {line} is not closed, so later rows would be lost in its cell. "
-        "Close it or remove it."
+        f"A quotation mark on line {line} is not closed on that line, so later rows would be lost "
+        "in its cell. Close it or remove it."
     )
 
 

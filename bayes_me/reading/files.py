@@ -3,7 +3,6 @@
 import gzip
 import os
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from io import BytesIO
 from pathlib import Path
@@ -11,8 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from bayes_me.exceptions import BayesMeWarning, DataError, SpecificationError, listing
+from bayes_me.exceptions import BayesMeWarning, DataError, SpecificationError
 from bayes_me.reading.cells import typed
+from bayes_me.reading.choice import require_distinct
 from bayes_me.reading.columns import finish
 from bayes_me.reading.delimited import split
 from bayes_me.reading.encodings import decode
@@ -102,6 +102,8 @@ def _read(path: Path, content: bytes, options: Options) -> tuple[pd.DataFrame, L
     kind, delimiter = _format(path, content), None
     if kind == "xls":
         raise DataError("It is in the format of Excel 97, or has a password. Save it as xlsx.")
+    if kind == "xlsx" and path.suffix.lower() in (".zip", ".ods", ".xlsb", ".numbers"):
+        raise DataError("Unpack it if it is an archive. Otherwise save it as xlsx or CSV.")
     if kind == "text" and content.startswith(b"\x1f\x8b"):
         content = _guarded("gzip", gzip.decompress, content)
         kind = "r" if _format(path, content) == "r" else kind
@@ -123,7 +125,13 @@ def _read_typed(
         return read_r(content, options.table, options.encoding)
     if kind != "parquet":
         return read_labelled(path, kind, options.encoding)
-    table = pd.read_parquet(BytesIO(content))
+    import pyarrow as pa
+    import pyarrow.parquet
+
+    # pandas would round long integers to floats if any is missing.
+    exact = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    table = pyarrow.parquet.read_table(BytesIO(content)).to_pandas(types_mapper=exact.get)
+    table.attrs = {}
     keys = [name for name in table.index.names if name is not None and name not in table.columns]
     return (table.reset_index(keys) if keys else table), {}
 
@@ -135,16 +143,17 @@ def _guarded(name: str, read: Any, *arguments: Any) -> Any:
         raise
     except Exception as error:  # each library reports damage in its own ways
         reason = " ".join(str(error).split())[:120] or type(error).__name__
+        other = "If its text is the trouble, name the encoding."
+        if name == "R":
+            other = "If it also holds fitted models, save the data alone with saveRDS."
         raise DataError(
-            f"It is not a whole {name} file ({reason}). Save or copy it again. If its text is "
-            "the trouble, name the encoding."
+            f"It is not a whole {name} file ({reason}). Save or copy it again. {other}"
         ) from error
 
 
 def _named(table: pd.DataFrame) -> pd.DataFrame:
     names = [str(name).strip() for name in table.columns]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise DataError(f"Several columns are named {listing(repeated)}. Rename all but one.")
+    require_distinct(names)
     if not len(table):
         raise DataError("It has no rows.")
     return table.set_axis(names, axis=1)

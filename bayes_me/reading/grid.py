@@ -29,6 +29,9 @@ def find_table(rows: Mapping[int, list[Any]], header: int | None) -> pd.DataFram
         raise DataError(f"It has no rows under its header, on line {header}.")
     if all(len(cells) == len(names) + 1 and cells[-1] != "" for cells in body.values()):
         _require_row_names(body, header)
+        emit(
+            DataWarning("The header is one cell short, so the first column was taken as row names.")
+        )
         names = ["", *names]
     width = max(place for place, name in enumerate(names, 1) if name != "")
     for line, cells in body.items():
@@ -76,7 +79,8 @@ def _header_line(rows: Mapping[int, list[Any]]) -> int:
         cells, later = top[line], [row for n, row in top.items() if n > line and row != top[line]]
         own = [(k, cell) for k, cell in enumerate(cells) if cell != ""]
         is_data = any(
-            str(cell).casefold() in MISSING or any(row[k : k + 1] == [cell] for row in later)
+            (str(cell).casefold() in MISSING and cell != "Na")
+            or any(row[k : k + 1] == [cell] for row in later)
             for k, cell in own
         )
         is_prose = sum(" " in str(cell) for _, cell in own) > len(own) / 2

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from bayes_me.exceptions import DataError
+from bayes_me.exceptions import DataError, DataWarning, emit
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _OTHER = {".": ",", ",": "."}
@@ -43,9 +43,7 @@ def is_identifier(values: pd.Series) -> bool:
     distinct = pd.Series(values.unique(), dtype=object)
     is_named = bool(_ID.search(str(values.name)))
     if not distinct.str.fullmatch("[0-9]+").all():
-        # Family 1's members 1.1 and 1.10 are two people.
-        as_numbers = pd.to_numeric(distinct, errors="coerce").dropna()
-        return is_named and bool(as_numbers[as_numbers % 1 > 0].duplicated().any())
+        return False
     if distinct.str.fullmatch(_TOO_LONG).any():
         return True
     padded, collides = distinct[distinct.str.match("0.")], distinct.astype(float).duplicated().any()
@@ -60,11 +58,22 @@ def choose_mark(values: pd.Series, marks: Mapping[str, list[str]], delimiter: st
     unclear = values[values.str.contains("[.,]")]
     if len(own) == 1 or unclear.empty:
         return own[0]
-    if len(shown := {found[0] for found in marks.values() if len(found) == 1}) == 1:
+    shown = {found[0] for found in marks.values() if len(found) == 1}
+    written = "." if "." in unclear.iloc[0] else ","
+    # Where commas are decimal they do not part the cells.
+    if shown == {written} or (written, delimiter) == (".", ","):
+        return written
+    # Another column's 1,2 or 250.1 may be a list or a code, so it is no proof.
+    if len(shown) == 1 and (written, delimiter) != (",", ";"):
+        emit(
+            DataWarning(
+                f"In column {values.name!r}, {unclear.iloc[0]!r} was read with a thousands "
+                "separator, to match the other columns. If that is wrong, state decimal=."
+            )
+        )
         return shown.pop()
-    # Where commas are decimal they do not part the cells, and a rounded value keeps its zeros.
-    has_points = "." in unclear.iloc[0]
-    if has_points and (delimiter == "," or (delimiter != ";" and len(unclear) == len(values))):
+    # A value that is rounded to three decimals keeps its zeros.
+    if written == "." and delimiter != ";" and len(unclear) == len(values):
         return "."
     raise DataError(
         f"In column {values.name!r}, {unclear.iloc[0]!r} on line {unclear.index[0]} could have a "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.exceptions import DataError
-from bayes_me.reading.choice import choose_table
+from bayes_me.reading.choice import choose_table, require_distinct
 from bayes_me.reading.labelled import Labels
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
@@ -24,19 +24,50 @@ def read_r(content: bytes, name: str | None, encoding: str | None) -> tuple[pd.D
         "Date": lambda values, _: pd.to_datetime(_floats(values), unit="D"),
         "POSIXct": lambda values, _: pd.to_datetime(_floats(values), unit="s"),
         "difftime": _duration,
+        "factor": _factor,
+        "ordered": _factor,
         "haven_labelled": _labelled,
         "integer64": _long_integers,
     }
     # It warns of each class that it reads as its parent, such as a tibble.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         parsed = rdata.parser.parse_data(content)
-        found = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
+        converter = rdata.conversion.SimpleConverter(
+            classes, default_encoding=encoding or parsed.extra.encoding or "utf-8"
+        )
+        found: Any = parsed.object
+        items = {}
+        # A workspace is a linked list. Its other items need not be convertible.
+        while found.info.type.name == "LIST":
+            if _is_frame(found.value[0], converter):
+                items[str(converter.convert(found.tag))] = found.value[0]
+            found = found.value[1]
+        found = converter.convert(
+            choose_table(items, name, "data frame") if found is not parsed.object else found
+        )
     if isinstance(found, Mapping):
         frames = {str(k): x for k, x in found.items() if isinstance(x, pd.DataFrame)}
         found = choose_table(frames, name, "data frame")
     if not isinstance(found, pd.DataFrame):
         raise DataError("It holds no data frame. In R, save as.data.frame(x).")
     return found, found.attrs.pop("labels")
+
+
+def _is_frame(item: Any, converter: Any) -> bool:
+    attribute = item.attributes if item.info.type.name == "VEC" else None
+    while attribute is not None and attribute.info.type.name == "LIST":
+        if converter.convert(attribute.tag) == "class":
+            return "data.frame" in list(converter.convert(attribute.value[0]))
+        attribute = attribute.value[1]
+    return False
+
+
+def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
+    """NA may be one of the levels."""
+    levels = [None if level is None else str(level) for level in attributes["levels"]]
+    labels = np.array([None, *levels], dtype=object)[np.ma.filled(codes, 0)]
+    kept = [level for level in levels if level is not None]
+    return pd.Categorical(labels, kept, ordered="ordered" in list(attributes["class"]))
 
 
 def _floats(values: Any) -> Any:
@@ -80,8 +111,9 @@ def _column(values: Any) -> pd.Series:
     return pd.Series(_floats(values) if values.dtype == float else values)
 
 
-def _frame(columns: Mapping[str, Any], _: Any) -> pd.DataFrame:
+def _frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
     """Columns that are lists or wide matrices are left out: no formula can use them."""
+    require_distinct([str(name) for name in attributes["names"]])
     found = {
         str(name): _column(values)
         for name, values in columns.items()

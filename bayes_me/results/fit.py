@@ -93,6 +93,10 @@ class Fit(Displayed):
         That variance includes what the error-free terms explain.
         """
         block = next((b for b in self._blocks if b.variable == "reliability"), None)
+        if block is None and self.method == "gql" and self.model.errors:
+            raise SpecificationError(
+                "GQL has no model of the true covariates, so no reliability. Fit by NUTS or MCEM."
+            )
         if block is None:
             raise SpecificationError(
                 "This fit has no covariate with a Classical or Calibrated error."

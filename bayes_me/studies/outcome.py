@@ -11,12 +11,11 @@ from bayes_me.results.derived import CORE_COLUMNS
 from bayes_me.results.fit import Fit
 from bayes_me.studies.checkpoint import Record
 
-#: From best to worst. A flagged fit converged, but warned of something else.
-STATUSES = "ok", "flagged", "not converged", "failed"
 OK = "ok"
 FLAGGED = "flagged"
 NOT_CONVERGED = "not converged"
 FAILED = "failed"
+#: From best to worst. A flagged fit converged, but warned of something else.
 STATUSES = (OK, FLAGGED, NOT_CONVERGED, FAILED)
 
 

@@ -22,7 +22,7 @@ from bayes_me.exceptions import (
     require_count,
 )
 from bayes_me.models.base import Model
-from bayes_me.models.errors.statements import Classical
+from bayes_me.models.errors.statements import SIZES, Classical
 from bayes_me.models.misclassified import Misclassified, rates_in_order
 from bayes_me.models.ordinal.model import Ordinal
 from bayes_me.panel.categories import find_levels
@@ -32,8 +32,7 @@ from bayes_me.studies.outcome import FAILED, attempt, tabulate
 from bayes_me.studies.runner import run_tasks
 from bayes_me.studies.sensitivity_result import Sensitivity
 
-_SIZES = ("sd", "variance", "reliability")
-_CONTINUOUS, _CATEGORICAL = (*_SIZES, "correlation", "intercept", "slope"), ("rate", "matrix")
+_CONTINUOUS, _CATEGORICAL = (*SIZES, "correlation", "intercept", "slope"), ("rate", "matrix")
 
 
 def sensitivity(
@@ -175,7 +174,7 @@ def _axes(model: Model, grid: Any) -> list[_Axis]:
             )
             axes.append(_Axis(columns, argument, _labelled(argument, values)))
     varied = [
-        (column, "size" if axis.argument in _SIZES + _CATEGORICAL else axis.argument)
+        (column, "size" if axis.argument in SIZES + _CATEGORICAL else axis.argument)
         for axis in axes
         for column in axis.columns
     ]
@@ -206,7 +205,7 @@ def _errors(model: Model, axes: Sequence[_Axis], values: Sequence[Any]) -> dict[
                 continue
             error = errors.get(column, Classical())
             require_choice(f"argument of {type(error).__name__}", axis.argument, list(vars(error)))
-            cleared = [name for name in _SIZES if axis.argument in _SIZES and name in vars(error)]
+            cleared = [name for name in SIZES if axis.argument in SIZES and name in vars(error)]
             errors[column] = replace(error, **dict.fromkeys(cleared) | {axis.argument: value})
     return errors
 

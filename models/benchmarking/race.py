@@ -18,6 +18,8 @@ from bayes_me._types import Array
 from bayes_me.backend.runtime import one_blas_thread
 from bayes_me.bayes.diagnostics import MAX_R_HAT, mixing_table
 
+from .timing import BRIEF
+
 _JAGS = """
 suppressMessages(library(rjags))
 folder <- commandArgs(TRUE)[1]; chain <- as.integer(commandArgs(TRUE)[2])
@@ -49,7 +51,7 @@ def coding_free_prior(design: Array, level: float, sd: float) -> tuple[Array, Ar
 
 def product(model: Any, names: Sequence[str]) -> Run:
     """A default fit, timed from the call to the result, with filled caches."""
-    model.fit(seed=0, draws=4, tune=10, chains=1, target_accept=0.8, progress=False)
+    model.fit(seed=0, progress=False, **BRIEF)
     began = time.perf_counter()
     fit = model.fit(seed=1, progress=False)
     seconds = time.perf_counter() - began

@@ -94,13 +94,13 @@ def fits(
     return {"runs": [_watched(partial(fit, *call)) for call in calls]}
 
 
-_BRIEF = {"draws": 4, "tune": 10, "chains": 1, "target_accept": 0.8}
+BRIEF = {"draws": 4, "tune": 10, "chains": 1, "target_accept": 0.8}
 
 
 def start_up(make: str, n_subjects: int, n_visits: int) -> None:
     with tempfile.TemporaryDirectory() as caches:
         cold = in_new_process(make, "nuts", [(n_subjects, n_visits, 1, {})], caches=caches)
-        calls = [(n_subjects, n_visits, 1, _BRIEF), (n_subjects + 10, n_visits, 2, _BRIEF)]
+        calls = [(n_subjects, n_visits, 1, BRIEF), (n_subjects + 10, n_visits, 2, BRIEF)]
         first, second = in_new_process(make, "nuts", calls, caches=caches)["runs"]
     (run,) = cold["runs"]
     print(
@@ -129,7 +129,7 @@ def cold_fit(make: str, method: str, n_subjects: int, n_visits: int) -> None:
 def long_panel(make: str, methods: list[str]) -> None:
     """The same number of rows, in 5 visits and in 50."""
     with tempfile.TemporaryDirectory() as caches:
-        (run,) = in_new_process(make, "nuts", [(400, 5, 1, _BRIEF)], caches=caches)["runs"]
+        (run,) = in_new_process(make, "nuts", [(400, 5, 1, BRIEF)], caches=caches)["runs"]
     print(f"nuts, 400 x 5, new process, empty caches: {run['compiling']:.1f} s compiling")
     for method in ["nuts", *methods]:
         cold_fit(make, method, 40, 50)

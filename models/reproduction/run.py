@@ -87,7 +87,11 @@ def _apply(step: Application, data: Mapping[str, Path]) -> pd.DataFrame | None:
     if step.data and step.data not in data and not step.optional:
         print(f"  skipped: it needs --data {step.data}=PATH", file=sys.stderr)
         return None
-    fits = step.run(data.get(step.data or ""))
+    try:
+        fits = step.run(data.get(step.data or ""))
+    except ImportError as error:
+        print(f"  skipped: {error}", file=sys.stderr)
+        return None
     return pd.concat(fits, names=["analysis", "parameter"]).reindex(columns=["estimate", "se"])
 
 

@@ -28,7 +28,6 @@ def reversed_cholesky(band, x):
 
 OPERATIONS = {
     "multiply": (band_multiply, lambda a, x: dense(a) @ x),
-    "multiply'": (lambda a, x: band_multiply(a, x, transposed=True), lambda a, x: dense(a).T @ x),
     "solve": (band_solve, lambda a, x: np.linalg.solve(dense(a), x)),
     "solve'": (
         lambda a, x: band_solve(a, x, transposed=True),

@@ -183,3 +183,10 @@ def test_bad_paths_give_one_line_and_status_2(arguments, run, capsys):
     capsys.readouterr()
     assert cli.main(["fit", *arguments]) == 2
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_a_matrixs_labels_order_text_categories(run, small):
+    data = small.assign(S=small["S"].map({0: "none", 1: "mild", 2: "severe"}))
+    spec = SPEC.replace("[errors.W]", 'labels = ["none", "mild", "severe"]\n[errors.W]')
+    assert run(spec, "--out", "out", data=data) == 0
+    np.testing.assert_allclose(bme.load("out/gee2.nc").summary()[["estimate", "se"]], gee2(small))

@@ -26,7 +26,7 @@ def test_the_laplace_approximation_of_a_badly_scaled_normal_is_exact():
 
 def messages(draws):
     table = diagnostics.mixing_table({"x": draws, "constant": np.ones_like(draws)})
-    return " ".join(str(w) for w in diagnostics.mixing_warnings(table, len(draws)))
+    return " ".join(str(w) for w in diagnostics.mixing_warnings(table, len(draws), table.index))
 
 
 def test_mixing_checks_pass_independent_draws_and_catch_each_fault():

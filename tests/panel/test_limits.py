@@ -28,6 +28,7 @@ def data():
         (bme.GLMM, "y ~ C(a):C(b)", "id", "9,601 columns.*'C.a.:C.b.'"),
         (bme.GLMM, "y ~ poly(x, 100000)", "id", "100,001 columns"),
         (bme.GLMM, "y ~ bs(x, df=100000)", "id", "100,001 columns"),
+        (bme.GLMM, "y ~ bs(x, df=10**5)", "id", "plain numbers"),
         (bme.GLMM, "y ~ x", "one", "30,000 rows, and at most 1,000"),
         (bme.GLMM, "y ~ (x + a + b)**99", "id", "expands"),
         (bme.GLMM, "y ~ " + "*".join(f"x{n}" for n in range(30)), "id", "expands"),

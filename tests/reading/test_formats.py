@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow.parquet
 import pyreadstat
 import pytest
 import rdata
@@ -156,3 +157,37 @@ def test_a_sas_catalogue_beside_the_file_gives_its_labels(tmp_path, monkeypatch)
     catalogue = None, SimpleNamespace(value_labels={"PAINF": PAIN})
     monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: catalogue)
     assert bme.read_data(path).to_dict("list") == {"pain": ["severe", "none"], "age": [0, 1]}
+
+
+def test_long_integer_ids_keep_their_digits(tmp_path):
+    ids = [10**17 + 1, None, 10**17 + 2, -99]
+    pyarrow.parquet.write_table(pyarrow.table({"id": ids}), path := tmp_path / "ids.parquet")
+    assert bme.read_data(path, missing=[-99])["id"].dropna().tolist() == ids[::2]
+    assert bme.read_data(path, types={"id": "text"})["id"][0] == str(ids[0])
+    with pytest.raises(bme.DataError, match="more digits than a float"):
+        bme.GLMM("y ~ 1", pd.DataFrame({"id": ids, "y": range(4)}), subject="id")
+
+
+def test_a_labelled_unknown_at_the_end_of_the_scale_warns(small, tmp_path):
+    data = small.assign(S=small["S"].mask(small.index % 20 == 0, 9))
+    labels = {"S": PAIN | {9: "unknown"}}
+    pyreadstat.write_dta(data, path := tmp_path / "study.dta", variable_value_labels=labels)
+    for table in (data, bme.read_data(path)):
+        with pytest.warns(bme.DataWarning, match="code 9 stands apart"):
+            bme.Ordinal("S ~ W", table, subject="ID")
+    model = bme.Ordinal("S ~ W", bme.read_data(path, missing=["unknown"]), subject="ID")
+    assert "none < mild < severe\n" in repr(model)
+
+
+def test_an_untidy_r_workspace():
+    table = bme.read_data(FILES / "workspace.RData")
+    assert table["arm"].cat.codes.tolist() == [0, -1, 1]
+    with pytest.raises(bme.DataError, match="Several columns are named 'y'"):
+        bme.read_data(FILES / "twice.rds")
+
+
+def test_dates_that_a_spreadsheet_half_converted_warn(tmp_path):
+    cells = {"id": [1, 2], "seen": [datetime.date(2024, 1, 2), "15/02/2024"], "day": 20240131}
+    pd.DataFrame(cells).to_excel(path := tmp_path / "dates.xlsx", index=False)
+    with pytest.warns(bme.DataWarning, match="swapped"):
+        assert bme.read_data(path)["day"][0] == pd.Timestamp("2024-01-31")

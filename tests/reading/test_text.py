@@ -154,6 +154,7 @@ def test_what_is_ambiguous_is_refused_until_it_is_stated(text, message, options,
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "Line 4 has 2 cells"),
         ("a,b,c\n1,2,3\n4,5,5,6\n7,8,9\n", "Line 3 has 4 cells.*decimal comma"),
         ("a,b\n1,2,5\n1,3,5\n", "Line 2 has 3 cells"),
+        ('a,b,c\n1,x,3\n2,",4\n3,",5\n4,y,6\n', "quotation mark on line 3"),
         ('a,b\n1,"x\n2,y\n3,z\n', "quotation mark on line 2"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR" + bytes(range(256)), "not text"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], "not utf-16"),
@@ -185,7 +186,8 @@ def test_ids_stay_apart_and_padded_visits_are_numbers(saved):
 
 @pytest.mark.parametrize("text", ['"a" "b"\n"1" 5 6\n"2" 7 8\n', ",a,b\n0,5,6\n1,7,8\n"])
 def test_row_names_do_not_shift_the_columns(text, saved):
-    assert bme.read_data(saved(text))[["a", "b"]].to_numpy().tolist() == [[5, 6], [7, 8]]
+    with ignoring(bme.DataWarning):
+        assert bme.read_data(saved(text))[["a", "b"]].to_numpy().tolist() == [[5, 6], [7, 8]]
 
 
 def test_stated_types_and_missing_codes(saved):
@@ -241,6 +243,34 @@ def test_the_header_is_told_from_other_rows_of_words(top, saved):
     np.testing.assert_array_equal(table["y"], [np.nan, *range(2, 9)])
 
 
-@pytest.mark.parametrize("ids", [["1.1", "1.10"], ["20200101", "20200102"]])
-def test_ids_are_not_merged_or_taken_for_dates(ids, saved):
-    assert bme.read_data(saved("id,y\n{},1\n{},2\n".format(*ids)))["id"].tolist() == ids
+def test_ids_are_not_taken_for_dates(saved):
+    assert bme.read_data(saved("id,y\n20200101,1\n"))["id"].tolist() == ["20200101"]
+
+
+@pytest.mark.parametrize("ids", [["1.1", "1.10"], ["1E1", "10E0"], ["1.23457E+15", "7"]])
+def test_ids_that_would_merge_are_refused_until_they_are_text(ids, saved):
+    path = saved("patient,y\n{0},1\n{0},2\n{1},2\n{1},4\n".format(*ids))
+    with pytest.raises(bme.DataError, match="cannot identify the subjects"):
+        bme.GLMM("y ~ 1", bme.read_data(path), subject="patient")
+    model = bme.GLMM("y ~ 1", bme.read_data(path, types={"patient": "text"}), subject="patient")
+    assert "2 subjects" in repr(model)
+
+
+def test_a_list_or_a_code_does_not_multiply_another_column_by_1000(saved):
+    assert bme.read_data(saved('a,b\n1.025,"1,2"\n1.130,3\n'))["a"].tolist() == [1.025, 1.13]
+    with pytest.raises(bme.DataError, match="decimal mark"):
+        bme.read_data(saved("a;b\n1,025;250.1\n1,130;401.9\n"))
+    with pytest.warns(bme.DataWarning, match="thousands separator"):
+        assert bme.read_data(saved("a;b\n1.025;2,5\n"))["a"].item() == 1025
+
+
+def test_missing_codes_go_before_a_column_is_typed(saved):
+    path = saved("d,x,region\n20240131,-99.0,NA\n99999999,-99,EU\n20240201,0.5,EU\n")
+    table = bme.read_data(path, missing=[99999999, "-99"], types={"region": ["NA", "EU"]})
+    assert table["d"][2] - table["d"][0] == pd.Timedelta(days=1)
+    assert as_lists(table[["x", "region"]]) == {
+        "x": [None, None, 0.5],
+        "region": ["NA", "EU", "EU"],
+    }
+    with pytest.warns(bme.DataWarning, match="'99999999' on line 3"):
+        bme.read_data(path)

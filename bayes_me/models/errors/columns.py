@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayes_me._types import Array
 from bayes_me.exceptions import (
@@ -113,6 +114,16 @@ def _read(
     return measurements
 
 
+def size_column(frame: pd.DataFrame, name: str) -> Array:
+    values = numbers(frame[name])
+    if (negative := values < 0).any():
+        raise DataError(
+            f"Column {name!r} gives the error's size, but is negative in "
+            f"{rows_where(frame, negative)}. Correct those rows."
+        )
+    return values
+
+
 def _row_sd(
     panel: Panel, name: str, error: ContinuousError, readings: Array, notes: list[Warning]
 ) -> Array:
@@ -122,12 +133,9 @@ def _row_sd(
         return np.ones(panel.n_rows)
     if argument == "reliability":
         return np.full(panel.n_rows, float(size < 1))
-    values = numbers(panel.frame[size]) if isinstance(size, str) else np.full(panel.n_rows, size)
-    if (negative := values < 0).any():
-        raise DataError(
-            f"Column {size!r} gives the error's size, but is negative in "
-            f"{rows_where(panel.frame, negative)}. Correct those rows."
-        )
+    values = (
+        size_column(panel.frame, size) if isinstance(size, str) else np.full(panel.n_rows, size)
+    )
     if np.isnan(values).all():
         raise DataError(f"Column {size!r} gives the error's size, but is missing in every row.")
     if (lost := np.isnan(values) & ~np.isnan(readings).all(axis=1)).any():

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_me._types import Array
-from bayes_me.exceptions import DataError
+from bayes_me.models.errors.columns import size_column
 from bayes_me.models.errors.needs import Needs
 from bayes_me.models.errors.statements import ContinuousError, stated_sizes
 from bayes_me.panel.design import Columns, build_design
 from bayes_me.panel.formula import Terms
-from bayes_me.panel.frame import numbers, rows_where
+from bayes_me.panel.frame import numbers
 from bayes_me.panel.measurements import Measurements, mean_by
 from bayes_me.panel.new_rows import NEW, NewRows, require_as_fitted
 from bayes_me.panel.panel import Panel
@@ -44,21 +44,21 @@ def read_new(
         assigned = np.where(is_known, fitted.assigned[first], readings[:, 0])
         return replace(new, assigned=assigned, scale=np.where(is_known, fitted.scale[first], scale))
 
-    def design(terms: Terms, names: tuple[str, ...]) -> Array:
+    def design(terms: Terms, names: tuple[str, ...]) -> tuple[Array, Array]:
+        """These columns, on the fitted rows and on the new ones."""
         full = build_design(terms, panel.frame)
-        return full.for_new(rows.frame)[:, [full.names.index(name) for name in names]]
+        kept = [full.names.index(name) for name in names]
+        return full.values[:, kept], full.for_new(rows.frame)[:, kept]
 
     for new_column, column in zip(readings.T, fitted.readings.T, strict=True):
         if fitted.per_subject and np.bincount(panel.subject, ~np.isnan(column)).max() <= 1:
             copied = np.isclose(new_column, mean_by(column, panel.subject)[rows.subject], 1e-9, 0)
             new_column[is_known & copied] = np.nan
-    exposure = design(needs.exposure[fitted.name], fitted.exposure.names)
+    on_fitted, exposure = design(needs.exposure[fitted.name], fitted.exposure.names)
     if fitted.per_subject:
-        full = build_design(needs.exposure[fitted.name], panel.frame)
-        kept = [full.names.index(name) for name in fitted.exposure.names]
-        means, root = panel.expected_means(full.values, full.for_new(rows.frame))
-        exposure = np.where(is_known[:, None], fitted.exposure.values[first], means[:, kept])
-        new = replace(new, unseen=root[kept] if root[kept].any() else None)
+        means, root = panel.expected_means(on_fitted, exposure)
+        exposure = np.where(is_known[:, None], fitted.exposure.values[first], means)
+        new = replace(new, unseen=root if root.any() else None)
     new = replace(
         new,
         readings=np.where(np.isnan(scale)[:, None], np.nan, readings),
@@ -67,7 +67,7 @@ def read_new(
     if fitted.calibration is None:
         return new
     names = fitted.calibration.design.names
-    bias = Columns(design(needs.calibration[fitted.name], names), names)
+    bias = Columns(design(needs.calibration[fitted.name], names)[1], names)
     return replace(new, calibration=replace(fitted.calibration, design=bias))
 
 
@@ -85,12 +85,7 @@ def _scale(fitted: Measurements, error: ContinuousError, rows: NewRows) -> Array
     argument, size = next(iter(stated_sizes(error).items()), ("", None))
     if not (isinstance(size, str) and fitted.variance):
         return np.ones(len(rows))
-    values = numbers(rows.frame[size])
-    if (values < 0).any():
-        raise DataError(
-            f"Column {size!r} gives the error's size, but is negative in "
-            f"{rows_where(rows.frame, values < 0)}. Correct those rows."
-        )
+    values = size_column(rows.frame, size)
     return np.sqrt((values if argument == "variance" else values**2) / fitted.variance)
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from math import inf, isfinite
-from numbers import Real
+from math import inf
 from typing import Any, Literal
 
-from bayes_me.exceptions import SpecificationError, listing, require_choice
-from bayes_me.panel.formula import parse_terms
+from bayes_me.exceptions import SpecificationError, is_number, listing, require_choice
+from bayes_me.panel.formula import require_intercept
+
+#: The ways to state the size of an error.
+SIZES = ("sd", "variance", "reliability")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -22,7 +24,7 @@ class ContinuousError:
 
     def __post_init__(self) -> None:
         require_choice("level", self.level, ["visit", "subject"])
-        if not (_is_number(self.correlation) and 0 <= self.correlation <= 1):
+        if not (is_number(self.correlation) and 0 <= self.correlation <= 1):
             raise SpecificationError(
                 "correlation= is the share of the error variance that persists within a subject, "
                 f"so it must be between 0 and 1, not {self.correlation!r}."
@@ -58,8 +60,7 @@ class ReadingError(ContinuousError):
                     "replicates= takes a list of different column names, such as ['w1', 'w2']."
                 )
             object.__setattr__(self, "replicates", names)
-        if self.exposure is not None and not parse_terms(self.exposure, "exposure=").has_intercept:
-            raise SpecificationError(f"exposure={self.exposure!r} needs its intercept.")
+        require_intercept(self.exposure, "exposure=")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -134,7 +135,7 @@ class Calibrated(ReadingError):
         object.__setattr__(self, "coefficients", dict(self.coefficients or {}) or None)
         given = {"intercept": self.intercept, "slope": self.slope, **(self.coefficients or {})}
         for name, value in given.items():
-            if not (value is None or _is_number(value)):
+            if not (value is None or is_number(value)):
                 raise SpecificationError(f"The calibration's {name} must be a number: {value!r}.")
         if self.slope == 0:
             raise SpecificationError("With slope=0 the reading says nothing about the truth.")
@@ -143,8 +144,7 @@ class Calibrated(ReadingError):
                 "The readings alone cannot tell how they are biased. Give intercept= and slope=, "
                 "or truth= (a validation column)."
             )
-        if self.formula is not None and not parse_terms(self.formula, "formula=").has_intercept:
-            raise SpecificationError(f"formula={self.formula!r} needs its intercept.")
+        require_intercept(self.formula, "formula=")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -167,7 +167,7 @@ class Berkson(ContinuousError):
 
 def stated_sizes(error: ContinuousError) -> dict[str, Any]:
     """``sd``, ``variance`` or ``reliability`` with its value, or nothing."""
-    values = {name: getattr(error, name, None) for name in ("sd", "variance", "reliability")}
+    values = {name: getattr(error, name, None) for name in SIZES}
     return {name: value for name, value in values.items() if value is not None}
 
 
@@ -182,17 +182,13 @@ def _check_size(argument: str, value: Any) -> None:
         from bayes_me.models.priors import check_prior
 
         check_prior(argument, value, (0, 1 if is_share else inf))
-    elif is_share and not (_is_number(value) and 0 < value <= 1):
+    elif is_share and not (is_number(value) and 0 < value <= 1):
         raise SpecificationError(f"reliability= must be above 0 and at most 1, not {value!r}.")
-    elif not (isinstance(value, str) or (_is_number(value) and value >= 0)):
+    elif not (isinstance(value, str) or (is_number(value) and value >= 0)):
         raise SpecificationError(
             f"{argument}= must be a number that is not negative, the name of a column, or a prior, "
             f"not {value!r}."
         )
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -16,10 +16,6 @@ def describe(model: "GLMM") -> Page:
     return describe_mixed(model, f"GLMM ({model.family})", _equations(model), _priors(model))
 
 
-def _has_effect(model: "GLMM") -> bool:
-    return model._chain is not None or "var_subject" in model._names
-
-
 def _equations(model: "GLMM") -> Iterator[str]:
     name, outcome = model._data.response, model._outcome
     left = {
@@ -27,13 +23,13 @@ def _equations(model: "GLMM") -> Iterator[str]:
         "binomial": f"logit E({name} / {model.trials})",
         "gaussian": f"E({name})",
     }.get(model.family, f"log E({name})")
-    yield f"{left} = {linear_predictor(model)}{' + u' * _has_effect(model)}"
+    yield f"{left} = {linear_predictor(model)}{' + u' * model._has_effects}"
     if model._chain is not None:
         garp, innovation = model._chain.blocks
         yield "u = sum of phi x the subject's earlier u + innovation"
         yield f"phi = {' + '.join(garp.names) or 0}"
         yield f"log var(innovation) = {' + '.join(innovation.names)}"
-    elif _has_effect(model):
+    elif model._has_effects:
         yield "u ~ Normal(0, var_subject), one for each subject"
     if "var_residual" in model._names:
         yield f"var({name}) around that mean = var_residual"
@@ -44,7 +40,7 @@ def _equations(model: "GLMM") -> Iterator[str]:
 def _priors(model: "GLMM") -> Iterator[str]:
     stated, is_normal = {*model.priors, *model.fixed}, model.family == "gaussian"
     scaled = " / SD of the response" if is_normal else ""
-    if model._outcome.link == "logit" and _has_effect(model):
+    if model._outcome.link == "logit" and model._has_effects:
         scaled = " / sqrt(1 + 0.346 var(u))"
     yield from coefficient_prior(model, scaled)
     if model._chain is not None:

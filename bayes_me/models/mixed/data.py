@@ -171,7 +171,7 @@ def prepare(
         response=response,
         used=used,
         design=design,
-        polynomial=expand(terms, design, frame, list(errors)),
+        polynomial=expand(design, frame, list(errors)),
         offset=_offset(offset_terms[0], frame) if offset_terms else np.zeros(len(frame)),
         covariates=covariates,
         notes=(*panel.dropped, *notes, *shadowed_columns(data, pair_terms)),

@@ -53,11 +53,6 @@ class MixedModel(Model):
     #: The parameters of the response model, as opposed to those of the error layer.
     _response_blocks: tuple[Block, ...]
 
-    @property
-    def errors(self) -> Mapping[str, ContinuousError]:
-        """The description of each error-prone column."""
-        return dict(self._errors)
-
     def naive(self) -> Self:
         """The same model, with the readings taken for the truth and validation columns ignored.
 

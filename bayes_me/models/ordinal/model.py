@@ -1,19 +1,25 @@
 """The public class of the ordinal model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from bayes_me._types import Array
-from bayes_me.exceptions import SpecificationError, SpecificationWarning, require_choice
+from bayes_me.exceptions import (
+    DataWarning,
+    SpecificationError,
+    SpecificationWarning,
+    require_choice,
+)
 from bayes_me.models.base import Method, Model, as_dict, check_statements, parse_options
 from bayes_me.models.misclassified import Misclassified
 from bayes_me.models.ordinal.association import STRUCTURES, association_design, no_repeats_warning
 from bayes_me.models.ordinal.data import OrdinalData, prepare, readings_as_truth
 from bayes_me.models.ordinal.description import describe
-from bayes_me.panel.categories import MISSING
+from bayes_me.panel.categories import MISSING, detached_code
 from bayes_me.panel.formula import Terms, parse_terms
+from bayes_me.panel.frame import file_note
 from bayes_me.panel.panel import shadowed_columns
 from bayes_me.parameters import Block, names_of
 from bayes_me.results.display import Page
@@ -95,6 +101,10 @@ class Ordinal(Model):
                 "association='independence' has no terms. Remove association_formula=, or choose "
                 "another association."
             )
+        if not len(pair_terms.parsed):
+            raise SpecificationError(
+                "association_formula= has no term. Use association='independence'."
+            )
         errors = as_dict(errors, "errors")
         arrays = prepare(formula, data, subject, time, errors, pair_terms)
         self.__dict__.update(
@@ -115,10 +125,16 @@ class Ordinal(Model):
     def _page(self) -> Page:
         return describe(self, self._data, self._association)
 
-    @property
-    def errors(self) -> Mapping[str, Misclassified]:
-        """The description of each misclassified column."""
-        return dict(self._errors)
+    def _doubts(self) -> Iterator[Warning]:
+        name, levels = self._data.response.name, self._data.response.levels
+        codes = file_note(self._data.source, "codes", name) or ()
+        codes = list(codes if len(codes) == len(levels) else levels)
+        if (code := detached_code(codes)) is not None:
+            yield DataWarning(
+                f"The response {name!r} has the category {levels[codes.index(code)]!r}, whose code "
+                f"{code} stands apart from the others. It is fitted as an end of the scale. If it "
+                "means no answer, set it to NaN, or for a file list it in missing=."
+            )
 
     def naive(self) -> Self:
         """The same model, with the readings taken for the truth and validation columns ignored."""

@@ -4,6 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from bayes_me.exceptions import SpecificationError
 
@@ -39,8 +40,6 @@ def one_or_all(axes: Any) -> Any:
 
 def plain_log_ticks(axis: Any) -> None:
     """0.5, 1, 2 rather than powers of ten."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
-
     low, high = axis.get_view_interval()
     steps = (1, 2, 5) if high < 300 * low else (1,)
     axis.set_major_locator(LogLocator(subs=steps) if high > 6 * low else MaxNLocator(6))

@@ -22,3 +22,7 @@ save(study, note, file = "study.RData", compress = "bzip2")
 save(study, other, file = "two.RData")
 saveRDS(1:3, "vector.rds")
 write_sas(study[c("id", "seen", "weight")], "study.sas7bdat")
+small <- data.frame(y = c(1, 3, 2), arm = addNA(factor(c("a", NA, "b"))))
+double <- function(x) 2 * x
+save(double, small, file = "workspace.RData")
+saveRDS(cbind(small, data.frame(y = 7:9)), "twice.rds")
