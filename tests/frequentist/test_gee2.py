@@ -72,6 +72,7 @@ def test_four_levels_two_covariates_pair_terms_and_dropout_solve_the_papers_equa
     np.testing.assert_allclose(fit.cov, influence.T @ influence, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_two_stage_covariance_with_rates_that_depend_on_a_covariate():
     rates = 0.7 * np.eye(3) + 0.1
     data = simulate_ordinal(600, 2, response_matrix=rates, validation=0.5, seed=4).data

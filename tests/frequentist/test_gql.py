@@ -270,7 +270,7 @@ def test_rho_is_named_when_it_cannot_be_estimated_or_shown():
         poisson_ar(data.assign(t=data["t"] / 1440), "y ~ x1")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_over_500_data_sets_the_default_is_unbiased_and_its_intervals_cover():
     with ignoring(bme.IdentificationWarning, bme.SpecificationWarning):  # rho at zero, or capped
         fits = [gql(simulate_counts(300, seed=seed).model()) for seed in range(500)]

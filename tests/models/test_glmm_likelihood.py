@@ -19,6 +19,8 @@ from tests.helpers import (
 )
 from tests.oracles.mixed import Covariate, effect_cov, given_records, integrate, newton_check
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {
     "bernoulli": {},
     "binomial": {"trials": "n"},
@@ -69,7 +71,8 @@ def quadrature_loglik(family, data, p, covariates=(), n_nodes=40):
 @pytest.mark.parametrize("family", OPTIONS)
 def test_without_latent_values_it_is_a_glm(family):
     data = responses(family, 80, 3).dropna(subset="y")
-    fit = mcem(glmm(data, family=family, covariance=None, **OPTIONS[family]))
+    with ignoring(bme.SpecificationWarning):  # the counts are overdispersed
+        fit = mcem(glmm(data, family=family, covariance=None, **OPTIONS[family]))
     design, offset = sm.add_constant(data[["w", "z"]]), np.log(data["n"])
     expected = {
         "bernoulli": lambda: sm.Logit(data["y"], design),

@@ -9,6 +9,8 @@ from bayes_me.studies import simulate_glmm
 from tests.helpers import cattle, glmm, ignoring, mcem, noisy_panel, ohio, read_data, short_nuts
 from tests.oracles.mixed import Covariate, effect_cov, given_records
 
+pytestmark = pytest.mark.slow
+
 
 def test_latent_draws_are_kept_on_request_and_follow_their_conditional_law():
     data = noisy_panel(8).sample(frac=1, random_state=0).assign(id=lambda d: d["id"] + 100)
@@ -62,7 +64,6 @@ def test_a_posterior_that_piles_up_at_zero_or_follows_its_prior_warns():
     assert "say little about 'flag', as when a term separates" in messages
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("make", [cattle, ohio])
 def test_default_nuts_agrees_with_the_maximum_on_real_data(make):
     best, posterior = mcem(make()).summary(), make().fit(seed=1, progress=False).summary()
@@ -70,7 +71,7 @@ def test_default_nuts_agrees_with_the_maximum_on_real_data(make):
     np.testing.assert_allclose(posterior["se"], best["se"], rtol=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_default_nuts_converges_on_the_papers_design_and_warns_about_the_scale():
     with pytest.warns(bme.IdentificationWarning) as caught:
         fit = simulate_glmm(seed=1).model().fit(seed=1, progress=False)
@@ -78,7 +79,6 @@ def test_default_nuts_converges_on_the_papers_design_and_warns_about_the_scale()
     assert any("'innovation[Intercept]'" in str(warning.message) for warning in caught)
 
 
-@pytest.mark.slow
 def test_with_the_scale_fixed_mcem_recovers_the_truth_and_the_naive_fit_does_not():
     study = simulate_glmm(2000, seed=1)
     model = study.model(fixed=study.truth.filter(like="innovation").to_dict())
@@ -91,7 +91,7 @@ def test_with_the_scale_fixed_mcem_recovers_the_truth_and_the_naive_fit_does_not
     assert gaps(mcem(model.naive(), tol=0.1))["w"] < -8
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_framingham_determines_averaged_effects_but_not_their_conditional_scale():
     covariance = bme.Cholesky(garp="0 + I(step == 1) + I(step == 1):ihd", innovation="1 + ihd")
     model = bme.GLMM(

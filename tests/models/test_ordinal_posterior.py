@@ -28,6 +28,8 @@ from tests.helpers import (
 )
 from tests.oracles.ordinal import bridge_grid, enumerated_loglik
 
+pytestmark = pytest.mark.slow
+
 BANDED = np.array([[0.9, 0.1, 0], [0.05, 0.9, 0.05], [0, 0.1, 0.9]])
 
 
@@ -267,7 +269,6 @@ def test_the_prior_of_the_thresholds_is_uniform_over_category_probabilities(smal
     assert np.median(draws[:, 0]) == pytest.approx(logit(np.sqrt(0.5)), abs=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "limit"), [("obs1", 0.3), ("heart", 0.6)])
 def test_default_nuts_agrees_with_gee2_on_real_data(name, limit):
     model = real_ordinal(name)
@@ -279,7 +280,6 @@ def test_default_nuts_agrees_with_gee2_on_real_data(name, limit):
     assert not fit.idata.sample_stats["diverging"].any()
 
 
-@pytest.mark.slow
 def test_a_long_panel_with_dropout_recovers_the_truth():
     study = simulate_ordinal(500, 12, dropout=0.3, seed=1)
     summary = short_nuts(ordinal(study.data, study.formula), draws=300).summary()
@@ -288,7 +288,6 @@ def test_a_long_panel_with_dropout_recovers_the_truth():
     assert z.abs().max() < 3.5
 
 
-@pytest.mark.slow
 def test_pymc_itself_can_sample_and_predict_from_the_model(small):
     model = ordinal(small[small.ID % 2 == 0], "S ~ W", errors={"S": KNOWN["S"]})
     with model.pymc_model():

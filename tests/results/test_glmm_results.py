@@ -115,7 +115,8 @@ def test_population_averaged_effects_are_a_glms_fit_to_the_marginal_means():
 
 def test_a_log_link_shifts_only_the_intercept_under_a_random_intercept():
     data = simulate_glmm(80, 3, family="poisson", coefficients=(0, 0.3, 0.3, 0), seed=0).data
-    p = estimates(fit := mcem(glmm(data, time="visit", family="poisson")))
+    with pytest.warns(bme.SpecificationWarning, match="vary more"):  # each row has an effect
+        p = estimates(fit := mcem(glmm(data, time="visit", family="poisson")))
     expected = [p["Intercept"] + p["var_subject"] / 2, p["w"], p["z"]]
     np.testing.assert_allclose(fit.population_averaged()["estimate"], expected)
     np.testing.assert_allclose(fit.rate_ratios()["estimate"], np.exp(expected[1:]))

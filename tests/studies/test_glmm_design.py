@@ -5,6 +5,8 @@ import statsmodels.api as sm
 from bayes_me.studies import simulate_cohort, simulate_glmm
 from tests.helpers import mcem
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("design", ["eq13", "model1", "model2", "model3"])
 def test_a_gaussian_fit_of_each_design_recovers_its_truth(design):

@@ -17,6 +17,8 @@ import bayes_me as bme
 from bayes_me.studies import load_study, replicate, simulate_counts
 from tests.helpers import ignoring
 
+pytestmark = pytest.mark.slow
+
 DESIGN = partial(simulate_counts, 60)
 ANALYSES = {"gql": "gql", "naive": lambda study, seed: study.model().naive().fit("gql")}
 

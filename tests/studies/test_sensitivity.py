@@ -17,6 +17,7 @@ def confounded():
     return glmm(data.assign(y=x + np.repeat(rng.normal(size=300), 3) + rng.normal(size=900)))
 
 
+@pytest.mark.slow
 def test_the_table_has_each_refit_and_finds_where_a_conclusion_changes(confounded):
     sds = [0, 0.5, 0.8, 0.9, 1.0, 3.0]
     with pytest.warns(
@@ -69,7 +70,7 @@ def test_a_grid_is_every_combination_and_may_make_an_exact_column_misclassified(
         ["5%", 0.1],
     ]
     assert result.table["estimate"].notna().all()
-    assert [ax.get_title() for ax in result.plot()][:3] == ["W", "treatment", "C(visit)[T.2]"]
+    assert [ax.get_title() for ax in result.plot()][:3] == ["W", "treatment[T.1]", "C(visit)[T.2]"]
     assert "treatment[T.1]" in repr(result)
 
 
