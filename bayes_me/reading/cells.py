@@ -46,8 +46,10 @@ def typed(cells: pd.DataFrame, options: Options, delimiter: str | None) -> pd.Da
 
 def _lost_in_reading(words: pd.Series, column: pd.Series) -> str | None:
     """Why a column would merge subjects if it were their id. 1 and 1.0 are the same anywhere."""
+    if column.dtype.kind not in "fM":
+        return None
     spellings = words.drop_duplicates().astype(str)
-    if column.dtype.kind not in "fM" or spellings.str.fullmatch(r"\d+(\.0*)?").all():
+    if spellings.str.fullmatch(r"\d+(\.0*)?").all():
         return None
     if len(rounded := spellings[spellings.str.fullmatch(r"\d[.,]\d+E\+\d\d")]):
         return f"a spreadsheet seems to have rounded some, such as {rounded.iloc[0]!r}"

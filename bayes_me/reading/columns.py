@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_me.exceptions import DataError, listing, unknown
 from bayes_me.panel.frame import is_categorical, mark_as_read, plain_label
+from bayes_me.panel.limits import MAX_LEVELS
 from bayes_me.reading.cells import as_text, typed
 from bayes_me.reading.labelled import Labels, apply_labels
 from bayes_me.reading.options import Options
@@ -67,7 +68,8 @@ def _as_stated(column: pd.Series, kind: Any, options: Options) -> pd.Series:
     if len(stray := text.dropna()[lambda values: ~values.isin(list(positions))]):
         raise DataError(
             f"Column {column.name!r} has {listing(stray.unique())}, first in row {stray.index[0]}, "
-            f"but its stated categories are {listing(kind, 30)}. Add to them, or to missing=."
+            f"but its stated categories are {listing(kind, MAX_LEVELS)}. Add to them, or to "
+            "missing=."
         )
     codes = text.map(positions).astype(float).fillna(-1).astype(int)
     return pd.Series(pd.Categorical.from_codes(codes, list(kind), ordered=True), column.index)

@@ -28,12 +28,9 @@ _FIRST_YEAR = 1940
 def parse_dates(values: pd.Series, order: str | None) -> pd.Series | None:
     """The dates, or None if these are not dates. Times with a zone are given in UTC."""
     distinct = values.unique().tolist()
-    if (
-        sum(bool(_DATE.fullmatch(_spelt_out(text))) for text in distinct[:30])
-        <= len(distinct[:30]) / 2
-    ):
+    if len(_matches(distinct[:30])) <= len(distinct[:30]) / 2:
         return None
-    found = {text: match for text in distinct if (match := _DATE.fullmatch(_spelt_out(text)))}
+    found = _matches(distinct)
     if len(found) < len(distinct):
         emit(_no_date(values[~values.isin(list(found))]))
         return None
@@ -61,6 +58,10 @@ def parse_dates(values: pd.Series, order: str | None) -> pd.Series | None:
             )
         )
     return values.map(dates)
+
+
+def _matches(texts: list[str]) -> dict[str, re.Match[str]]:
+    return {text: match for text in texts if (match := _DATE.fullmatch(_spelt_out(text)))}
 
 
 def _orders(found: dict[str, re.Match[str]]) -> tuple[str, ...]:
