@@ -96,7 +96,8 @@ def _holding(names: list[str], simulation: Any) -> Any:
 BETA_ALONE = {"printed": Fitted("gql", partial(_holding, ["var_subject", "rho"]), AS_PRINTED)}
 RHO_KNOWN = {"printed": Fitted("gql", partial(_holding, ["rho"]), AS_PRINTED)}
 PRINTED = {"printed": Fitted("gql", options=AS_PRINTED)}
-BOTH = {"naive": Fitted("gql", lambda s: s.model(errors=None), AS_PRINTED), **PRINTED}
+NAIVE = {"naive": Fitted("gql", lambda s: s.model(errors=None), AS_PRINTED)}
+BOTH = NAIVE | PRINTED
 DEFAULT = {"GQL": Fitted("gql")}
 LIKELIHOOD = {"MCEM": Fitted("mcem", options={"tol": 0.1, "cores": 1})}
 
@@ -133,6 +134,22 @@ def _covariates_held(row: Any, n_subjects: int) -> Iterator[Scenario]:
             yield replace(scenario, full=300, quick=0)
 
 
+def _with_readings_of(draw: int, design: Any, seed: int) -> Any:
+    simulation, held = (design(covariate_seed=draw, seed=s) for s in (seed, 1000 + draw))
+    return replace(simulation, data=held.data.assign(y=simulation.data["y"]))
+
+
+def _readings_held(table: str, row: Any, analyses: Any, n_subjects: int) -> Iterator[Scenario]:
+    """As if a row of the paper kept its errors too, and drew only its counts afresh."""
+    for draw in range(1, 13):
+        held: dict[str, Any] = {"reading": f"readings held, draw {draw}"}
+        for step in _scenarios(
+            table, [row], analyses, n_subjects, persistent_error="shared", **held
+        ):
+            design = partial(_with_readings_of, draw, step.design)
+            yield replace(step, design=design, full=200, quick=0)
+
+
 def _overdispersed(seed: int) -> Any:
     """Each count's mean has a gamma factor of variance 0.5, and nothing carries over."""
     rng = np.random.default_rng(seed)
@@ -166,11 +183,13 @@ PLAN = [
     *_scenarios(
         "Table 4", TABLE_4[6:7], BOTH, reading="an error a subject", persistent_error="subject"
     ),
+    *_readings_held("Table 4", TABLE_4[4], NAIVE, 100),
     *_scenarios("Table 5", TABLE_5, BOTH),
     *_scenarios("Table 6", TABLE_6, PRINTED, 25),
     *_scenarios("Table 6", TABLE_6, PRINTED, 300),
     *_covariates_held(TABLE_6[3], 25),
     *_covariates_held(TABLE_6[3], 300),
+    *_readings_held("Table 6", TABLE_6[3], PRINTED, 300),
     Application("Table 7", "patents", _patents),
     Scenario("Coverage", "300 subjects", simulate_counts, DEFAULT, 1000, 50),
     Scenario("Coverage", "300 subjects", simulate_counts, LIKELIHOOD, 200, 6),

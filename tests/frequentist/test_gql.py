@@ -286,3 +286,9 @@ def test_the_printed_equations_second_root_is_avoided():
     # These data have another root, at x1 = 0.85.
     model = simulate_counts(300, error_variances=(0.3, 0.3), seed=84).model()
     assert estimates(as_printed(model))["x1"] == pytest.approx(0.248, abs=0.05)
+
+
+def test_asking_for_the_reliability_names_the_methods_that_have_one():
+    fit = gql(simulate_counts(100, seed=0).model())
+    with pytest.raises(bme.SpecificationError, match="no reliability. Fit by NUTS or MCEM"):
+        fit.reliability()

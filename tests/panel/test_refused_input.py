@@ -92,6 +92,7 @@ def test_bad_formulas(small, formula):
 BAD_OPTIONS = [
     ({"association": "exchangable"}, "Did you mean 'exchangeable'"),
     ({"association": "independence", "association_formula": "lag"}, "has no terms"),
+    ({"association_formula": "0"}, "Use association='independence'"),
     ({"association_formula": "W"}, "error-free covariates only. Remove 'W'"),
     ({"time": "ID"}, "two different columns"),
     ({"errors": [Misclassified(P)]}, "takes a dict"),
