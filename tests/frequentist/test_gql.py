@@ -288,7 +288,21 @@ def test_the_printed_equations_second_root_is_avoided():
     assert estimates(as_printed(model))["x1"] == pytest.approx(0.248, abs=0.05)
 
 
+def test_the_printed_estimator_avoids_the_roots_beside_its_weights_poles():
+    # The standard errors are about 0.025 here. Full Newton steps end up to 0.5 from the truth.
+    design = {"correlations": (1, 1), "persistent_error": "shared", "var_subject": 0.25}
+    found = []
+    for seed in range(12):
+        simulation = simulate_counts(100, coefficients=(0, 0), rho=0.8, seed=seed, **design)
+        with ignoring(bme.BayesMeWarning):
+            fit = gql(simulation.model(fixed={"var_subject": 0.25, "rho": 0.8}), variant="paper")
+        if fit.converged:
+            found.append(fit.summary()["estimate"][:2])
+    assert len(found) >= 9
+    assert np.abs(found).max() < 0.1
+
+
 def test_asking_for_the_reliability_names_the_methods_that_have_one():
-    fit = gql(simulate_counts(100, seed=0).model())
-    with pytest.raises(bme.SpecificationError, match="no reliability. Fit by NUTS or MCEM"):
+    fit = gql(simulate_counts(100, rho=0.1, seed=0).model())
+    with pytest.raises(bme.SpecificationError, match=r"no reliability\. Fit by NUTS or MCEM"):
         fit.reliability()

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from bayes_me._types import Tensor
 from bayes_me.backend.evaluate import NumpyFunction, plain_function
@@ -150,8 +151,12 @@ def _consistent(graph: _Graph, weights: list[Tensor]) -> Tensor:
     return pt.concatenate([*parts, pt.zeros_like(parts[-1])])
 
 
-def _as_printed(graph: _Graph) -> Tensor:
-    """Eqs. (3.3), (3.7) and (3.10). The last is a ratio, so its denominator is a parameter."""
+def _as_printed(graph: _Graph, *, hold_weights: bool) -> Tensor:
+    """Eqs. (3.3), (3.7) and (3.10). The last is a ratio, so its denominator is a parameter.
+
+    The weights have a pole wherever a subject's covariance is singular, with a spurious root beside
+    each. Steps that hold the weights, as those of eq. (3.4) do, are not drawn to such roots.
+    """
     data, moments = graph.data, graph.moments()
     printed, survival = graph.printed(moments), graph.survivals(graph.survival)
     mean, spread = moments.mean, pt.expm1(graph.var_subject)
@@ -159,11 +164,13 @@ def _as_printed(graph: _Graph) -> Tensor:
     variance = graph.diagonal(covariance)
     inverse_correlation = _inverse(covariance).T * pt.sqrt(first(variance) * second(variance))
     root_d = pt.sqrt(1 + (first(mean) + second(mean)) * spread + printed.product * pt.sqr(spread))
+    weight = inverse_correlation / root_d
+    weight = disconnected_grad(weight) if hold_weights else weight
     products = graph.residual_products(moments)
     rising, falling = printed.root_product(1), printed.root_product(-1)
     lag_one = products / rising - graph.scale * (rising * spread + falling * survival)
     parts = [
-        graph.for_coefficients(printed, data.printed, inverse_correlation / root_d),
+        graph.for_coefficients(printed, data.printed, weight),
         _pair_sum(first(data.counts) * second(data.counts) - covariance - moments.product),
         _pair_sum(data.following * lag_one / root_d),
         pt.sum(graph.diagonal(products) / variance - graph.scale, axis=0, keepdims=True),
@@ -183,7 +190,7 @@ class Functions:
         (weights) (equations, subjects)
     slopes
         (weights, combination) The gradients, in the parameters and in the error variances, of a
-        combination of the summed equations. Error-free weights are held, as in Fisher scoring.
+        combination of the summed equations. The weights are held, as in Fisher scoring.
     full_slopes
         (level, combination) The same, with the weights following the parameters. It is dearer, and
         gives standard errors that hold even if the working covariance is wrong.
@@ -200,7 +207,10 @@ def functions(variant: str, has_errors: bool, has_berkson: bool) -> Functions:
     graph, level, combination = _Graph(has_errors, has_berkson), pt.dscalar(), pt.dvector()
     found = [] if variant == "paper" else _error_free_weights(graph, level)
     held = [pt.dtensor3() for _ in found]
-    scores, full = (_consistent(graph, w) if w else _as_printed(graph) for w in (held, found))
+    if variant == "paper":
+        scores, full = (_as_printed(graph, hold_weights=hold) for hold in (True, False))
+    else:
+        scores, full = (_consistent(graph, weights) for weights in (held, found))
 
     def slopes(scores: Tensor, *inputs: Tensor) -> NumpyFunction:
         total = pt.sum(scores * combination[:, None])
