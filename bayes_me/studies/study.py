@@ -100,7 +100,9 @@ def _performance(rows: pd.DataFrame) -> list[float]:
     centred = (centred - _mean(centred)[0]) * (np.sqrt(n / (n - 1)) if n > 1 else np.nan)
     se, lower, upper, target = rows[["se", "lower", "upper", "truth"]].to_numpy().T
     has = ~np.isnan(se + lower + upper)
-    covers = np.where(np.isnan(target), np.nan, (lower <= target) & (target <= upper))
+    # A known parameter's interval is a point, which rounding may set just beside the truth.
+    is_inside = np.isclose(np.clip(target, lower, upper), target, rtol=1e-12, atol=0)
+    covers = np.where(np.isnan(target), np.nan, is_inside)
     return [
         *(n, int(has.sum()), _mean(truth)[0], _mean(estimate)[0]),
         *_mean(error),

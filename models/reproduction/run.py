@@ -80,6 +80,7 @@ def _simulate(step: Scenario, count: int, out: Path, pool: Executor | None) -> p
         client=pool,
     )
     rows = study.summary(step.include).dropna(subset="truth")
+    rows = rows[~(rows["model_se"] < 1e-12)]  # known, and not estimated
     return rows.assign(replicates=count).join(study.counts, on="analysis")
 
 

@@ -51,6 +51,13 @@ def test_measures_and_their_errors_match_normal_theory():
     assert (row["model_se"], row["model_se_mcse"], row["n"]) == (0.25, 0, n)
 
 
+@pytest.mark.parametrize(("value", "coverage"), [(0.5, 1), (np.nextafter(0.5, 1), 1), (0.5001, 0)])
+def test_a_known_parameter_covers_unless_it_is_wrong_beyond_rounding(value, coverage):
+    table = pd.DataFrame({"estimate": value, "se": 0, "lower": value, "upper": value}, ["mean"])
+    study = replicate(normal_sample, {"known": lambda sample, seed: table}, 3, workers=1)
+    assert study.summary()["coverage"].item() == coverage
+
+
 def test_failed_and_flagged_fits_are_counted_and_announced():
     def fragile(sample, seed):
         if sample.x[0] > 1.5:
