@@ -44,7 +44,7 @@ def test_the_tables_are_those_of_the_results_at_their_full_size(paper):
         if isinstance(step, Scenario)
         for analysis in step.analyses
     }
-    assert sizes.to_dict().items() <= planned.items()
+    assert sizes.to_dict() == planned
 
 
 @pytest.mark.parametrize("paper", COEFFICIENTS)
@@ -57,6 +57,23 @@ def test_the_ordinal_biases_with_known_rates_are_the_papers():
     ours, theirs = both("ordinal", "table in ['Table 2', 'Table 3'] and analysis == 'mgee2k'")
     gaps = (ours["bias_percent"] - theirs["bias_percent"]) / ours["bias_percent_mcse"] / np.sqrt(2)
     assert (gaps.abs() < 3).all()
+
+
+def test_the_count_papers_coefficients_of_zero_are_within_monte_carlo_error():
+    ours, theirs = both("poisson_ar", "table.str.startswith('Table') and truth == 0")
+    assert (abs(ours["mean"] - theirs["mean"]) < 3 * np.sqrt(2) * ours["mean_mcse"]).all()
+    ratios = ours["empirical_se"] / theirs["empirical_se"]
+    assert ratios.between(0.835, 1.345).all()
+
+
+@pytest.mark.parametrize(
+    ("table", "subjects", "gap"),
+    [(1, 100, 0.009), (4, 100, 0.009), (5, 100, 0.012), (6, 300, 0.012), (6, 25, 0.025)],
+)
+def test_the_count_papers_coefficients_are_as_close_as_the_page_says(table, subjects, gap):
+    rows = f"table == 'Table {table}' and scenario.str.fullmatch('K={subjects} [^:]*')"
+    ours, theirs = both("poisson_ar", f"{rows} and analysis == 'printed'")
+    assert round(abs(ours["mean"] - theirs["mean"]).max(skipna=False), 3) <= gap
 
 
 def test_the_glmms_naive_slope_is_that_given_the_effects_and_no_oracle_reaches_its_rmse():
