@@ -18,6 +18,10 @@ class SpecificationError(ValueError):
     """The model or the fit was asked for in a way that cannot be carried out."""
 
 
+class UnknownArgument(SpecificationError, TypeError):
+    """Python itself would raise a TypeError."""
+
+
 class BayesMeWarning(UserWarning):
     """The base of every warning of the package."""
 
@@ -36,6 +40,13 @@ class ConvergenceWarning(BayesMeWarning):
 
 class IdentificationWarning(BayesMeWarning):
     """The data do not determine a parameter."""
+
+
+def weakly_determined(names: Sequence[str], finding: str, advice: str) -> IdentificationWarning:
+    """A warning that keeps its parts, so that a model which knows the cause can advise better."""
+    warning = IdentificationWarning(f"{finding} {advice}")
+    vars(warning).update(names=tuple(names), finding=finding)
+    return warning
 
 
 def emit(warning: Warning) -> None:

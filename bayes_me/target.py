@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bayes_me._types import Array, Tensor
-from bayes_me.exceptions import IdentificationWarning, listing
+from bayes_me.exceptions import listing, weakly_determined
 from bayes_me.parameters import Block
 
 
@@ -20,7 +20,7 @@ class Watch:
     values
         The parameters, scaled so that a standard error above one means that they do not.
     cause
-        When that happens, to end the sentence "The data say little about x, ...".
+        When that happens, to end the sentence "That is ...".
     prior_sd
         That of the values under their default prior, whose centre is zero.
     """
@@ -47,9 +47,11 @@ def weak_warnings(
             if value > 1:
                 weak.setdefault(watch.cause, []).append(name)
     return [
-        IdentificationWarning(
-            f"The data say little about {listing(names, 10)}, {cause}. {consequence} Hold the "
-            "value with fixed=, state a prior that you believe with priors=, or simplify the model."
+        weakly_determined(
+            names,
+            f"The data say little about {listing(names, 10)}. {consequence}",
+            f"That is {cause}. Hold the value with fixed=, fit by NUTS with priors= that you "
+            "believe, or simplify the model.",
         )
         for cause, names in weak.items()
     ]

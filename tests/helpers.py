@@ -73,6 +73,14 @@ def ignoring(*categories):
         yield
 
 
+@contextmanager
+def on_fitted_rows():
+    """For tests of predictions that are known to use their own responses."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The prediction for a fitted row uses its own response")
+        yield
+
+
 def short_nuts(model, **options):
     """A run that is too short for the convergence checks, and long enough for means."""
     with ignoring(bme.ConvergenceWarning):

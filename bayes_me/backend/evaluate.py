@@ -161,7 +161,7 @@ _ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.OR: _Fold(np.bitwise_or),
     ps.Cast: np.asarray,
     ps.Identity: np.asarray,
-    ps.Clip: np.clip,
+    ps.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     ps.Reciprocal: partial(np.divide, 1.0),
     ps.Second: lambda shape, x: np.broadcast_to(x, np.broadcast(shape, x).shape),
     ps.math.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
@@ -189,9 +189,11 @@ def _elemwise(op: Any, node: Any) -> Callable[..., Any]:
     dtype = node.outputs[0].type.dtype
     if all(variable.type.dtype == dtype for variable in node.inputs):
         return function
+    # NumPy would compute on small integers in half precision.
     if dtype == "float64":
-        # NumPy would compute on small integers in half precision.
         return lambda *inputs: function(*[np.asarray(x, dtype=dtype) for x in inputs])
+    if dtype.startswith("float"):
+        return lambda *inputs: np.asarray(function(*[np.asarray(x, float) for x in inputs]), dtype)
     return lambda *inputs: np.asarray(function(*inputs), dtype=dtype)
 
 

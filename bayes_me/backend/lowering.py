@@ -16,6 +16,8 @@ from bayes_me.backend.evaluate import numpy_call
 from bayes_me.backend.machine import Code
 from bayes_me.backend.recorder import Cells, Operand, Recorder, rearranged
 
+_MAY_OVERFLOW = {"Add", "Sub", "Mul", "Neg", "Abs", "Sqr", "Pow"}
+
 
 def _scalar_rules(recorder: Recorder) -> dict[str, Callable[..., Operand]]:
     add, sub, mul, div, switch, less, less_equal, equal, maximum, exp, log, log1p, expm1 = (
@@ -59,7 +61,7 @@ def _scalar_rules(recorder: Recorder) -> dict[str, Callable[..., Operand]]:
         "NEQ": lambda x, y: sub(1, equal(x, y)),
         "IsNan": lambda x: sub(1, equal(x, x)),
         "IsInf": lambda x: equal(absolute(x), np.inf),
-        "Sign": lambda x: sub(less(0, x), less(x, 0)),
+        "Sign": lambda x: switch(equal(x, x), sub(less(0, x), less(x, 0)), x),
         "Maximum": maximum,
         "ScalarMaximum": maximum,
         "Minimum": lambda x, y: neg(maximum(neg(x), neg(y))),
@@ -76,6 +78,7 @@ def _scalar_rules(recorder: Recorder) -> dict[str, Callable[..., Operand]]:
         "Sigmoid": sigmoid,
         "Softplus": lambda x: add(maximum(x, 0), log1p(exp(neg(absolute(x))))),
         "Log1mexp": lambda x: switch(less(x, -np.log(2)), log1p(neg(exp(x))), log(neg(expm1(x)))),
+        "Add bool": lambda *x: reduce(maximum, x),
         # On integers these three work bit by bit, so they are lowered for truth values alone.
         "AND bool": lambda *x: reduce(mul, x),
         "OR bool": lambda *x: reduce(maximum, x),
@@ -90,8 +93,9 @@ def _elemwise(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: A
         result = inputs[-1]
     else:
         rules = _scalar_rules(recorder)
-        rule = rules.get(name) or rules.get(f"{name} {dtype}")
-        if rule is None:
+        rule = rules.get(f"{name} {dtype}") or rules.get(name)
+        # Small integers wrap around, and the machine's floats do not.
+        if rule is None or (name in _MAY_OVERFLOW and "int" in dtype and dtype != "int64"):
             return None
         result = rule(*inputs)
     return Cells(np.broadcast_to(recorder.addresses(result), shape))

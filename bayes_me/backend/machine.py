@@ -162,10 +162,12 @@ def _function(code: int, n: int, m: Array, out: int, a: int, b: int) -> None:
 
 @jit
 def _digamma(x: float) -> float:
-    """For x > 0, by recurrence and then the asymptotic series. SciPy's cannot be cached."""
-    if not x > 0:
-        return math.nan
+    """By reflection, recurrence and then the asymptotic series. SciPy's cannot be cached."""
     total = 0.0
+    if x < 0:
+        if x == np.floor(x):
+            return math.nan
+        total, x = -math.pi / math.tan(math.pi * x), 1 - x
     while x < 20:
         total, x = total - 1 / x, x + 1
     r = 1 / (x * x)

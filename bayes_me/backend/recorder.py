@@ -2,7 +2,7 @@
 
 Arrays here are long along one axis (rows or subjects) and short along the others. They are cut into
 *lanes* along the long axis, and each lane is one instruction. Broadcasting over the short axes then
-moves nothing, and a lane that is zero, constant or already computed costs nothing.
+moves nothing, and a lane that is constant or already computed costs nothing.
 """
 
 from bisect import bisect_right
@@ -239,7 +239,7 @@ class Recorder:
 
 
 def _shortcut(code: Code, lanes: Sequence[_Lane]) -> _Lane | None:
-    """The result, if a constant 0 or 1 decides it."""
+    """The result, if a constant 0 or 1 decides it. A factor 0 does not: the other may be inf."""
     first, last = lanes[0], lanes[-1]
     zero, one = (_ZERO, True), (_ONE, True)
     if code == Code.SWITCH and first in (zero, one):
@@ -248,7 +248,7 @@ def _shortcut(code: Code, lanes: Sequence[_Lane]) -> _Lane | None:
         return last
     if (code, last) in ((Code.SUBTRACT, zero), (Code.DIVIDE, one)):
         return first
-    return first if code in (Code.MULTIPLY, Code.DIVIDE) and first == zero else None
+    return None
 
 
 def _splitter(shape: tuple[int, ...]) -> Callable[[Any], Array]:

@@ -1,9 +1,13 @@
-"""The threads of a running fit."""
+"""The settings under which graphs are built and run."""
 
-from functools import cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 @cache
@@ -16,3 +20,16 @@ def _thread_pools() -> ThreadpoolController:
 def one_blas_thread() -> Any:
     """A context in which BLAS does not compete with parallel chains, or split small products."""
     return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Build graphs in float64 whatever ``floatX`` is. The information needs all its digits."""
+
+    @wraps(function)
+    def precise(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
+        import pytensor
+
+        with pytensor.config.change_flags(floatX="float64"):
+            return function(*positional, **named)
+
+    return precise

@@ -12,7 +12,7 @@ from pytensor.graph.rewriting.basic import in2out
 
 from bayes_me._types import Array, Tensor
 from bayes_me.backend.evaluate import NumpyFunction, plain_function
-from bayes_me.backend.program import Program
+from bayes_me.backend.program import Program, stabilised
 from bayes_me.backend.tape import Tape
 from bayes_me.target import Target
 
@@ -36,7 +36,7 @@ class Space:
         self.point = pt.tensor("point", dtype="float64", shape=self.start.shape)
         ends = np.cumsum([value.size for value in starts]).tolist()
         parts = {
-            variable: self.point[end - value.size : end].reshape(value.shape)
+            variable: self.point[end - value.size : end].reshape(value.shape).astype(variable.dtype)
             for variable, value, end in zip(model.value_vars, starts, ends, strict=True)
         }
         self._parts, values = parts, model.replace_rvs_by_values(model.free_RVs)
@@ -62,7 +62,7 @@ class Space:
         """The model's, with the Jacobians of its transforms. It is -inf where it is undefined."""
         graph = FunctionGraph(outputs=[clone_replace(self._model.logp(), self._parts)], clone=False)
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-        return graph.outputs[0]
+        return stabilised(graph.outputs[0])
 
     def evaluate(self, graphs: Sequence[Tensor], points: Array) -> list[Array]:
         """The value of each graph at (..., dimension) points."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pytensor.tensor as pt
 
 from bayes_me._types import Array
-from bayes_me.backend.program import simplified, stabilised
+from bayes_me.backend.program import simplified
 from bayes_me.backend.space import Space
 from bayes_me.backend.tape import Tape
 from bayes_me.target import Target
@@ -31,9 +31,11 @@ class Density:
     def __init__(self, target: Target, space: Space | None = None) -> None:
         space = space or Space(target)
         self._rules, self.start = target.rules, space.start
-        logp = stabilised(space.log_density())
+        logp = space.log_density()
         inputs = [space.point, *(target.model[name] for name in self._rules[0])]
-        self._graph = simplified(inputs, [logp, pt.grad(logp, space.point)])
+        self._graph = simplified(
+            inputs, [logp, pt.grad(logp, space.point, disconnected_inputs="ignore")]
+        )
         self._tapes: dict[int, Tape] = {}
 
     def function(self, level: int) -> LogDensity:

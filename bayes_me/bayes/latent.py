@@ -4,7 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me._types import Array
-from bayes_me.backend.program import Program
+from bayes_me.backend.program import Program, stabilised
 from bayes_me.backend.space import Space
 from bayes_me.backend.tape import Tape
 from bayes_me.bayes.density import LogDensity, log_density_of
@@ -28,7 +28,9 @@ class LatentPilot:
 
     def __init__(self, complete: CompleteData, space: Space) -> None:
         log_prior = space.log_density()
-        prior_outputs = [log_prior, pt.grad(log_prior, space.point)]
+        # Flat priors do not depend on the point.
+        slope = pt.grad(log_prior, space.point, disconnected_inputs="ignore")
+        prior_outputs = [log_prior, stabilised(slope)]
         function = space.function([], prior_outputs)
 
         def density(point: Array) -> tuple[float, Array]:

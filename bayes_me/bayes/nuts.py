@@ -152,6 +152,11 @@ def _run_chains(
     return points, statistics
 
 
+def _sampler_seed(seed: int) -> int:
+    """nutpie takes 64 bits, and NumPy any number."""
+    return seed if seed < 2**64 else int(np.random.default_rng(seed).integers(2**63))
+
+
 def _run_once(
     pilot: Pilot | LatentPilot, options: NutsOptions, seed: int, progress: bool
 ) -> tuple[Array, dict[str, Array]]:
@@ -177,7 +182,7 @@ def _run_once(
         tune=int(options.tune),
         chains=int(options.chains),
         cores=options.cores,
-        seed=seed,
+        seed=_sampler_seed(seed),
         target_accept=options.target_accept,
         maxdepth=int(options.max_treedepth),
         progress_bar=progress,

@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
-from bayes_me.exceptions import ConvergenceWarning, IdentificationWarning, counted, listing
+from bayes_me.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    counted,
+    listing,
+    weakly_determined,
+)
 from bayes_me.frequentist.solver import Solution
 from bayes_me.parameters import LIMITS, Block
 
@@ -137,10 +143,14 @@ def convergence_warnings(
     ]
 
 
-def at_limit(blocks: Sequence[Block], values: Array, se: Array) -> Array:
-    """Mark the estimates that are within a small part of a standard error of their range's end."""
+def at_limit(blocks: Sequence[Block], values: Array, se: Array, resolution: Array) -> Array:
+    """Mark the estimates that are within a small part of a standard error of their range's end.
+
+    At the very end a variance has no slope in its root, and so no standard error to go by. So an
+    estimate is also marked if it is no further from the end than its ``resolution``.
+    """
     low, high = np.transpose([LIMITS[block.kind] for block in blocks for _ in block.names])
-    return np.minimum(values - low, high - values) <= _ON_LIMIT * se
+    return np.minimum(values - low, high - values) <= np.maximum(_ON_LIMIT * se, resolution)
 
 
 def limit_warnings(names: Sequence[str]) -> Iterator[Warning]:
@@ -154,11 +164,12 @@ def limit_warnings(names: Sequence[str]) -> Iterator[Warning]:
 
 def undetermined_warnings(names: Sequence[str]) -> Iterator[Warning]:
     if names:
-        yield IdentificationWarning(
-            f"The data do not determine {listing(names, 10)}: the information matrix is "
-            "singular there, as when a term separates the responses or a variance runs off. Their "
-            "values are arbitrary, and no standard error is given. Merge categories, drop the "
-            "term, use fixed=, or fit by NUTS with a prior."
+        yield weakly_determined(
+            names,
+            f"The data do not determine {listing(names, 10)}: the information matrix is singular "
+            "there, so their values are arbitrary and no standard error is given.",
+            "That happens when a term separates the responses or a variance runs off. Drop the "
+            "term or merge its rare categories, use fixed=, or fit by NUTS with a prior.",
         )
 
 

@@ -52,6 +52,7 @@ class Report:
         self.jacobian, *self._watched = (
             (x[:size] - x[size : 2 * size]).T / (2 * _STEP) for x in (values, *watched)
         )
+        self._resolution = np.ptp(values[: 2 * size + 1], axis=0)
         self._moves = np.ptp(values, axis=0) > 0
 
     def uncertainty(self, curved: Array, flat: Array) -> tuple[Uncertainty, list[Warning]]:
@@ -59,7 +60,7 @@ class Report:
         working = curved + flat
         cov, flat = (self.jacobian @ part @ self.jacobian.T for part in (working, flat))
         se = np.sqrt(np.abs(np.diag(cov)))
-        on_limit = self._moves & at_limit(self._target.blocks, self.values, se)
+        on_limit = self._moves & at_limit(self._target.blocks, self.values, se, self._resolution)
         found = Uncertainty(cov, flat, on_limit)
         lost = found.undetermined & ~on_limit
         names = np.array(self.names)

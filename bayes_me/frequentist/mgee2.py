@@ -110,7 +110,7 @@ def mgee2k(
             "of misclassified columns, use bayes_me.Ordinal."
         )
     errors = {
-        parse_formula(formula)[0]: Misclassified(_matrix_from_logits(gamMat, "gamMat")),
+        parse_formula(formula)[0].text: Misclassified(_matrix_from_logits(gamMat, "gamMat")),
         misvariable: Misclassified(_matrix_from_logits(varphiMat, "varphiMat")),
     }
     return _fit("mgee2k", formula, id, data, corstr, errors, maxit, tol)
@@ -143,12 +143,12 @@ def mgee2v(
         The columns of true categories. They are read only on validated rows.
     """
     response, terms = parse_formula(formula)
-    rate_formulas = {response: y_mcformula, misvariable: x_mcformula}
-    columns = [id, valid_sample_ind, y_truth, x_truth, response, *terms.columns]
+    rate_formulas = {response.text: y_mcformula, misvariable: x_mcformula}
+    columns = [id, valid_sample_ind, y_truth, x_truth, *response.columns, *terms.columns]
     errors = {}
     for (name, text), truth in zip(rate_formulas.items(), (y_truth, x_truth), strict=True):
         left, rate_terms = parse_formula(text or f"`{name}` ~ 1")
-        if left != name:
+        if left.text != name:
             raise SpecificationError(f"{text!r} must have {name!r} on its left side.")
         errors[name] = Misclassified(truth=truth, formula=rate_terms.text)
         columns += rate_terms.columns

@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from math import inf
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
@@ -12,15 +12,20 @@ from warnings import catch_warnings
 import numpy as np
 
 from bayes_me._types import Array
+from bayes_me.backend.runtime import in_double_precision, one_blas_thread
 from bayes_me.exceptions import (
     BayesMeWarning,
+    IdentificationWarning,
     SpecificationError,
+    SpecificationWarning,
     emit,
     is_number,
+    listing,
     require_choice,
     require_count,
     unknown,
 )
+from bayes_me.models.arguments import require_argument
 from bayes_me.panel.formula import parse_formula
 from bayes_me.panel.new_rows import Fitted
 from bayes_me.parameters import Block
@@ -87,7 +92,7 @@ class Model(Displayed):
         >>> simpler = model.replace(covariance=RandomIntercept())
         """
         for name in changes:
-            require_choice("argument", name, list(inspect.signature(type(self)).parameters))
+            require_argument(name, list(inspect.signature(type(self)).parameters))
         arguments = self._arguments | {"data": self._data.source, "priors": None, "fixed": None}
         arguments |= changes
         inherited = {k: getattr(self, k) for k in ("priors", "fixed") if k not in changes}
@@ -99,6 +104,7 @@ class Model(Displayed):
                 arguments[argument] = {k: v for k, v in statements.items() if k in still}
         return type(self)(**arguments)
 
+    @in_double_precision
     def fit(
         self,
         method: str = "nuts",
@@ -129,8 +135,6 @@ class Model(Displayed):
         ConvergenceWarning, IdentificationWarning
             If the result cannot be trusted. ``fit.warnings`` keeps every message.
         """
-        from bayes_me.backend.runtime import one_blas_thread
-
         methods = {"nuts": self._fit_nuts, **self._frequentist_methods()}
         require_choice("method", method, list(methods))
         if seed is not None:
@@ -138,11 +142,17 @@ class Model(Displayed):
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else int(seed)
         with one_blas_thread():
             fit = methods[method](options, seed, bool(progress))
-        fit._raised += tuple(self._detail_warnings(fit.details))
+        unused = self._unused_statements(method, fit)
+        fit._raised = (
+            *unused,
+            *map(self._explained, fit._raised),
+            *self._detail_warnings(fit.details),
+        )
         for warning in fit._raised:
             emit(warning)
         return fit
 
+    @in_double_precision
     def pymc_model(self) -> Any:
         """A new ``pm.Model``, to inspect, extend or sample yourself.
 
@@ -239,6 +249,40 @@ class Model(Displayed):
     def _doubts(self) -> Iterable[Warning]:
         """Where the data speak against the specification."""
         return ()
+
+    def _unused_statements(self, method: str, fit: Fit) -> Iterator[Warning]:
+        if method == "nuts":
+            return
+        if self._priors:
+            yield SpecificationWarning(
+                f"{method.upper()} takes no priors, so it ignores those for "
+                f"{listing(self._priors)}. Fit by NUTS to use them, or hold a value with fixed=."
+            )
+        # Ordinal asks for an attenuation beside a fixed association, so that both methods fit.
+        if unused := [n for n in self._fixed if n not in fit._index and n != "attenuation"]:
+            yield SpecificationWarning(
+                f"{method.upper()} has no parameter {listing(unused)}, so fixed= does not affect "
+                "its estimates there. A likelihood method would use that value."
+            )
+
+    def _explained(self, warning: Warning) -> Warning:
+        """With better advice, if a parameter is weakly determined because its readings are poor."""
+        for column, cause in self._poor_readings() if hasattr(warning, "names") else ():
+            own = {name for name in vars(warning)["names"] if name in self._terms_of(column)}
+            if own:
+                return IdentificationWarning(
+                    f"{vars(warning)['finding']} {cause} Check the stated error. If it is right, "
+                    "only better readings, more subjects or a prior under NUTS can help."
+                )
+        return warning
+
+    @abstractmethod
+    def _poor_readings(self) -> Iterator[tuple[str, str]]:
+        """Each error-prone column whose readings say little of the truth, with a sentence."""
+
+    @abstractmethod
+    def _terms_of(self, column: str) -> Collection[str]:
+        """The coefficients that depend on an error-prone column."""
 
     def _detail_warnings(self, details: Mapping[str, Any]) -> Iterable[Warning]:
         """The model's own checks of what any method measured."""

@@ -12,6 +12,7 @@ from scipy.linalg import solve_triangular
 
 from bayes_me._types import Array, Tensor
 from bayes_me.models.priors import is_supported, require_whole
+from bayes_me.models.saved_priors import in_float64
 from bayes_me.panel.design import least_squares
 from bayes_me.parameters import COEFFICIENT_SD, Block
 from bayes_me.target import Watch
@@ -59,6 +60,7 @@ class Declarations:
     def with_prior(self, stem: str, prior: Tensor, starts: Sequence[float] = ()) -> Tensor:
         """A free variable under a distribution of the user's."""
         require_whole(prior)
+        prior = in_float64(prior)
         variable = _unused(stem)
         start = next((x for x in starts if is_supported(prior, x)), None)
         if start is not None:

@@ -28,7 +28,7 @@ def panel_lines(panel: Panel, missing: Mapping[str, int]) -> Iterator[str]:
 def statement_lines(priors: Mapping[str, Any]) -> Iterator[str]:
     """The user's own priors."""
     for name, prior in priors.items():
-        from bayes_me.models.priors import describe_prior
+        from bayes_me.models.saved_priors import describe_prior
 
         yield f"{name} ~ {describe_prior(prior)}"
 

@@ -118,7 +118,8 @@ def rates_in_order(
         if set(position) != set(map(str, levels)):
             raise SpecificationError(
                 f"The matrix for {name!r} is labelled {listing(error._labels, 10)}, but the "
-                f"categories are {listing(levels, 10)}. Relabel it, or pass matrix.to_numpy()."
+                f"categories are {listing(levels, 10)}. Give its rows and columns those "
+                "labels, as in matrix.rename(index=names, columns=names) with a dict of names."
             )
         order = [position[str(level)] for level in levels]
     concentration = None if error.concentration is None else error.concentration[order]

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-from pymc.printing import str_for_dist
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from bayes_me._types import Tensor
 from bayes_me.backend.evaluate import stable_function
@@ -30,6 +32,7 @@ def check_prior(name: str, prior: Tensor, bounds: tuple[float, float]) -> None:
         )
     if prior.ndim or not prior.dtype.startswith("float"):
         raise SpecificationError(f"The prior for {name!r} must be continuous, for one number.")
+    _require_density(name, prior)
     outside = [x for x in (bounds[0] - 1e-6, bounds[1] + 1e-6) if np.isfinite(x)]
     if any(is_supported(prior, x) for x in outside):
         raise SpecificationError(
@@ -38,10 +41,26 @@ def check_prior(name: str, prior: Tensor, bounds: tuple[float, float]) -> None:
         )
 
 
-def describe_prior(prior: Tensor) -> str:
-    if isinstance(prior, DescribedPrior):
-        return prior.description
-    return str_for_dist(prior).split("~")[-1].strip()
+def _require_density(name: str, prior: Tensor) -> None:
+    try:
+        density = pm.logp(prior, np.float64(0.5), warn_rvs=False)
+        inputs = [x for x in ancestors([density]) if not (x.owner or isinstance(x, Constant))]
+        is_plain = all(
+            hasattr(x, "get_value") and not isinstance(x.type, RandomType) for x in inputs
+        )
+        is_defined = is_plain and not np.isnan(stable_function([], [density])()[0])
+    except Exception as error:  # PyMC checks the parameters only now, in several ways
+        reason = " ".join(str(error).split())[:200]
+        raise SpecificationError(
+            f"The prior for {name!r} has no density. Check its parameters: {reason}."
+        ) from None
+    if not is_plain:
+        raise SpecificationError(
+            f"A parameter of the prior for {name!r} is itself a variable. Give it a number. For a "
+            "hierarchical prior, extend model.pymc_model()."
+        )
+    if not is_defined:
+        raise SpecificationError(f"The prior for {name!r} has no density. Check its parameters.")
 
 
 def require_whole(prior: Tensor) -> None:

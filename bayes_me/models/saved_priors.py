@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.truncated import TruncatedRV
+from pymc.printing import str_for_dist
 
 from bayes_me._types import Array, Tensor
-from bayes_me.backend.evaluate import stable_function
+from bayes_me.backend.evaluate import plain_function, stable_function
 from bayes_me.exceptions import SpecificationError, require_choice
-from bayes_me.models.priors import DescribedPrior, describe_prior
+from bayes_me.models.priors import DescribedPrior
 
 #: From the parameters that PyMC keeps inside a distribution to its public arguments.
 _ARGUMENTS: Mapping[str, Callable[..., dict[str, float]]] = {
@@ -39,6 +41,8 @@ _ARGUMENTS: Mapping[str, Callable[..., dict[str, float]]] = {
     "HalfFlat": dict,
 }
 _SIGNED = ("mu", "lower", "upper", "c")
+#: What a distribution raises if it is not one of those with plain numbers.
+_NOT_PLAIN = (StopIteration, TypeError, ValueError, AttributeError, NotImplementedError)
 
 
 def specify_prior(prior: Any) -> dict[str, Any]:
@@ -47,14 +51,43 @@ def specify_prior(prior: Any) -> dict[str, Any]:
         try:
             found = _specified(prior)
             points = _probes(found)
-            if np.allclose(_logp(build_prior(found), points), _logp(prior, points), equal_nan=True):
+            back, given = _logp(build_prior(found), points), _logp(prior, points)
+            # PyMC keeps a parameter such as 1 / 3 in single precision.
+            if np.allclose(back, given, rtol=1e-5, atol=1e-5, equal_nan=True):
                 return found
-        except (StopIteration, TypeError, ValueError, NotImplementedError):
+        except _NOT_PLAIN:
             pass
     return {"description": describe_prior(prior)}
 
 
-def build_prior(given: Mapping[str, Any]) -> Any:
+def in_float64(prior: Tensor) -> Tensor:
+    """A prior that was made under ``floatX=float32``, made again if its arguments are plain."""
+    if prior.dtype == "float64" or "description" in (given := specify_prior(prior)):
+        return prior
+    return build_prior(given)
+
+
+def describe_prior(prior: Tensor) -> str:
+    if isinstance(prior, DescribedPrior):
+        return prior.description
+    text = str_for_dist(prior).split("~")[-1].strip()
+    # PyMC prints a parameter that it has derived, such as a scale from a rate, as f().
+    if "f(" in text.partition("(")[2]:
+        with suppress(*_NOT_PLAIN):
+            return _spelt(_specified(prior))
+    return text
+
+
+def _spelt(given: Any) -> str:
+    if not isinstance(given, Mapping):
+        return f"{given:.3g}"
+    arguments = [f"{key}={_spelt(x)}" for key, x in given.items() if key != "distribution"]
+    return f"{given['distribution']}({', '.join(arguments)})"
+
+
+def build_prior(given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        raise SpecificationError(f"A prior must be a table of keys and values, not {given!r}.")
     if set(given) == {"description"}:
         return DescribedPrior(str(given["description"]))
     arguments = dict(given)
@@ -82,7 +115,7 @@ def _specified(prior: Tensor) -> dict[str, Any]:
     op = prior.owner.op
     # Its other inputs are its size and its random generators.
     numbers = [x for x in prior.owner.inputs if getattr(x.type, "ndim", None) == 0]
-    values = [float(x) for x in stable_function([], numbers)()]
+    values = [float(x) for x in plain_function([], numbers)()]
     if not isinstance(op, TruncatedRV):
         return _named(op, values)
     limits = {k: v for k, v in zip(("lower", "upper"), values[-2:], strict=True) if np.isfinite(v)}
@@ -90,9 +123,22 @@ def _specified(prior: Tensor) -> dict[str, Any]:
 
 
 def _named(op: Any, values: list[float]) -> dict[str, Any]:
-    name = next(name for name in _ARGUMENTS if isinstance(op, getattr(pm, name)))
-    arguments = _ARGUMENTS[name](*values)
-    return {"distribution": name} | {k: v for k, v in arguments.items() if np.isfinite(v)}
+    # LogitNormal has no class of its own, but PyMC names its operation.
+    name = next(
+        name
+        for name in _ARGUMENTS
+        if isinstance(op, getattr(pm, name))
+        or type(op).__name__ == f"CustomSymbolicDistRV_{name}"
+        or type(op).__name__ == name
+    )
+    arguments = {k: _tidied(v) for k, v in _ARGUMENTS[name](*values).items() if np.isfinite(v)}
+    return {"distribution": name} | arguments
+
+
+def _tidied(value: float) -> float:
+    """3 for the 2.9999999 that is left of a rate which PyMC kept as its scale."""
+    short = float(f"{value:.4g}")
+    return short if abs(short - value) <= 1.2e-7 * abs(value) else value
 
 
 def _probes(given: Mapping[str, Any]) -> Array:

@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_me.exceptions import BayesMeWarning, SpecificationError, require_choice
+from bayes_me.exceptions import BayesMeWarning, SpecificationError, emit, require_choice
+from bayes_me.models.arguments import require_argument
 from bayes_me.models.base import Model
 from bayes_me.models.errors.statements import SIZES, Berkson, Calibrated, Classical
 from bayes_me.models.glmm.covariance import Cholesky, RandomIntercept
 from bayes_me.models.glmm.model import GLMM
+from bayes_me.models.migration import changes_since_version_1
 from bayes_me.models.misclassified import Misclassified
 from bayes_me.models.ordinal.model import Ordinal
 from bayes_me.models.poisson_ar.model import PoissonAR
@@ -46,7 +48,12 @@ def load(path: str | os.PathLike[str]) -> Fit:
     from bayes_me.results.storage import read
 
     with warnings.catch_warnings(action="ignore", category=BayesMeWarning):  # the fit has them
-        return read(path, build_model)
+        fit, version = read(path, build_model)
+    if version == 1:
+        for warning in changes_since_version_1(fit.model._data.formulas, fit.model._data.panel):
+            fit._raised += (warning,)
+            emit(warning)
+    return fit
 
 
 def specify(model: Model) -> dict[str, Any]:
@@ -132,7 +139,10 @@ def _chosen(
     parameters.pop("data", None)
     labels = ["labels"] * (kind is Misclassified)
     for name in arguments:
-        require_choice(noun, name, [key, *parameters, *labels, *others])
+        valid = [key, *parameters, *labels, *others]
+        if key == "model":
+            require_argument(name, valid, noun)
+        require_choice(noun, name, valid)
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in arguments:
             raise SpecificationError(f"{where} needs {name} = ...")

@@ -1,20 +1,24 @@
 """Design matrices: building them, checking their rank, and standardising their columns."""
 
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.transforms import C
+from formulaic import SimpleFormula
+from formulaic.errors import DataMismatchWarning
 
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, SpecificationError, listing
-from bayes_me.panel.formula import Terms, column_counts, require_rowwise
-from bayes_me.panel.frame import is_categorical, rows_where
-from bayes_me.panel.limits import check_design, check_factor
+from bayes_me.panel.evaluation import Evaluated, Evaluator, State
+from bayes_me.panel.formula import Terms
+from bayes_me.panel.frame import rows_where
+from bayes_me.panel.limits import check_design
 
 INTERCEPT = "Intercept"
 _RANK_TOLERANCE = 1e-7
@@ -30,42 +34,42 @@ class Columns:
 
 @dataclass(frozen=True)
 class Design(Columns):
-    """A design matrix that can be built again for other values."""
+    """A design matrix that can be built again for other values.
 
-    spec: Any
+    Attributes
+    ----------
+    encoding, state
+        What the fitted rows have settled: the levels and contrasts, and the centres and knots.
+    """
+
     terms: Terms
+    encoding: Any
+    state: State
 
     def at(self, frame: pd.DataFrame) -> Array:
         """The same columns for the same rows with other values: same levels, knots and centres."""
-        return _materialise(self.terms, self.spec, _columns_of(self.terms, frame)).values
-
-    def require_rowwise(self) -> None:
-        require_rowwise(self.terms.parsed)
+        factors = _evaluated(self.terms, frame, self.state)
+        return _encoded(self.encoding, factors, frame)[0].values
 
     def for_new(self, frame: pd.DataFrame) -> Array:
         """As `at`, for any rows."""
-        self.require_rowwise()
+        self.terms.require_rowwise()
         return self.at(frame)
 
 
 def build_design(terms: Terms, frame: pd.DataFrame) -> Design:
     """Evaluate the terms on a frame that has no missing values in their columns."""
-    used = _columns_of(terms, frame)
-    for name in used.columns:
-        if used[name].dtype != float or name in terms.categorical:
-            _require_two_values(used[name])
-    check_design(column_counts(terms, used), len(used))
-    design = _materialise(terms, terms.parsed, used)
-    check_design({terms.text: len(design.names)}, len(used))
-    return design
-
-
-def _columns_of(terms: Terms, frame: pd.DataFrame) -> pd.DataFrame:
-    used = frame[list(terms.columns)].copy()
-    for name in used.columns:
-        if is_categorical(used[name]):
-            used[name] = used[name].cat.remove_unused_categories()
-    return used
+    for name in terms.columns:
+        if frame[name].dtype != float or name in terms.categorical:
+            _require_two_values(frame[name])
+    state: State = {}
+    factors = _evaluated(terms, frame, state)
+    check_design(_widths(terms, factors, len(frame)), len(frame))
+    columns, encoding = _encoded(SimpleFormula(terms.parsed), factors, frame)
+    names = [name for term in encoding.structure for name in term.columns]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise SpecificationError(f"Two terms are named {repeated[0]!r}. Rename that column.")
+    return Design(columns.values, columns.names, terms, encoding, state)
 
 
 def _require_two_values(column: pd.Series) -> None:
@@ -77,38 +81,58 @@ def _require_two_values(column: pd.Series) -> None:
         )
 
 
-def _whole_number_labels(data: Any, *args: Any, **kwargs: Any) -> Any:
-    """``C`` that names the level 2.0 as 2. Columns stay float, where powers cannot overflow."""
-    check_factor(getattr(data, "name", None) or "C(...)", pd.Series(data).nunique())
-    if getattr(data, "dtype", None) == np.dtype(float) and np.all(data % 1 == 0):
-        data = data.astype(np.int64)
-    return C(data, *args, **kwargs)
+def _evaluated(terms: Terms, frame: pd.DataFrame, state: State) -> dict[str, Evaluated]:
+    evaluator = Evaluator(frame[list(terms.columns)], state)
+    return {expression.text: evaluator.factor(expression) for expression in terms.expressions}
 
 
-def _materialise(terms: Terms, source: Any, frame: pd.DataFrame) -> Design:
-    options = {"na_action": "ignore", "context": {"C": _whole_number_labels}}
+def _widths(terms: Terms, factors: Mapping[str, Evaluated], n_rows: int) -> dict[str, int]:
+    """Each term's number of columns, with those of its margins that no earlier term supplies."""
+    widths: dict[str, int] = {}
+    supplied: set[frozenset[str]] = set()
+    for term in terms.parsed:
+        names = [factor.expr for factor in term.factors if factor.metadata]
+        check_design({str(term): prod(factors[name].width for name in names)}, n_rows)
+        spanning = {name for name in names if factors[name].spans_intercept}
+        margins = {
+            frozenset(names).difference(dropped)
+            for count in range(len(spanning) + 1)
+            for dropped in combinations(spanning, count)
+        }
+        widths[str(term)] = sum(
+            prod(factors[name].width - (name in spanning) for name in margin)
+            for margin in margins - supplied
+        )
+        supplied |= margins
+    return widths
+
+
+def _encoded(
+    encoding: Any, factors: Mapping[str, Evaluated], frame: pd.DataFrame
+) -> tuple[Columns, Any]:
+    """formulaic codes the categories and multiplies the factors of each term."""
+    rows = pd.DataFrame(index=pd.RangeIndex(len(frame)))
+    context = {name: factor.values for name, factor in factors.items()}
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = source.get_model_matrix(frame.reset_index(drop=True), **options)
+            matrix = encoding.get_model_matrix(rows, context=context, na_action="ignore")
             values = np.asarray(matrix, dtype=float).reshape(len(frame), -1)
     except DataMismatchWarning as error:
         reason = str(error).partition(" They are")[0]
         raise DataError(f"The formula cannot be evaluated on these categories. {reason}") from None
-    except (FormulaicError, ValueError, TypeError) as error:
-        if isinstance(error.__cause__, DataError):
-            raise error.__cause__ from None
+    except Exception as error:  # a contrast's settings can be wrong in many ways
         raise SpecificationError(
             f"The formula cannot be evaluated on these data. {error}"
         ) from None
-    names = tuple(matrix.model_spec.column_names)
+    names = tuple(matrix.columns)
     for name, column in zip(names, values.T, strict=True):
         if (bad := ~np.isfinite(column)).any():
             raise DataError(
                 f"Term {name!r} is infinite or undefined in {rows_where(frame, bad)}. Correct "
                 "those rows or change the term."
             )
-    return Design(values, names, matrix.model_spec, terms)
+    return Columns(values, names), matrix.model_spec
 
 
 @dataclass(frozen=True)

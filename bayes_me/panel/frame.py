@@ -16,6 +16,7 @@ from bayes_me.panel.limits import MAX_COUNT
 
 #: The key in ``DataFrame.attrs`` of a table that came from a file.
 _READ = "bayes_me"
+_FOR_RATES = "For a rate, model the count and give the log of the exposure as offset=."
 
 
 def mark_as_read(table: pd.DataFrame, **notes: Mapping[str, Any]) -> pd.DataFrame:
@@ -183,14 +184,13 @@ def numbers(column: pd.Series) -> Array:
     return column.to_numpy(dtype=float)
 
 
-def counts(column: pd.Series) -> Array:
+def counts(column: pd.Series, way_out: str = _FOR_RATES) -> Array:
     """The values of a plain column that must hold counts, with NaN for what is missing."""
     values = numbers(column)
     if (bad := (values < 0) | (values % 1 > 0)).any():
         raise DataError(
             f"Column {column.name!r} must hold counts, but has negative or fractional values in "
-            f"{rows_where(column, bad)}. For a rate, model the count and give the log of the "
-            "exposure as offset=."
+            f"{rows_where(column, bad)}. {way_out}"
         )
     if (large := values > MAX_COUNT).any():
         raise DataError(

@@ -1,14 +1,12 @@
 """How large an input may be. Each limit is checked before its memory is taken."""
 
-import re
 from collections.abc import Mapping
-from math import prod
 
 import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
-from bayes_me.exceptions import DataError, SpecificationError, listing
+from bayes_me.exceptions import DataError, listing
 
 #: Of an ordinal or misclassified column.
 MAX_LEVELS = 30
@@ -20,8 +18,8 @@ MAX_COUNT = 100_000_000
 MAX_FACTOR_LEVELS = 200
 MAX_COLUMNS = 500
 MAX_CELLS = 200_000_000
-#: formulaic writes out every product before it drops the repeated ones.
-_MAX_PRODUCTS = 100_000
+#: Of a formula: its characters, and the products of terms that its operators form on the way.
+MAX_FORMULA, MAX_PRODUCTS = 50_000, 100_000
 
 
 def check_visits(subject: Array, labels: pd.Index) -> None:
@@ -60,30 +58,3 @@ def check_design(widths: Mapping[str, int], n_rows: int) -> None:
             f"{MAX_COLUMNS} columns and {MAX_CELLS:,} cells are supported. Simplify or drop its "
             f"widest term, {max(widths, key=widths.__getitem__)!r}."
         )
-
-
-def check_expansion(tokens: list[str], text: str) -> None:
-    """Refuse products and powers of sums that would take minutes just to write out."""
-    sums = [[1]]  # for each open bracket, the sizes of its finished summands and of the current one
-    last, operator = 1, "+"
-    for token in [*tokens, *")" * tokens.count("(")]:
-        if token == "(":
-            sums.append([1])
-            operator = "+"
-        elif re.fullmatch(r"[-+~|]+", token):
-            sums[-1].append(1)
-        elif token in ("*", "**", "^", ":", "/"):
-            operator = token
-            sums[-1][-1] *= 2 if token == "*" else 1
-        elif token == ")" and len(sums) > 1:
-            last = sum(sums.pop())
-            sums[-1][-1] *= last
-        elif operator in ("**", "^") and token.isdigit():
-            sums[-1][-1] *= prod([max(last, 2)] * min(int(token) - 1, 64))
-        else:
-            last, operator = 1, "+"
-        if sums[-1][-1] > _MAX_PRODUCTS:
-            raise SpecificationError(
-                f"{text!r} expands to far more than {MAX_COLUMNS} terms. Write out the "
-                "interactions that you need."
-            )

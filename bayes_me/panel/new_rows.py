@@ -118,6 +118,7 @@ class Fitted:
                 time = clock_like_panel(usable[self.time], self.source[self.time], self.panel)
             visits = pd.MultiIndex.from_arrays([self.panel.subject, self.panel.time.round(9)])
             visit = visits.get_indexer(pd.MultiIndex.from_arrays([subject, time.round(9)]))
+        visit = np.where(self.panel.is_placeholder[visit], NEW, visit)
         seen_as = subject
         if not known:
             subject = visit = np.full(len(usable), NEW)
@@ -143,8 +144,9 @@ class Fitted:
         added = subject[(subject != NEW) & (visit == NEW)]
         is_unclear = len(visits) < len(pairs) and (visit != NEW).any()
         # A new frame's labels may equal the fitted ones by chance.
-        fitted = panel.frame[frame.columns].to_numpy()[visit[visit != NEW]]
-        is_changed = (frame.to_numpy()[visit != NEW] != fitted).any()
+        seen = (visit != NEW) & ~panel.is_placeholder[visit]
+        fitted = panel.frame[frame.columns].to_numpy()[visit[seen]]
+        is_changed = (frame.to_numpy()[seen] != fitted).any()
         if is_unclear or (in_order and (is_changed or len(np.unique(added)) < len(added))):
             raise DataError(
                 "The model has no time=, so it cannot tell which visits these rows are. Fit it "

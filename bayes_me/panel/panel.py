@@ -1,6 +1,7 @@
 """The rows of a study, sorted by subject and time."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,6 +28,7 @@ from bayes_me.panel.frame import (
     rows_where,
 )
 from bayes_me.panel.limits import MAX_LEVELS, check_pairs, check_visits
+from bayes_me.panel.placeholders import before_a_usable_row, fill_placeholders
 
 #: Columns that a formula over pairs of visits sees beside those of the later row.
 PAIR_COLUMNS = ("step", "lag")
@@ -46,6 +48,11 @@ class Panel:
         (rows,) The position of each row's subject in ``subject_labels``.
     time
         (rows,) Dates count in days.
+    visit
+        (rows,) Each row's number among its subject's, counted before any was dropped.
+    is_placeholder
+        (rows,) Marks dropped rows that only hold their place in a sequence. They have no response
+        and no reading, and their other columns are those of the nearest visit.
     dropped
         One warning for each column that cost rows.
     """
@@ -55,7 +62,9 @@ class Panel:
     subject: Array
     subject_labels: pd.Index
     time: Array
-    dropped: tuple[DataWarning, ...]
+    visit: Array
+    is_placeholder: Array
+    dropped: tuple[DataWarning, ...] = ()
 
     @property
     def n_rows(self) -> int:
@@ -72,15 +81,18 @@ class Panel:
 
     def subject_means(self, values: Array) -> Array:
         """(rows, columns) Each column's mean within the row's subject."""
-        sums = np.add.reduceat(values, np.flatnonzero(self.is_first))
-        return (sums / np.bincount(self.subject)[:, None])[self.subject]
+        counted_rows = ~self.is_placeholder
+        sums = np.add.reduceat(values * counted_rows[:, None], np.flatnonzero(self.is_first))
+        return (sums / np.bincount(self.subject, counted_rows)[:, None])[self.subject]
 
     def expected_means(self, values: Array, new: Array) -> tuple[Array, Array]:
         """`subject_means` for new subjects of whom one row each is known, by regression.
 
         The second result is a (columns, columns) root of the covariance of what that leaves out.
         """
-        scaling, means = Scaling.of(values), self.subject_means(values)
+        means = self.subject_means(values)[~self.is_placeholder]
+        values = values[~self.is_placeholder]
+        scaling = Scaling.of(values)
         known, asked = (np.c_[np.ones(len(x)), scaling.apply(x)] for x in (values, new))
         # A column that is constant within subjects has nothing to predict, and stays exact.
         gaps = np.where(np.isclose(means, values, rtol=1e-12, atol=0), 0, means - values)
@@ -90,9 +102,11 @@ class Panel:
         return new + asked @ slopes, root.T
 
 
-def pair_frame(frame: pd.DataFrame, time: Array, earlier: Array, later: Array) -> pd.DataFrame:
+def pair_frame(
+    frame: pd.DataFrame, time: Array, visit: Array, earlier: Array, later: Array
+) -> pd.DataFrame:
     """The later row of each pair, with the visits (``step``) and time (``lag``) between."""
-    steps = (later - earlier).astype(float)
+    steps = (visit[later] - visit[earlier]).astype(float)
     return frame.iloc[later].assign(step=steps, lag=time[later] - time[earlier])
 
 
@@ -147,6 +161,7 @@ def build_panel(
     time: str | None,
     formulas: Sequence[Terms],
     may_be_missing: Iterable[str],
+    sequence: Collection[str] | None = None,
 ) -> Panel:
     """Check, convert and sort the rows.
 
@@ -158,6 +173,9 @@ def build_panel(
         Every formula of the model. They say which columns serve only as categories.
     may_be_missing
         Columns whose gaps the model handles. A gap in any other costs the row.
+    sequence
+        For a model that goes from each row to the next, the columns that such a step reads. A row
+        that cannot be used then stays as a placeholder.
     """
     optional = set(may_be_missing)
     in_formulas = {name for terms in formulas for name in terms.columns}
@@ -184,15 +202,38 @@ def build_panel(
     if time is not None:
         gaps[time] = np.isnan(clock)
     gaps |= {name: frame[name].isna().to_numpy() for name in frame if name not in optional}
-    keep, dropped = _usable_rows(gaps, ids)
+    # In a sequence, a row with nothing recorded is there to mark a skipped visit.
+    is_marker = np.zeros(len(frame), dtype=bool)
+    is_placed = ids.notna().to_numpy() & ~np.isnan(clock)
+    if sequence is not None:
+        is_marker = is_placed & frame[list(optional)].isna().all(axis=1).to_numpy()
+    usable, dropped = _usable_rows(gaps, ids, is_marker)
 
-    codes, labels = _subject_codes(ids[keep])
-    check_visits(codes, labels.rename(subject))
+    codes, labels = _subject_codes(ids[usable])
     if subject in frame and len(labels) > MAX_LEVELS:
         _refuse_id_as_factor(frame[subject], formulas)
-    order = np.lexsort((clock[keep], codes))
-    rows = np.flatnonzero(keep)[order]
-    return Panel(frame.iloc[rows], rows, codes[order], labels.rename(subject), clock[rows], dropped)
+    rows, codes = _in_order(ids, clock, is_placed, usable, codes)
+    visit = visit_numbers(codes)
+    keep = usable[rows] if sequence is None else before_a_usable_row(usable[rows], codes)
+    rows, codes, is_placeholder = rows[keep], codes[keep], ~usable[rows[keep]]
+    check_visits(codes, labels := labels.rename(subject))
+    frame = frame.iloc[rows]
+    if sequence is not None and is_placeholder.any():
+        frame, guessed = fill_placeholders(frame, codes, is_placeholder, optional, sequence)
+        dropped += guessed
+    return Panel(frame, rows, codes, labels, clock[rows], visit[keep], is_placeholder, dropped)
+
+
+def _in_order(
+    ids: pd.Series, clock: Array, is_placed: Array, usable: Array, usable_codes: Array
+) -> tuple[Array, Array]:
+    """The positions and the subjects of all timed rows of the subjects who have a usable one."""
+    distinct = pd.factorize(ids)[0]
+    code_of = np.full(distinct.max() + 1, -1)
+    code_of[distinct[usable]] = usable_codes
+    rows = np.flatnonzero(is_placed & (code_of[distinct] >= 0))
+    rows = rows[np.lexsort((clock[rows], code_of[distinct[rows]]))]
+    return rows, code_of[distinct[rows]]
 
 
 def _refuse_merged_ids(ids: pd.Series, lost: str | None) -> None:
@@ -246,12 +287,14 @@ def read_clock(column: pd.Series) -> Array:
             return np.where(column.isna(), np.nan, column.cat.codes)
     column = plain_column(column)
     refuse_numbers_as_text(column, "")
+    if column.isna().all():
+        raise DataError(f"The time column {column.name!r} is missing in every row.")
     if is_text(column) or is_categorical(column):
         raise DataError(
             f"The time column {column.name!r} holds text with no stated order, such as "
-            f"{column.dropna().iloc[0]!r}. Convert it with pandas.to_datetime or "
-            "pandas.to_numeric, or make it an ordered pandas.Categorical. For a file, list its "
-            "values in types=."
+            f"{column.dropna().iloc[0]!r}. Give the times as numbers or dates, with .map({{...}}) "
+            "or pandas.to_datetime. Only if the visits are evenly spaced, an ordered "
+            "pandas.Categorical will do, or for a file the list of its values in types=."
         )
     return column.to_numpy()
 
@@ -267,17 +310,42 @@ def _refuse_duplicates(ids: pd.Series, clock: Array, time: str | None) -> None:
         )
 
 
-def _usable_rows(gaps: dict[str, Array], ids: pd.Series) -> tuple[Array, tuple[DataWarning, ...]]:
+def _usable_rows(
+    gaps: dict[str, Array], ids: pd.Series, is_marker: Array
+) -> tuple[Array, tuple[DataWarning, ...]]:
     keep = np.ones(len(ids), dtype=bool)
     dropped = []
     for name, missing in gaps.items():
-        lost = keep & missing
+        lost = keep & missing & ~is_marker
         keep &= ~missing
         if not keep.any():
             raise DataError(f"No row is left once those with a missing {name!r} are dropped.")
         if lost.any():
             dropped.append(dropped_rows(ids, lost, f"{name!r} is missing"))
     return keep, tuple(dropped)
+
+
+@contextmanager
+def blaming_dropped_rows(
+    source: pd.DataFrame, panel: Panel, validation: Iterable[str]
+) -> Iterator[None]:
+    """If an error cannot be described for want of validated rows that were dropped, say that."""
+    try:
+        yield
+    except (DataError, SpecificationError) as error:
+        is_lost = np.ones(len(source), dtype=bool)
+        is_lost[panel.positions[~panel.is_placeholder]] = False
+        for name in validation:
+            present = source[name].notna().to_numpy()
+            if (lost := int(np.sum(present & is_lost))) > present.sum() / 2:
+                rest = f" Without them: {error}" * bool(lost < present.sum())
+                raise type(error)(
+                    f"{lost:,} of the {counted(int(present.sum()), 'row')} with a value of "
+                    f"{name!r} cannot be used. {' '.join(map(str, panel.dropped))} A validation "
+                    "row needs its subject, time and covariates, though no response. Fill those "
+                    f"in, or estimate the error from these rows and state its size or rates.{rest}"
+                ) from None
+        raise
 
 
 def dropped_rows(rows: pd.Series | pd.DataFrame, lost: Array, reason: str) -> DataWarning:

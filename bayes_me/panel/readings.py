@@ -68,6 +68,14 @@ class Readings:
         off_diagonal = ~np.eye(self.n_levels, dtype=bool)
         return off_diagonal if self.matrix is None else off_diagonal & (self.matrix > 0)
 
+    @property
+    def rates(self) -> Array:
+        """(levels, levels) The stated matrix, or else the shares among the validated rows."""
+        if self.matrix is not None:
+            return self.matrix
+        counts = self.validation_counts()
+        return counts / counts.sum(axis=1, keepdims=True)
+
     def validation_counts(self) -> Array:
         """(levels, levels) Validated rows by truth and reading."""
         counts = np.zeros((self.n_levels, self.n_levels))

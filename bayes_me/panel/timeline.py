@@ -61,7 +61,8 @@ class Timeline:
             if frame[time].dtype == float:
                 frame.loc[between, time] = self.time[between]
         labels = pd.RangeIndex(self.sequence[-1] + 1)
-        return Panel(frame, self.origin, self.sequence, labels, self.time, ())
+        visit, none = visit_numbers(self.sequence), np.zeros(len(frame), dtype=bool)
+        return Panel(frame, self.origin, self.sequence, labels, self.time, visit, none)
 
 
 def warn_if_unplaced(panel: Panel, rows: NewRows, has_time: bool) -> None:
@@ -111,6 +112,9 @@ def _sequence(
     is_stand_in = np.zeros(len(history), dtype=bool)
     if rows.visit[chosen[0]] == NEW:
         time = rows.time[chosen[0]]
+        # It takes the place that a placeholder has held for it.
+        stays = ~(panel.is_placeholder[history] & (times.round(9) == time.round(9)))
+        history, times, is_stand_in = history[stays], times[stays], is_stand_in[stays]
         missed = [] if schedule is None else schedule.before(time, times, rows.seen_as[chosen[0]])
         place = int(np.searchsorted(times, time))
         times = np.insert(times, place, [*missed, time])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_me.exceptions import DataError, listing, unknown
@@ -20,7 +21,7 @@ def finish(table: pd.DataFrame, labels: Labels, options: Options) -> pd.DataFram
             raise DataError(unknown("column in types", name, list(table.columns)))
     columns, codes = {}, {}
     for name, column in table.items():
-        column = _without(column, options.missing)
+        column = _without(_as_numbers(column), options.missing)
         if name in labels:
             column, codes[name] = apply_labels(column, labels[name], options)
         if (kind := options.type_of(name)) is not None:
@@ -32,6 +33,21 @@ def finish(table: pd.DataFrame, labels: Labels, options: Options) -> pd.DataFram
     return mark_as_read(finished, codes=codes)
 
 
+def _as_numbers(column: pd.Series) -> pd.Series:
+    """Readers give Python objects for integers that have a gap, and for decimals."""
+    if column.dtype != object:
+        return column
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind in ("integer", "integer-na") and column.dropna().abs().max() >= 2**53:
+        return pd.Series(
+            pd.array(column.where(column.notna(), None).tolist()), column.index, name=column.name
+        )
+    if kind == "decimal" and column.dropna().abs().max() >= 2**53:
+        return column  # an id, which a float would round
+    is_number = kind in ("integer", "integer-na", "floating", "mixed-integer-float", "decimal")
+    return column.where(column.notna(), np.nan).astype(float) if is_number else column
+
+
 def _without(column: pd.Series, missing: Sequence[str | float]) -> pd.Series:
     """Stata, SPSS and SAS write missing text as empty text."""
     texts = ["", *(code for code in missing if isinstance(code, str))]
@@ -39,7 +55,9 @@ def _without(column: pd.Series, missing: Sequence[str | float]) -> pd.Series:
         pd.to_numeric(pd.Series(list(missing), dtype=object), errors="coerce").dropna().tolist()
     )
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
-        absent = column.isin(numbers)
+        # A code such as 99.9 is not the same number in single precision.
+        single = np.float32(numbers).tolist()
+        absent = column.isin(numbers + [x for x, y in zip(single, numbers, strict=True) if y % 1])
         return (_exact(column) if absent.any() else column).mask(absent)
     texts += map(as_text, numbers)
     if is_categorical(column):
@@ -48,7 +66,11 @@ def _without(column: pd.Series, missing: Sequence[str | float]) -> pd.Series:
     if pd.api.types.infer_dtype(column, skipna=True) == "string":
         column = column.str.strip()
         return column.mask(column.isin(texts))
-    return column
+    return (
+        column.mask(column.isin([*texts, *numbers]))
+        if column.dtype == object and pd.api.types.infer_dtype(column) != "boolean"
+        else column
+    )
 
 
 def _exact(column: pd.Series) -> pd.Series:

@@ -54,7 +54,7 @@ def apply_labels(
         for code, label in labels.items()
         if isinstance(code, str) != is_numeric
         and pd.notna(code)
-        and not {code, label} & set(options.missing)
+        and not {code, label, str(plain_label(code))} & set(options.missing)
     )
     column = column.mask(column.isin([k for k, v in labels.items() if v in options.missing]))
     seen = set(column.dropna())

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
+from bayes_me.backend.runtime import in_double_precision
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError, require_count
 from bayes_me.panel.design import INTERCEPT
 from bayes_me.parameters import Block, Kind, names_of
@@ -104,6 +105,7 @@ class Fit(Displayed):
         table = self.summary(level).loc[list(block.names), CORE_COLUMNS]
         return table.set_axis(pd.Index(block.labels, name="covariate"))
 
+    @in_double_precision
     def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
         """A GLMM's coefficients with the random effects averaged out, to compare with a GEE's.
 
@@ -114,6 +116,7 @@ class Fit(Displayed):
             self.model._population_averaged(self._parameters.names), level
         )
 
+    @in_double_precision
     def covariance_matrices(self, visits: Any = None, level: float = 0.95) -> CovarianceMatrices:
         """A GLMM's T, D, Sigma and correlations for one subject, with their uncertainty.
 
@@ -129,6 +132,7 @@ class Fit(Displayed):
         names = table.index.unique(0)
         return CovarianceMatrices(**{name: table.xs(name).unstack(sort=False) for name in names})
 
+    @in_double_precision
     def fitted_by_time(self) -> pd.DataFrame:
         """For counts, their mean and SD at each time, beside those that the estimates imply.
 
@@ -138,12 +142,14 @@ class Fit(Displayed):
         """
         return self.model._fitted_by_time(self.summary()["estimate"].to_dict())
 
+    @in_double_precision
     def misclassification_matrices(self) -> dict[str, pd.DataFrame]:
         """P[true, observed] for each misclassified column, averaged over the rows if it varies."""
         if not (matrices := self._after.misclassification()):
             raise SpecificationError("This fit has no misclassified column.")
         return matrices
 
+    @in_double_precision
     def predict(
         self,
         data: Any = None,
@@ -181,6 +187,7 @@ class Fit(Displayed):
         request = Request(subjects, covariates, interval, level, draws, seed)
         return self._after.predict(data, request)
 
+    @in_double_precision
     def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
         """The average change in the mean response, or in each category's probability.
 
@@ -190,6 +197,7 @@ class Fit(Displayed):
         """
         return self._parameters.derive(self._after.marginal_effects(), level)
 
+    @in_double_precision
     def true_values(self, level: float = 0.95, *, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
         """What all the data, responses included, say of each row's error-prone values.
 
@@ -224,6 +232,7 @@ class Fit(Displayed):
         groups = self._groups() | {"observed_data": responses(self.model._observed)}
         return as_inference_data({name: group for name, group in groups.items() if len(group)})
 
+    @in_double_precision
     def sample_posterior_predictive(self, draws: int | None = None, *, seed: int = 0) -> Any:
         """Add replicated responses to `idata`, and return that.
 
@@ -243,6 +252,7 @@ class Fit(Displayed):
         set_group(self.idata, "posterior_predictive", group.assign_coords(draw=chosen))
         return self.idata
 
+    @in_double_precision
     def sample_prior_predictive(self, draws: int = 500, *, seed: int = 0) -> Any:
         """Add draws of NUTS's prior, and the responses that they give, to `idata`. Returns that."""
         from bayes_me.backend.compat import set_group
@@ -281,6 +291,7 @@ class Fit(Displayed):
     def _after(self) -> PostFit:
         return self.model._after(self._parameters)
 
+    @in_double_precision
     def _replicates(self, points: Array, seed: int) -> Array:
         require_count("seed", seed, 0)
         self._after.warn_if_undetermined("the replicates leave out that uncertainty")

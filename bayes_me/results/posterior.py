@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
+from bayes_me.backend.runtime import in_double_precision
 from bayes_me.exceptions import require_count
 from bayes_me.parameters import names_of
 from bayes_me.results.derived import draws_table
@@ -41,6 +42,7 @@ class PosteriorFit(Fit):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         return draws_table(self._draws, self._index, level).join(self._posterior.diagnostics)
 
+    @in_double_precision
     def loo(self, draws: int = Request.draws) -> Any:
         from bayes_me.results.loo import leave_one_subject_out
 
@@ -58,6 +60,7 @@ class PosteriorFit(Fit):
         return pd.DataFrame(values, self.model._data.panel.subject_labels, self._index)
 
     @cached_property
+    @in_double_precision
     def _logliks(self) -> tuple[Array, Array]:
         return self._after.logliks(self._parameters.sample(Request.draws))
 

@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_me._types import Array
-from bayes_me.exceptions import IdentificationWarning, emit, listing, require_choice, require_count
+from bayes_me.exceptions import (
+    IdentificationWarning,
+    SpecificationWarning,
+    emit,
+    listing,
+    require_choice,
+    require_count,
+)
 from bayes_me.panel.panel import Panel
 from bayes_me.results.derived import Derived, draws_table, tails
 from bayes_me.results.parameters import Approximated, Parameters
@@ -123,3 +130,17 @@ class PostFit(ABC):
         """A correlation is undetermined when a variance vanishes, and then it has no effect."""
         names = np.array(self.complete.names)[self.complete.undetermined].tolist()
         return [name for name in names if not name.partition("[")[0].endswith("_corr")]
+
+
+def warn_of_own_responses(uncertain: Sequence[str], has_row_effect: bool = False) -> None:
+    """For fitted rows, whose latent values have been informed by the response to be predicted."""
+    latent = [f"the true value of {listing(uncertain)}"] * bool(uncertain)
+    latent += ["the row's random effect"] * has_row_effect
+    if latent:
+        emit(
+            SpecificationWarning(
+                f"The prediction for a fitted row uses its own response, to infer "
+                f"{' and '.join(latent)}. So it is closer to that response than a forecast would "
+                "be. To judge accuracy, predict held-out rows, or pass subjects='new'."
+            )
+        )

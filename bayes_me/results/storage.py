@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -23,9 +24,11 @@ from bayes_me.results.frequentist import FrequentistFit, LikelihoodFit
 from bayes_me.results.packing import Pack, Unpack, pack_value
 from bayes_me.results.posterior import PosteriorFit
 
-FORMAT, VERSION = "bayes_me fit", 1
+FORMAT, VERSION = "bayes_me fit", 2
 _OURS = "bayes_me"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+#: zlib cannot compress by much more than 1,000 to 1.
+_MOST_COMPRESSION, _MOST_GROUPS = 2000, 1000
 _WARNINGS = {kind.__name__: kind for kind in exceptions.BayesMeWarning.__subclasses__()}
 
 
@@ -62,24 +65,26 @@ def write(fit: Fit, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], build: Callable[[Any, pd.DataFrame], Any]) -> Fit:
-    """``build`` makes the model from its specification and its data."""
+def read(
+    path: str | os.PathLike[str], build: Callable[[Any, pd.DataFrame], Any]
+) -> tuple[Fit, int]:
+    """The fit and its format version. ``build`` makes a model from its specification and data."""
     path = Path(path).expanduser()
-    groups = _groups(path)
+    groups, version = _groups(path)
     try:
         arrays = {str(name): x.to_numpy() for name, x in groups.pop(_OURS).items()}
         saved, unpack = json.loads(arrays["description"].tobytes()), Unpack(arrays)
         fit = _rebuild(build(saved["model"], unpack.table(saved["data"])), saved, unpack)
-        fit.summary()
+        repr(fit)  # its parts must fit together
+        fit.idata = as_inference_data(groups)
     except (DataError, SpecificationError) as error:
         raise DataError(f"The model in {path} is refused. {error}") from None
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except Exception as error:  # a description can be wrong in every way
         raise _damaged(path) from error
-    fit.idata = as_inference_data(groups)
-    return fit
+    return fit, version
 
 
-def _groups(path: Path) -> dict[str, xr.Dataset]:
+def _groups(path: Path) -> tuple[dict[str, xr.Dataset], int]:
     with path.open("rb") as file:
         start = file.read(len(_HDF5))
     foreign = DataError(f"{path} is not a fit that bayes_me saved. Those come from fit.save(path).")
@@ -87,6 +92,7 @@ def _groups(path: Path) -> dict[str, xr.Dataset]:
         raise _damaged(path) if _HDF5.startswith(start) else foreign
     options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "phony_dims": "sort"}
     try:
+        _require_self_contained(path)
         with xr.open_datatree(path, decode_timedelta=False, **options) as tree:
             header = tree.attrs
             if str(header.get("format")) != FORMAT:
@@ -96,11 +102,32 @@ def _groups(path: Path) -> dict[str, xr.Dataset]:
                     f"{path} has format version {version}, from bayes_me {header['written_by']}. "
                     f"This is bayes_me {__version__}, which reads up to {VERSION}. Upgrade it."
                 )
-            return {name: x.drop_encoding() for name, x in groups_of(tree.load()).items()}
+            return {k: x.drop_encoding() for k, x in groups_of(tree.load()).items()}, version
     except DataError:
         raise
     except Exception as error:  # HDF5 reports damage in many ways
         raise _damaged(path) from error
+
+
+def _require_self_contained(path: Path) -> None:
+    """HDF5 can point to other files, and declare arrays far larger than anything that it holds."""
+    declared = 0
+    with h5py.File(path) as file:
+        groups = [file]
+        for group in groups:
+            for name in group:
+                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                    raise _damaged(path)
+                if isinstance(item := group[name], h5py.Group):
+                    groups.append(item)
+                elif item.external or item.is_virtual:
+                    raise _damaged(path)
+                else:
+                    declared += item.size * item.dtype.itemsize
+            if len(groups) > _MOST_GROUPS:
+                raise _damaged(path)
+    if declared > _MOST_COMPRESSION * path.stat().st_size:
+        raise _damaged(path)
 
 
 def _damaged(path: Path) -> DataError:

@@ -7,14 +7,21 @@ import json
 import os
 from collections.abc import Callable, Mapping
 from math import isclose, isnan
+from numbers import Real
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from bayes_me import __version__
 from bayes_me.exceptions import DataError, SpecificationError
+from bayes_me.studies.outcome import STATUSES, Record
 
-Record: TypeAlias = dict[str, Any]
 FORMAT, VERSION = "bayes_me study", 1
+_OUTCOME = {"status": set(STATUSES), "messages": [str], "estimates": {...: (float,) * 4}}
+#: The shape of a record, by the kind of run. See `_fits`.
+_RECORDS = {
+    "sensitivity": _OUTCOME,
+    "replication": {"seed": int, "truth": {...: float}, "outcomes": {...: _OUTCOME}},
+}
 
 
 class Checkpoint:
@@ -63,34 +70,60 @@ class Checkpoint:
 def read_checkpoint(path: Path) -> tuple[Record, dict[int, Record], int]:
     """The settings, the records, and the length without a last line that a kill cut short."""
     *lines, cut_short = (content := path.read_bytes()).split(b"\n")
-    try:
-        header = json.loads(lines[0])
-        is_ours = header["format"] == FORMAT and isinstance(header["version"], int)
-    except (ValueError, LookupError, TypeError):
-        is_ours = False
-    if not is_ours:
+    header = _parsed(lines[0]) if lines else None
+    if not (_fits(header, {"format": str, "version": int}) and header["format"] == FORMAT):
         raise DataError(f"{path} is not a checkpoint of bayes_me. It is left as it was.")
     if header["version"] > VERSION:
         raise DataError(
             f"{path} has format version {header['version']}, and this bayes_me reads up to "
             f"{VERSION}. Upgrade bayes_me."
         )
+    settings = header.get("settings")
+    if not (_fits(settings, {"kind": str, "level": Real}) and settings["kind"] in _RECORDS):
+        raise DataError(f"The first line of {path} is damaged. Name a new file, and start again.")
     records = {}
     for number, line in enumerate(lines[1:], 2):
-        try:
-            entry = json.loads(line)
-            records[entry["task"]] = entry["record"]
-        except (ValueError, LookupError, TypeError):
+        if not _fits(entry := _parsed(line), {"task": int, "record": _RECORDS[settings["kind"]]}):
             raise DataError(
                 f"Line {number} of {path} is damaged. Delete that line, and its task runs again."
-            ) from None
-    return header["settings"], records, len(content) - len(cut_short)
+            )
+        records[entry["task"]] = entry["record"]
+    return settings, records, len(content) - len(cut_short)
+
+
+def _parsed(line: bytes) -> Any:
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+
+
+def _fits(value: Any, shape: Any) -> bool:
+    """A shape is a type, a set of texts, ``[item]``, a tuple of items, or a dict of shapes by key.
+
+    The key ``...`` stands for every key, of which there may be none.
+    """
+    if isinstance(shape, dict):
+        if not isinstance(value, dict):
+            return False
+        by_key = dict.fromkeys(value, shape[...]) if ... in shape else shape
+        return all(key in value and _fits(value[key], item) for key, item in by_key.items())
+    if isinstance(shape, list | tuple):
+        items = shape * len(value) if isinstance(shape, list) and isinstance(value, list) else shape
+        return (
+            isinstance(value, list) and len(value) == len(items) and all(map(_fits, value, items))
+        )
+    return (
+        isinstance(value, str) and value in shape
+        if isinstance(shape, set)
+        else isinstance(value, shape)
+    )
 
 
 def _agree(old: Any, new: Any) -> bool:
-    """In shape and in every number. The wording of a message may change."""
+    """In shape and in every number. A later version may warn of more, or in other words."""
     if isinstance(old, dict) and isinstance(new, dict):
-        keys = old.keys() - {"messages"}
+        keys = old.keys() - {"messages", "status"}
         return old.keys() == new.keys() and all(_agree(old[key], new[key]) for key in keys)
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(_agree, old, new))

@@ -2,15 +2,15 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from bayes_me.exceptions import BayesMeWarning, ConvergenceWarning, SpecificationError
 from bayes_me.results.derived import CORE_COLUMNS
 from bayes_me.results.fit import Fit
-from bayes_me.studies.checkpoint import Record
 
+Record: TypeAlias = dict[str, Any]
 OK = "ok"
 FLAGGED = "flagged"
 NOT_CONVERGED = "not converged"

@@ -113,7 +113,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     settings, records, _ = read_checkpoint(Path(path).expanduser())
     if settings["kind"] != _KIND:
         raise DataError(f"{path} is the checkpoint of {settings['kind']}(). Repeat that call.")
-    if not records:
+    if not any(record["outcomes"] for record in records.values()):
         raise DataError(f"{path} has no finished replicate yet.")
     return Study(dict(sorted(records.items())), settings["level"])
 

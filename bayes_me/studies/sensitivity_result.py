@@ -95,17 +95,19 @@ class Sensitivity(Displayed):
                 yield [*key, old[along], new[along], at, before, after]
 
     def _trouble(self, statuses: Sequence[str] = (NOT_CONVERGED, FAILED)) -> list[str]:
-        """A sentence for each status that some fits have."""
+        """Each distinct message of the fits with these statuses, and where it arose."""
         notes = []
         for status, rows in self.fits[self.fits["status"].isin(statuses)].groupby("status"):
-            first = rows.iloc[0]
-            where = ", ".join(f"{name} = {first[name]}" for name in self._settings)
             verb = {FLAGGED: "warned", NOT_CONVERGED: "did not converge"}.get(str(status), status)
-            notes.append(
-                f"{len(rows)} of {counted(len(self.fits), 'fit')} {verb}. At {where}: "
-                f"{first['message']}"
-            )
+            lead = f"{len(rows)} of {counted(len(self.fits), 'fit')} {verb}. "
+            for message, alike in rows.groupby("message", sort=False):
+                notes.append(f"{lead}At {'; '.join(self._labels(alike))}: {message}")
+                lead = ""
         return notes
+
+    def _labels(self, fits: pd.DataFrame) -> list[str]:
+        keys = fits[self._settings].to_dict("records")
+        return [", ".join(f"{name} = {_short(x)}" for name, x in key.items()) for key in keys]
 
     def _page(self) -> Page:
         rows = self.table[self.table["parameter"].isin(self._coefficients)]
@@ -113,14 +115,12 @@ class Sensitivity(Displayed):
         cells += np.where(rows["conclusion"].isin(["above", "below"]), "*", " ")
         cells = cells.mask(rows["status"].isin([FAILED, NOT_CONVERGED]), rows["status"])
         shown = {name: cells[rows["parameter"] == name].to_numpy() for name in self._coefficients}
-        keys = self.fits[self._settings].to_dict("records")
-        index = [", ".join(f"{name} = {_short(x)}" for name, x in key.items()) for key in keys]
         lines = [self._sentence(change) for change in self.changes.to_dict("records")]
         title = "Estimate (standard error). "
         title += f"* The {100 * self._level:g}% interval excludes {self._null:g}"
         parts = lines or ["No conclusion changes among the fits that are usable."]
         notes = self._trouble([FLAGGED, NOT_CONVERGED, FAILED])
-        return Page(title, [pd.DataFrame(shown, index), *parts], notes)
+        return Page(title, [pd.DataFrame(shown, self._labels(self.fits)), *parts], notes)
 
     def _sentence(self, change: Any) -> str:
         states = {"above": "lying above", "below": "lying below", "includes": "including"}

@@ -12,8 +12,7 @@ import pandas as pd
 from bayes_me._types import Array
 from bayes_me.exceptions import counted, require_choice
 from bayes_me.results.display import Displayed, Page
-from bayes_me.studies.checkpoint import Record
-from bayes_me.studies.outcome import FAILED, NOT_CONVERGED, STATUSES, tabulate
+from bayes_me.studies.outcome import FAILED, NOT_CONVERGED, STATUSES, Record, tabulate
 
 _INCLUDED = {"ok": STATUSES[:1], "converged": STATUSES[:2], "all": STATUSES[:3]}
 _MEASURES = ["bias", "empirical_se", "model_se", "rmse", "coverage", "power"]

@@ -8,7 +8,7 @@ import pytest
 from pytensor.compile.mode import Mode
 
 from bayes_me.backend.derivatives import directional
-from bayes_me.backend.evaluate import stable_function
+from bayes_me.backend.evaluate import plain_function, stable_function
 from bayes_me.backend.program import Program, simplified
 from bayes_me.backend.tape import Tape
 from bayes_me.bayes.density import Density
@@ -93,3 +93,54 @@ def test_the_density_of_a_pymc_model_equals_pymcs():
     )(*values)
     ours = density.function(0)(point)
     np.testing.assert_allclose(np.r_[ours[0], ours[1]], np.r_[logp, gradient], rtol=1e-6)
+
+
+SPECIAL = np.array([np.nan, -np.inf, -30, -2.5, -1, 0, 0.5, 1, 12, np.inf])
+UNARY = """abs neg sign sqr sqrt reciprocal exp exp2 expm1 log log2 log10 log1p sin cos tanh sigmoid
+softplus erf erfc erfcx gammaln psi floor ceil round isnan isinf"""
+BINARY = "add sub mul true_div pow maximum minimum lt le gt ge eq neq arctan2"
+
+
+def both_evaluators(inputs, output, values):
+    tape = Tape(Program(inputs, [output]), values).runner()
+    return plain_function(inputs, [output])(*values)[0], tape(np.concatenate(values).astype(float))
+
+
+#: PyTensor does not define these for the type.
+UNDEFINED = {"float64": "", "int8": "round", "bool": "neg sub sign round floor ceil pow"}
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        (name, dtype)
+        for dtype, undefined in UNDEFINED.items()
+        for name in f"{UNARY} {BINARY}".split()
+        if name not in undefined.split()
+    ],
+)
+def test_every_operation_equals_pytensors_at_awkward_values_and_types(name, dtype):
+    values = {"float64": SPECIAL, "int8": np.int8([1, 2, 12, 80]), "bool": np.array([False, True])}
+    # At minus infinity, PyTensor's own backends disagree on the sign of gammaln.
+    chosen = values[dtype][(values[dtype] != -np.inf) | (name != "gammaln")]
+    grid = [x.ravel() for x in np.meshgrid(*[chosen] * (1 + (name in BINARY.split())))]
+    inputs = [pt.vector(dtype=dtype) for _ in grid]
+    output = getattr(pt, name)(*inputs)
+    # PyTensor's Python backend is itself in half precision here, unlike its compiled ones.
+    exact = [x.astype("float64") for x in inputs] if output.dtype == "float32" else inputs
+    with np.errstate(all="ignore"):
+        expected = pytensor.function(inputs, getattr(pt, name)(*exact), mode=PYTHON)(*grid)
+    for found in both_evaluators(inputs, output, grid):
+        np.testing.assert_allclose(found, np.asarray(expected, dtype=float), rtol=1e-6, atol=1e-15)
+
+
+@pytest.mark.parametrize("width", [4, 70], ids=["short", "in lanes"])
+def test_zero_times_infinity_is_undefined(width):
+    x, point = pt.dvector(), np.resize([np.inf, 1, np.nan, 0], width)
+    factors = np.array([[0.0], [1.0]])
+    with np.errstate(all="ignore"):
+        cases = [(factors * x, factors * point), (factors / x, factors / point)]
+        cases.append((np.zeros(width) * x + 1, 0 * point + 1))
+    for graph, expected in cases:
+        for found in both_evaluators([x], graph, [point]):
+            np.testing.assert_array_equal(np.ravel(found), expected.ravel())

@@ -221,8 +221,10 @@ def test_an_extreme_covariate_value_does_not_stop_the_fit(small):
 
 def test_more_error_than_the_data_allow_is_not_passed_off_as_a_fit(small):
     too_much = bme.Misclassified([[0.4, 0.55, 0.05], [0.1, 0.8, 0.1], [0.05, 0.55, 0.4]])
+    with pytest.warns(bme.SpecificationWarning, match="true share of 1 negative"):
+        model = ordinal(small, errors={"S": too_much})
     with ignoring(bme.IdentificationWarning), pytest.warns(bme.ConvergenceWarning):
-        fit = ordinal(small, errors={"S": too_much}).fit("gee2")
+        fit = model.fit("gee2")
     assert not fit.converged
     assert "NOT CONVERGED" in repr(fit)
 

@@ -198,7 +198,8 @@ def patent_model(scale):
 
 
 def test_the_patent_analysis_runs_as_printed_and_its_errors_are_inadmissible():
-    model = patent_model(1)
+    with pytest.warns(bme.SpecificationWarning, match="speak against"):
+        model = patent_model(1)
     found = as_printed(model).summary()["estimate"][:8]
     np.testing.assert_allclose(
         found, [0.335, -0.098, -0.007, -0.051, 0.249, 0.185, 0.289, 0.062], atol=2e-3

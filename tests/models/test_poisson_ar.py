@@ -74,7 +74,9 @@ def test_the_three_methods_recover_a_study_timed_in_days():
     )
     truth = study.truth.copy()
     truth["rho"] **= 1 / 30
-    for fit in (gql(model), mcem(model, tol=0.1), short_nuts(model, draws=150, tune=120)):
+    with pytest.warns(bme.SpecificationWarning, match="GQL has no parameter 'exposure_between"):
+        by_moments = gql(model)
+    for fit in (by_moments, mcem(model, tol=0.1), short_nuts(model, draws=150, tune=120)):
         table = fit.summary().loc[truth.index]
         assert ((table["estimate"] - truth) / table["se"]).abs().max() < 3, fit.method
         assert fit.details["capped_share"] < 0.05

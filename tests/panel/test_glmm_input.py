@@ -104,7 +104,7 @@ def test_any_two_ordered_labels_are_a_binary_response(data):
 def test_gaps_are_counted_and_other_rows_dropped(data):
     gaps = data.assign(y=data["y"].mask(data["id"] == 3), z=data["z"].mask(data.index == 20))
     with pytest.warns(bme.DataWarning, match=r"Dropped 1 row in which 'z' is missing \(row 20\)"):
-        text = repr(glmm(gaps, "y ~ v + z", **OPTIONS))
+        text = repr(glmm(gaps, "y ~ v + z", errors=OPTIONS["errors"]))
     assert "y is missing in 3 rows" in text
     assert f"v is missing in {gaps.dropna(subset='z')['v'].isna().sum()} rows" in text
 

@@ -24,22 +24,22 @@ def data():
         (bme.GLMM, "y ~ C(id)", "id", "id 'id' is used as a factor"),
         (bme.GLMM, "y ~ x:name", "name", "id 'name' is used as a factor"),
         (bme.PoissonAR, "y ~ name", "id", "'name' is used as a factor, but has 10,000"),
-        (bme.Ordinal, "y ~ C(x)", "id", "'x' is used as a factor"),
-        (bme.GLMM, "y ~ C(a):C(b)", "id", "9,601 columns.*'C.a.:C.b.'"),
-        (bme.GLMM, "y ~ poly(x, 100000)", "id", "100,001 columns"),
-        (bme.GLMM, "y ~ bs(x, df=100000)", "id", "100,001 columns"),
-        (bme.GLMM, "y ~ bs(x, df=10**5)", "id", "plain numbers"),
+        (bme.Ordinal, "y ~ C(x)", "id", "'C.x.' is used as a factor"),
+        (bme.GLMM, "y ~ C(a):C(b)", "id", "9,797 columns.*'C.a.:C.b.'"),
+        (bme.GLMM, "y ~ poly(x, 100000)", "id", "100,000 columns"),
+        (bme.GLMM, "y ~ bs(x, df=100000)", "id", "100,000 columns"),
+        (bme.GLMM, "y ~ bs(x, df=10**5)", "id", "100,000 columns"),
         (bme.GLMM, "y ~ x", "one", "30,000 rows, and at most 1,000"),
         (bme.GLMM, "y ~ (x + a + b)**99", "id", "expands"),
         (bme.GLMM, "y ~ " + "*".join(f"x{n}" for n in range(30)), "id", "expands"),
     ],
 )
 def test_no_design_is_built(model, formula, subject, message, data, monkeypatch):
-    def intercepts_only(terms, *rest, build=design._materialise):
-        assert not terms.columns
-        return build(terms, *rest)
+    def intercepts_only(encoding, factors, frame, build=design._encoded):
+        assert not factors
+        return build(encoding, factors, frame)
 
-    monkeypatch.setattr(design, "_materialise", intercepts_only)
+    monkeypatch.setattr(design, "_encoded", intercepts_only)
     with pytest.raises(ValueError, match=message):
         model(formula, data, subject=subject)
 

@@ -1,6 +1,7 @@
 """Workbooks, and the files of other statistical programs."""
 
 import datetime
+from decimal import Decimal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -191,3 +192,28 @@ def test_dates_that_a_spreadsheet_half_converted_warn(tmp_path):
     pd.DataFrame(cells).to_excel(path := tmp_path / "dates.xlsx", index=False)
     with pytest.warns(bme.DataWarning, match="swapped"):
         assert bme.read_data(path)["day"][0] == pd.Timestamp("2024-01-31")
+
+
+@pytest.mark.parametrize("storage", ["int8", "int32"])
+def test_stata_integers_with_a_gap_keep_their_labels_and_missing_codes(storage, tmp_path):
+    table = pd.DataFrame({"pain": [0, 1, 2, None, -99], "age": [50, -99, 60, 70, None]})
+    table.astype(storage.title()).to_stata(
+        tmp_path / "x.dta", write_index=False, value_labels={"pain": PAIN | {-99: "refused"}}
+    )
+    found = bme.read_data(tmp_path / "x.dta", missing=[-99])
+    assert found["pain"].cat.categories.tolist() == list(PAIN.values())
+    assert found["pain"].cat.codes.tolist() == [0, 1, 2, -1, -1]
+    np.testing.assert_array_equal(found["age"].to_numpy(), [50, np.nan, 60, 70, np.nan])
+
+
+def test_decimals_and_single_precision_take_missing_codes_too(tmp_path):
+    columns = {
+        "exact": [Decimal("1.5"), Decimal("-99.0"), None],
+        "single": np.float32([99.9, 2, 3]),
+        "long": [Decimal(2**70 + 1), Decimal(2**70 + 2), Decimal(-99)],
+    }
+    pd.DataFrame(columns).to_parquet(tmp_path / "x.parquet")
+    found = bme.read_data(tmp_path / "x.parquet", missing=[-99, 99.9])
+    np.testing.assert_array_equal(found["exact"].to_numpy(), [1.5, np.nan, np.nan])
+    np.testing.assert_array_equal(found["single"], [np.nan, 2, 3])
+    assert found["long"].dropna().tolist() == [2**70 + 1, 2**70 + 2]

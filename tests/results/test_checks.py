@@ -79,7 +79,8 @@ def test_arviz_plots_work_unaided(fits, name):
 def test_prior_draws_follow_the_stated_prior(fits, name):
     term = {"gaussian": "z", "counts": "x1", "ordinal": "treatment"}[name]
     model = fits[name].model.replace(priors={term: pm.Normal.dist(1, 0.1)})
-    with ignoring(bme.IdentificationWarning):
+    unused = pytest.warns(bme.SpecificationWarning, match=f"takes no priors.*'{term}'")
+    with unused, ignoring(bme.IdentificationWarning):
         idata = model.fit(
             next(iter(model._frequentist_methods())), progress=False
         ).sample_prior_predictive(100)

@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 
 import bayes_me as bme
 from bayes_me.studies import simulate_ordinal
-from tests.helpers import VALIDATED, P, ignoring, ordinal, short_nuts
+from tests.helpers import VALIDATED, P, ignoring, on_fitted_rows, ordinal, short_nuts
 from tests.oracles.ordinal import bridge_grid
 
 FEW = {"draws": 20}
@@ -23,7 +23,8 @@ def study():
 @pytest.fixture(scope="module")
 def fit(study):
     errors = {"S": bme.Misclassified(P), "W": bme.Misclassified(P, exposure="1")}
-    return ordinal(study.data, "S ~ W + treatment", errors=errors).fit("gee2")
+    with pytest.warns(bme.SpecificationWarning, match="do not use exposure="):
+        return ordinal(study.data, "S ~ W + treatment", errors=errors).fit("gee2")
 
 
 def enumerate_paths(fit, rows):
@@ -107,7 +108,7 @@ def test_probabilities_add_to_one_and_ignore_the_other_rows(study, method):
         [few, few.assign(visit=few["visit"] + 3), few.assign(ID=-few["ID"])], ignore_index=True
     )
     for covariates in ("readings", "true"):
-        with ignoring(bme.IdentificationWarning):
+        with ignoring(bme.IdentificationWarning), on_fitted_rows():
             whole = fit.predict(table, covariates=covariates, **FEW)
             parts = [table[table["ID"] == 4], table.sample(frac=0.5, random_state=0)]
             ours = [fit.predict(part, covariates=covariates, **FEW) for part in parts]

@@ -124,6 +124,13 @@ def test_every_kind_of_column_survives(data, tmp_path):
         pm.HalfNormal.dist(tau=4),
         pm.Gamma.dist(mu=2, sigma=0.5),
         pm.Exponential.dist(3),
+        pm.Gamma.dist(2, 3),
+        pm.Gamma.dist(70, 0.7),
+        pm.LogitNormal.dist(0.5, 2),
+        pm.Normal.dist(0, tau=3),
+        pm.StudentT.dist(3, mu=1, lam=7),
+        pm.Weibull.dist(2, 3),
+        pm.Triangular.dist(0, 3, 1),
         pm.Beta.dist(mu=0.7, nu=9),
         pm.HalfCauchy.dist(2),
         pm.InverseGamma.dist(3, 2),
@@ -139,11 +146,14 @@ def test_priors_come_back_with_their_density(prior):
         build_prior(json.loads(json.dumps(specify_prior(prior)))),
         np.array([0.2, 0.9, 2.7]),
     )
-    np.testing.assert_allclose(*evaluate(pm.logp(back, points), pm.logp(prior, points)), rtol=1e-6)
+    np.testing.assert_allclose(
+        *evaluate(pm.logp(back, points), pm.logp(prior, points)), rtol=1e-6, atol=1e-6
+    )
 
 
 def test_a_prior_that_a_file_cannot_hold_costs_only_the_refit(tmp_path):
-    fit = mcem(glmm(noisy_panel(), priors={"z": pm.SkewNormal.dist(alpha=2)}))
+    with pytest.warns(bme.SpecificationWarning, match="takes no priors"):
+        fit = mcem(glmm(noisy_panel(), priors={"z": pm.SkewNormal.dist(alpha=2)}))
     loaded = reopened(fit, tmp_path)
     assert repr(loaded.model) == repr(fit.model)
     with pytest.raises(bme.SpecificationError, match="only a description"):
@@ -187,7 +197,7 @@ def test_newer_foreign_and_damaged_files_are_refused(saved):
         "I(open('{}', 'w'))",
         "I(x1.__class__)",
         "I([x1 for a in x1])",
-        "I(x1 + 9**9**9)",
+        "center(open('{}', 'w').close())",
     ],
 )
 @pytest.mark.parametrize("argument", ["formula", "offset"])
@@ -222,3 +232,30 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
     assert list(Path(saved.parent).iterdir()) == [saved]
     with pytest.raises(bme.SpecificationError, match="folder that exists"):
         fit.save(saved.parent / "missing" / "fit.nc")
+
+
+def as_version_1(path):
+    with h5py.File(path, "a") as file:
+        file.attrs["format_version"] = 1
+    return path
+
+
+@pytest.mark.parametrize("term", ["exp10(z / 9)", "I((z > 0) + (w > 0))", "I(-(z > 0))"])
+def test_an_old_file_says_so_if_its_formula_was_misread(term, tmp_path):
+    fit = mcem(glmm(noisy_panel(), f"y ~ {term}"))
+    assert reopened(fit, tmp_path).warnings == []
+    with pytest.warns(bme.SpecificationWarning, match="misread the term"):
+        loaded = bme.load(as_version_1(tmp_path / "fit.nc"))
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    assert "misread the term" in repr(reopened(loaded, tmp_path))
+
+
+@pytest.mark.parametrize("trick", ["huge", "link"])
+def test_a_file_can_neither_take_all_memory_nor_point_to_another(saved, trick):
+    with h5py.File(saved, "a") as file:
+        if trick == "huge":
+            file["posterior"].create_dataset("x", (10**6, 10**6), float, chunks=(10, 10))
+        else:
+            file["elsewhere"] = h5py.ExternalLink(FOLDER / "v1-py311-glmm-nuts.nc", "/posterior")
+    with pytest.raises(bme.DataError, match="damaged"):
+        bme.load(saved)

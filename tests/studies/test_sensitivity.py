@@ -100,3 +100,15 @@ def test_a_fixed_value_is_never_freed_and_a_matrix_keeps_its_rows_weights(small)
     varied = _misread(model, "S", "matrix", pd.DataFrame(P).iloc[::-1, ::-1])
     assert varied.concentration.tolist() == [10, 100, 1000]
     np.testing.assert_allclose(varied.matrix, P)
+
+
+def test_the_printout_has_every_fits_warning(small):
+    swapped, too_much = P[::-1], [[0.4, 0.55, 0.05], [0.1, 0.8, 0.1], [0.05, 0.55, 0.4]]
+    grid = {"S": {"matrix": {"swapped": swapped, "too much": too_much, "prior": P}}}
+    model = ordinal(small, "S ~ treatment", errors={"S": bme.Misclassified(P, concentration=50)})
+    with ignoring(bme.ConvergenceWarning):
+        result = bme.sensitivity(model, grid, "gee2", workers=1)
+    assert result.fits["message"].nunique() == 3
+    assert (result.fits["status"] == "flagged").sum() > 1
+    for message in result.fits["message"]:
+        assert message in repr(result)

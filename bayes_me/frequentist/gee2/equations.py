@@ -41,8 +41,11 @@ class Surrogates:
         first_rows = np.flatnonzero(np.diff(problem.subject, prepend=-1))
         for readings, surrogates in zip(problem.covariates, covariates, strict=True):
             if readings.per_subject:  # the mean over replicates is unbiased too
-                records = np.bincount(problem.subject, readings.best != MISSING)
-                mean = np.add.reduceat(surrogates, first_rows) / np.maximum(records, 1)[:, None]
+                is_read = readings.reading != MISSING
+                is_unread = (np.bincount(problem.subject, is_read) == 0)[problem.subject]
+                counted = is_read | (is_unread & (readings.truth != MISSING))
+                total = np.add.reduceat(surrogates * counted[:, None], first_rows)
+                mean = total / np.maximum(np.bincount(problem.subject, counted), 1)[:, None]
                 subject_state = _row_products(subject_state, mean)
             else:
                 visit_state = _row_products(visit_state, surrogates)

@@ -24,6 +24,7 @@ from bayes_me.frequentist.estimate import (
 from bayes_me.frequentist.gee2.equations import Equations, Surrogates
 from bayes_me.frequentist.gee2.problem import Problem, exact_is_cheap, find_cohorts, most_paths
 from bayes_me.frequentist.gee2.rates import Rates, find_rates
+from bayes_me.frequentist.gee2.sampling import find_sampling
 from bayes_me.frequentist.sandwich import sandwich
 from bayes_me.frequentist.solver import Infeasible, Solution, solve
 from bayes_me.parameters import names_of
@@ -55,10 +56,13 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
     association has mean zero, and both depend on estimated rates through the surrogates.
     """
     equations = _choose_equations(problem, options.paths)
+    variables = problem.response, *problem.covariates
+    samplings = [find_sampling(problem, readings) for readings in variables]
     rates = [
-        find_rates(readings, problem.subject, tol=options.tol, max_iter=options.max_iter)
-        for readings in (problem.response, *problem.covariates)
+        find_rates(readings, problem.subject, sampling, tol=options.tol, max_iter=options.max_iter)
+        for readings, sampling in zip(variables, samplings, strict=True)
     ]
+    weighted = [v.name for v, s in zip(variables, samplings, strict=True) if len(s.bread)]
     surrogates = Surrogates.of(problem, [r.surrogates[r.kind] for r in rates])
     names = names_of(problem.blocks)
     space = Coordinates.holding(problem.fixed, names, problem.to_user)
@@ -76,12 +80,15 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
     estimates = np.where(
         space.free, problem.to_user @ parameters, [problem.fixed.get(n, 0.0) for n in names]
     )
+    # A rate that no validated row shows is estimated at zero.
+    on_limit = np.concatenate([np.zeros(len(names), dtype=bool), *(r.values == 0 for r in rates)])
     return Estimate(
         blocks=(*problem.blocks, *(r.block for r in rates)),
         values=np.concatenate([estimates, *(r.values for r in rates)]),
-        uncertainty=Uncertainty.of_sandwich(influence, lost),
+        uncertainty=Uncertainty.of_sandwich(influence, lost, on_limit),
         iterations=solution.iterations,
         warnings=(
+            *(warning for sampling in samplings for warning in sampling.warnings),
             *(warning for r in rates for warning in r.warnings),
             *sandwich_warnings(
                 list(stacked_names[spread.undetermined]), n_subjects, len(free_names)
@@ -93,7 +100,8 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
             "paths": "exact" if equations.exact or not equations.has_association else "pairwise",
             "subjects": n_subjects,
             "rows": int(problem.used.sum()),
-        },
+        }
+        | ({"validation_weighted_by_reading": weighted} if weighted else {}),
         influence=influence,
     )
 

@@ -6,14 +6,17 @@ from functools import cache
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy.linalg import block_diag
 
 from bayes_me._types import Array
 from bayes_me.backend.derivatives import directional
 from bayes_me.backend.evaluate import NumpyFunction, stable_function
 from bayes_me.exceptions import DataError, IdentificationWarning, listing
 from bayes_me.frequentist.estimate import convergence_warnings
+from bayes_me.frequentist.gee2.sampling import Sampling
 from bayes_me.frequentist.solver import solve
 from bayes_me.layers.misclassification import misclassification_matrix, unbiased_surrogates
+from bayes_me.panel.categories import MISSING
 from bayes_me.panel.design import find_patterns
 from bayes_me.panel.readings import Readings
 from bayes_me.parameters import Block
@@ -69,38 +72,59 @@ class Rates:
     warnings: tuple[Warning, ...] = ()
 
 
-def find_rates(readings: Readings, subject: Array, *, tol: float, max_iter: int) -> Rates:
-    """Take the rates as given, or fit a multinomial logit of the reading on the truth."""
+def find_rates(
+    readings: Readings, subject: Array, sampling: Sampling, *, tol: float, max_iter: int
+) -> Rates:
+    """Take the rates as given, or fit a multinomial logit of the reading on the truth.
+
+    The parameters are the logit's, and then those of the weights.
+    """
     design = readings.rate_scaling.apply(readings.rate_design.values)
-    example, kind = find_patterns(np.column_stack([design, readings.reading, readings.truth]))
-    records = readings.reading[example], readings.truth[example]
+    by_row = [design, readings.reading, readings.truth, sampling.log_slopes]
+    example, kind = find_patterns(np.column_stack(by_row))
+    reading, truth = readings.reading[example], readings.truth[example]
+    weight = np.where(readings.validated, sampling.weight, 1)[example, None]
     n_subjects = int(subject[-1]) + 1
+
+    def parts(matrix: Array, *direction: Array) -> tuple[Array, Array]:
+        """The surrogates from the readings alone, and what the weighted truths add to them."""
+        function = _surrogates(bool(direction))
+        unvalidated = np.where(reading == MISSING, truth, MISSING)
+        (plain,), (full,) = (function(matrix, reading, t, *direction) for t in (unvalidated, truth))
+        return plain, weight * (full - plain)
+
     if not readings.estimated:
         assert readings.matrix is not None
         matrix = np.broadcast_to(readings.matrix, (len(example), *readings.matrix.shape))
-        (surrogates,) = _surrogates(False)(matrix, *records)
+        surrogates = np.add(*parts(matrix))
         return Rates(surrogates, kind, np.empty((0, *surrogates.shape)), np.empty((n_subjects, 0)))
 
-    logit = _MultinomialLogit(readings, design[example], kind, example)
+    logit = _MultinomialLogit(readings, design[example], kind, example, weight[:, 0])
     solution = solve(logit.equations, logit.start(), tol=tol, max_iter=max_iter)
     matrix, d_matrix = logit.matrix(solution.parameters)
     _require_invertible(readings, matrix)
-    scores = np.zeros((n_subjects, len(d_matrix)))
     validated = readings.validated
-    np.add.at(scores, subject[validated], logit.scores(matrix, d_matrix)[kind[validated]])
+    row_scores = (weight * logit.scores(matrix, d_matrix))[kind[validated]]
+    scores = np.zeros((n_subjects, len(d_matrix)))
+    np.add.at(scores, subject[validated], row_scores)
+    bread = block_diag(logit.equations(solution.parameters)[1], sampling.bread)
+    bread[: len(d_matrix), len(d_matrix) :] = -row_scores.T @ sampling.log_slopes[validated]
+
+    plain, added = parts(matrix)
+    slopes = [np.add(*parts(matrix, direction)) for direction in d_matrix]
+    slopes += [added * log_slope[:, None] for log_slope in sampling.log_slopes[example].T]
     names = Block("misclassification", readings.rate_labels(logit.free)).names
     block, values, jacobian = logit.report(solution.parameters, matrix, d_matrix)
-    slopes = [_surrogates(True)(matrix, *records, direction)[0] for direction in d_matrix]
     return Rates(
-        surrogates=_surrogates(False)(matrix, *records)[0],
+        surrogates=plain + added,
         kind=kind,
         d_surrogates=np.reshape(slopes, (-1, *matrix.shape[:2])),
-        scores=scores,
-        bread=logit.equations(solution.parameters)[1],
+        scores=np.hstack([scores, sampling.scores]),
+        bread=bread,
         block=block,
-        names=names,
+        names=(*names, *[f"the sampling fractions of {readings.name}"] * len(sampling.bread)),
         values=values,
-        jacobian=jacobian,
+        jacobian=np.pad(jacobian, [(0, 0), (0, len(sampling.bread))]),
         warnings=(
             *convergence_warnings("Stage one of GEE2", solution, names, tol),
             *_empty_cell_warning(readings, readings.errors_possible & ~logit.free),
@@ -114,7 +138,9 @@ class _MultinomialLogit:
     An error that no validated row shows has its estimate at zero, and no parameters.
     """
 
-    def __init__(self, readings: Readings, design: Array, kind: Array, example: Array) -> None:
+    def __init__(
+        self, readings: Readings, design: Array, kind: Array, example: Array, weight: Array
+    ) -> None:
         self._readings, self._design = readings, design
         self._counts = readings.validation_counts()
         if not (correct := np.diag(self._counts) > 0).all():
@@ -129,7 +155,7 @@ class _MultinomialLogit:
         self._truth, self._reading = (
             codes[example[self._kinds]] for codes in (readings.truth, readings.reading)
         )
-        self._weight = np.bincount(kind)[self._kinds]
+        self._weight = (np.bincount(kind) * weight)[self._kinds]
 
     def start(self) -> Array:
         start = np.zeros((self.free.sum(), self._design.shape[1]))

@@ -1,6 +1,7 @@
 """Whether a stated error is one that the readings allow."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtr
@@ -64,30 +65,89 @@ def _parts(given: Measurements) -> tuple[Array, Array]:
     return reading - fitted, _stated_variance(given) * (persistent**2 + fresh)
 
 
-def contradictions(covariates: Sequence[Measurements]) -> Iterator[Warning]:
+def partial_reliability(given: Measurements) -> float:
+    """The truth's share of what the error-free terms leave of the readings' variance."""
+    if given.assigned is not None or np.isnan(given.readings).all():
+        return 1.0
+    if given.variance is None and given.reliability is None:
+        squares, freedom = (float(x.sum()) for x in given.error_squares())
+        given = replace(given, variance=squares / freedom if freedom else 0.0)
+    residual, error = _parts(given)
+    return max(0.0, float(1 - error[~np.isnan(residual)].mean() / np.nanmean(residual**2)))
+
+
+def contradictions(covariates: Sequence[Measurements], time: Array) -> Iterator[Warning]:
     """Warn where replicates, validated rows or the visits speak against a stated error."""
     for given in covariates:
-        stated = _stated_variance(given) * given.slope**2
-        if stated == 0:
+        if (stated := _stated_variance(given) * given.slope**2) == 0:
             continue
+        found = []
         squares, freedom = (float(x.sum()) for x in given.error_squares())
-        source, either_way = "Its replicates or validated rows give", True
-        if freedom < 1 and given.assigned is None and given.correlation < 1:
-            residual = _parts(given)[0] * given.slope
-            squares = float(
-                np.nansum((residual - mean_by(residual, given.subject)[given.subject]) ** 2)
-            )
-            freedom = np.maximum(np.bincount(given.subject, ~np.isnan(residual)) - 1, 0).sum()
-            freedom = 0 if given.per_subject else freedom - len(given.exposure.names) + 1
-            squares /= 1 - given.correlation
-            source, either_way = "Its changes between visits allow at most about", False
-        if freedom < 1:
-            continue
-        below, ratio = chdtr(freedom, squares / stated), squares / freedom / stated
-        too_large = below < _UNLIKELY and ratio < 1 / _OFF_BY
-        if too_large or (either_way and 1 - below < _UNLIKELY and ratio > _OFF_BY):
+        if freedom >= 1 and _differs(squares / freedom / stated, freedom):
+            found.append(("Its replicates or validated rows give", squares / freedom))
+        bounds = [
+            (source, bound)
+            for source, bound, freedom in _upper_bounds(given, time)
+            if freedom >= 1 and bound < stated and _differs(bound / stated, freedom)
+        ]
+        for source, variance in (found or sorted(bounds, key=lambda pair: pair[1]))[:1]:
             yield SpecificationWarning(
                 f"The data speak against the stated error variance of {given.name!r}, "
-                f"{stated:.3g}. {source} {squares / freedom:.3g}. Check the size, and correlation= "
-                "and level=."
+                f"{stated:.3g}. {source} {variance:.3g}. Check the size, and correlation= and "
+                "level=."
             )
+
+
+def _differs(ratio: float, freedom: float) -> bool:
+    """Whether a mean square that is this multiple of the stated variance speaks against it."""
+    below = chdtr(freedom, freedom * ratio)
+    return bool(min(below, 1 - below) < _UNLIKELY and not 1 / _OFF_BY <= ratio <= _OFF_BY)
+
+
+def _upper_bounds(given: Measurements, time: Array) -> Iterator[tuple[str, float, float]]:
+    """Bounds on the error variance, each with its source and its degrees of freedom.
+
+    Any combination of a subject's readings varies at least as much as the same combination of
+    their errors, whatever the truth does. The tightest are those in which the truth cancels.
+    """
+    if given.assigned is not None or given.per_subject or np.isnan(given.readings).all():
+        return
+    residual = _parts(given)[0] * given.slope
+    rows = np.flatnonzero(~np.isnan(residual))
+    subject, time, residual = given.subject[rows], time[rows], residual[rows]
+    persistent, fresh = (part[rows] for part in given.error_of_mean())
+    n_terms = len(given.exposure.names)
+
+    def bound(members: Array, weights: Array, overlap: float) -> tuple[float, float]:
+        """From (combinations, rows in each). Those that overlap say less than separate ones."""
+        value = np.sum(weights * residual[members], axis=1)
+        error = np.sum(weights * persistent[members], axis=1) ** 2
+        error += np.sum(weights**2 * fresh[members], axis=1)
+        squares = value[error > 1e-12] ** 2 / error[error > 1e-12]
+        freedom = len(squares) - n_terms
+        return float(squares.sum() / max(freedom, 1)), freedom / overlap
+
+    changes = "Its changes between visits allow at most about"
+    pairs = np.flatnonzero(subject[1:] == subject[:-1])[:, None] + np.arange(2)
+    gaps = np.diff(time[pairs])[:, 0]
+    if not len(pairs):
+        return
+    yield changes, *bound(pairs, np.array([-1, 1]), 1.5)
+    yield changes, *bound(pairs[gaps <= np.quantile(gaps, 0.25)], np.array([-1, 1]), 1.5)
+    # A reading less the line through its neighbours is free of any steady trend.
+    triples = np.flatnonzero(subject[2:] == subject[:-2])[:, None] + np.arange(3)
+    before, after = np.diff(time[triples]).T
+    yield (
+        changes,
+        *bound(
+            triples,
+            np.column_stack([-after, before + after, -before]) / (before + after)[:, None],
+            2,
+        ),
+    )
+    if given.correlation > 0:
+        sums = np.bincount(subject, residual)[np.unique(subject)]
+        error = np.bincount(subject, persistent) ** 2 + np.bincount(subject, fresh)
+        freedom = len(sums) - n_terms
+        variance = float(np.sum(sums**2 / error[np.unique(subject)]) / max(freedom, 1))
+        yield "With that correlation, its subjects' means allow at most about", variance, freedom

@@ -14,6 +14,7 @@ from bayes_me.models.errors.columns import read_measurements
 from bayes_me.models.errors.names import error_blocks, error_lines, error_prior_lines
 from bayes_me.models.errors.needs import find_needs
 from bayes_me.models.errors.statements import ContinuousError
+from bayes_me.panel.doubts import panel_warnings
 from bayes_me.panel.formula import parse_terms
 from bayes_me.panel.frame import select_columns
 from bayes_me.panel.panel import build_panel, key_columns
@@ -68,7 +69,11 @@ class ErrorLayer(Displayed):
             )
         self._covariates, notes = read_measurements(self._panel, self._errors, needs)
         require_admissible(self._covariates)
-        for warning in (*notes, *contradictions(self._covariates)):
+        for warning in (
+            *panel_warnings(self._panel, needs.formulas),
+            *notes,
+            *contradictions(self._covariates, self._panel.time),
+        ):
             emit(warning)
 
     def _page(self) -> Page:

@@ -90,6 +90,6 @@ def error_prior_lines(
         if not stated_sizes(errors[m.name]):
             yield f"error SD of {m.name} / SD of its readings ~ HalfNormal({COEFFICIENT_SD})"
         elif prior := size_prior(errors[m.name]):
-            from bayes_me.models.priors import describe_prior
+            from bayes_me.models.saved_priors import describe_prior
 
             yield f"{prior[0]} of {m.name} ~ {describe_prior(prior[1])}"

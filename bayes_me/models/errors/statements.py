@@ -198,6 +198,6 @@ def _is_default(value: Any, default: Any) -> bool:
 def _shown(value: Any) -> str:
     if not hasattr(value, "owner"):
         return repr(value)
-    from bayes_me.models.priors import describe_prior
+    from bayes_me.models.saved_priors import describe_prior
 
     return describe_prior(value)

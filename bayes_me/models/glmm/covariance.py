@@ -27,8 +27,8 @@ class Cholesky:
         u_j = sum over t < j of phi_jt u_t + e_j
         phi_jt = garp terms,    log var(e_j) = innovation terms
 
-    A row whose response is missing keeps its place in the sequence. A visit that has no row does
-    not, so use ``lag`` where time should count.
+    A row keeps its place in the sequence even if its response or its covariates are missing. A
+    visit that has no row does not, so add such rows, or use ``lag`` where time should count.
 
     Parameters
     ----------
@@ -76,7 +76,8 @@ class ChainDesign:
         earlier, later = pairs_within(panel.subject)
         garp = None
         if len(earlier) and len(garp_terms.parsed):
-            garp = build_design(garp_terms, pair_frame(panel.frame, panel.time, earlier, later))
+            pairs = pair_frame(panel.frame, panel.time, panel.visit, earlier, later)
+            garp = build_design(garp_terms, pairs)
             require_full_rank(garp.values, garp.names, "garp=")
         return cls(garp, innovation)
 
@@ -94,7 +95,7 @@ class ChainDesign:
         """The same for other visits."""
         values = None if self.garp is None else np.empty((0, len(self.garp.names)))
         if self.garp is not None and len((pairs := pairs_within(subject))[0]):
-            values = self.garp.for_new(pair_frame(frame, time, *pairs))
+            values = self.garp.for_new(pair_frame(frame, time, visit_numbers(subject), *pairs))
         return _by_lag(values, subject), self.innovation.for_new(frame)
 
     def average(self, subject: Array) -> tuple[Array, Array]:

@@ -1,11 +1,12 @@
 """The public class of the generalised linear mixed model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayes_me.exceptions import SpecificationError, SpecificationWarning, require_choice
+from bayes_me.exceptions import SpecificationError, SpecificationWarning
+from bayes_me.models.arguments import checks_arguments
 from bayes_me.models.base import as_dict
 from bayes_me.models.errors.checks import require_admissible
 from bayes_me.models.errors.statements import ContinuousError
@@ -13,7 +14,8 @@ from bayes_me.models.glmm.covariance import ChainDesign, Cholesky, RandomInterce
 from bayes_me.models.glmm.description import describe
 from bayes_me.models.mixed.data import MixedData, prepare
 from bayes_me.models.mixed.model import MixedModel
-from bayes_me.models.mixed.outcome import KINDS, LINKS, Outcome, read_outcome
+from bayes_me.models.mixed.outcome import KINDS, Outcome, read_outcome, require_family
+from bayes_me.panel.doubts import gap_warnings, time_warnings
 from bayes_me.panel.formula import column_terms
 from bayes_me.panel.panel import PAIR_COLUMNS
 from bayes_me.panel.visits import new_visits
@@ -89,6 +91,7 @@ class GLMM(MixedModel):
     covariance: Cholesky | RandomIntercept | None
     _chain: ChainDesign | None
 
+    @checks_arguments
     def __init__(
         self,
         formula: str,
@@ -109,8 +112,9 @@ class GLMM(MixedModel):
         garp, *side = (
             formulas_of(covariance) if isinstance(covariance, Cholesky) else [column_terms([])]
         )
+        sequence = [c for terms in (garp, *side) for c in terms.columns] if garp.parsed else None
         side += [column_terms([trials])] if trials else []
-        arrays = prepare(formula, data, subject, time, errors, offset, side, [garp])
+        arrays = prepare(formula, data, subject, time, errors, offset, side, [garp], sequence)
         outcome = read_outcome(arrays, family, trials)
 
         effect = covariance if arrays.has_repeats else _without_repeats(covariance, family)
@@ -144,6 +148,17 @@ class GLMM(MixedModel):
 
     def _page(self) -> Page:
         return describe(self)
+
+    def _doubts(self) -> Iterator[Warning]:
+        yield from super()._doubts()
+        if self._chain is None or self._chain.garp is None:
+            return
+        garp = self._chain.garp.terms
+        yield from gap_warnings(self._data.panel, garp, "garp=")
+        if self.time is not None:
+            # A formula that reads the visit can give each gap its own GARP.
+            spacing_matters = "lag" in garp.columns or self.time not in garp.columns
+            yield from time_warnings(self._data.source[self.time], spacing_matters=spacing_matters)
 
     def _check_statements(self) -> None:
         super()._check_statements()
@@ -197,7 +212,7 @@ class GLMM(MixedModel):
 
 
 def _check_arguments(family: str, covariance: Any, trials: Any) -> None:
-    require_choice("family", family, list(LINKS))
+    require_family(family)
     if not isinstance(covariance, Cholesky | RandomIntercept | None):
         raise SpecificationError(
             f"covariance= takes Cholesky(...), RandomIntercept() or None, not {covariance!r}."

@@ -13,18 +13,21 @@ from bayes_me.models.errors.columns import read_measurements
 from bayes_me.models.errors.needs import Needs, find_needs
 from bayes_me.models.errors.statements import ContinuousError
 from bayes_me.panel.design import Design, build_design, require_full_rank
+from bayes_me.panel.doubts import panel_warnings
 from bayes_me.panel.formula import Terms, parse_expression, parse_formula, refuse_uncertain
 from bayes_me.panel.frame import select_columns
 from bayes_me.panel.measurements import Measurements
 from bayes_me.panel.panel import (
     PAIR_COLUMNS,
     Panel,
+    blaming_dropped_rows,
     build_panel,
     key_columns,
     shadowed_columns,
     typical_gap,
 )
 from bayes_me.panel.polynomial import Polynomial, expand
+from bayes_me.panel.response import refuse_errors_within, with_response
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,8 @@ class MixedData:
         Warnings about the data.
     offset_terms, needs
         What any offset and the errors read.
+    formulas
+        All of the model's.
     spread
         The variance of each covariate's readings, and then of each one's true values, roughly.
     """
@@ -74,6 +79,7 @@ class MixedData:
     notes: tuple[Warning, ...]
     offset_terms: tuple[Terms, ...]
     needs: Needs
+    formulas: tuple[Terms, ...]
     spread: Array
 
     @property
@@ -120,7 +126,8 @@ class MixedData:
             # A row that the panel dropped keeps its own readings. It may be of use without errors.
             given = self.source[self.needs.readings[covariate.name]].astype(object)
             values = given.apply(pd.to_numeric, errors="coerce").mean(axis=1).to_numpy(float, True)
-            values[self.panel.positions] = covariate.naive
+            kept = ~self.panel.is_placeholder
+            values[self.panel.positions[kept]] = covariate.naive[kept]
             frame[covariate.name] = values
         return frame
 
@@ -134,32 +141,44 @@ def prepare(
     offset: str | None,
     side_terms: Sequence[Terms] = (),
     pair_terms: Sequence[Terms] = (),
+    sequence: Sequence[str] | None = None,
 ) -> MixedData:
-    """Check a specification against the data. The other terms must be free of error."""
-    response, terms = parse_formula(formula)
+    """Check a specification against the data. The other terms must be free of error.
+
+    ``sequence`` is as in `build_panel`.
+    """
+    left, terms = parse_formula(formula)
+    response, outcomes = left.text, [name for name in left.columns if name not in terms.columns]
+    refuse_errors_within(left, errors)
     _check_keys(errors, response, terms)
     errors = {name: errors[name] for name in terms.columns if name in errors}
     needs = find_needs(errors, terms)
     offset_terms = [] if offset is None else [parse_expression(offset, "offset=")]
     side_terms = [*side_terms, *offset_terms]
-    refuse_uncertain([*side_terms, *pair_terms], [response, *errors, *needs.records])
-    refuse_uncertain(needs.formulas, [response])
+    refuse_uncertain([*side_terms, *pair_terms], [*outcomes, *errors, *needs.records])
+    refuse_uncertain(needs.formulas, outcomes)
 
     formulas = [*side_terms, *needs.formulas]
     read = [name for name in terms.columns if name not in errors]
     read += [name for t in formulas for name in t.columns]
     read += [name for t in pair_terms for name in t.columns if name not in PAIR_COLUMNS]
-    optional = [response, *needs.optional(read)]
-    source = select_columns(data, [*key_columns(subject, time), *optional, *read])
+    optional = needs.optional(read)
+    source = select_columns(data, [*key_columns(subject, time), *left.columns, *optional, *read])
     formulas += [terms, *pair_terms]
     panel = build_panel(
-        source, subject=subject, time=time, formulas=formulas, may_be_missing=optional
+        with_response(source, left),
+        subject=subject,
+        time=time,
+        formulas=formulas,
+        may_be_missing=[response, *optional],
+        sequence=sequence,
     )
     used = panel.frame[response].notna().to_numpy()
     if not used.any():
         raise DataError(f"The response {response!r} is missing in every row that can be used.")
 
-    covariates, notes = read_measurements(panel, errors, needs)
+    with blaming_dropped_rows(source, panel, needs.records):
+        covariates, notes = read_measurements(panel, errors, needs)
     frame = panel.frame.assign(**{m.name: m.filled for m in covariates})[used]
     design = build_design(terms, frame)
     if not design.names:
@@ -174,9 +193,10 @@ def prepare(
         polynomial=expand(design, frame, list(errors)),
         offset=_offset(offset_terms[0], frame) if offset_terms else np.zeros(len(frame)),
         covariates=covariates,
-        notes=(*panel.dropped, *notes, *shadowed_columns(data, pair_terms)),
+        notes=(*panel_warnings(panel, formulas), *notes, *shadowed_columns(data, pair_terms)),
         offset_terms=tuple(offset_terms),
         needs=needs,
+        formulas=tuple(formulas),
         spread=np.ravel([[np.nanvar(m.best) * m.slope**k for m in covariates] for k in (2, 0)]),
     )
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayes_me._types import Array
+from bayes_me.backend.runtime import in_double_precision
 from bayes_me.exceptions import (
     IdentificationWarning,
     SpecificationError,
@@ -15,7 +16,7 @@ from bayes_me.exceptions import (
     listing,
 )
 from bayes_me.models.base import Method, Model, check_statements, parse_options, piles_at_zero
-from bayes_me.models.errors.checks import contradictions, require_admissible
+from bayes_me.models.errors.checks import contradictions, partial_reliability, require_admissible
 from bayes_me.models.errors.names import DERIVED, error_blocks, settled
 from bayes_me.models.errors.statements import ContinuousError, size_prior
 from bayes_me.models.mixed.data import MixedData
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
 
 #: An excess variance is reported from this size, and from this many standard errors.
 _MATERIAL_EXCESS, _SIGNIFICANT = 0.1, 3
+#: Below this, the error is the likely reason why a slope is weakly determined.
+_POOR_RELIABILITY = 0.4
 _LATENT_DIMS = {
     "true_value": ("row", "covariate"),
     "subject_effect": ("subject",),
@@ -60,6 +63,7 @@ class MixedModel(Model):
         """
         return self.replace(data=self._data.readings_as_truth(), errors=None)
 
+    @in_double_precision
     def pymc_model(self) -> Any:
         """A new ``pm.Model``, to inspect, extend or sample yourself.
 
@@ -140,7 +144,21 @@ class MixedModel(Model):
         ]
 
     def _doubts(self) -> Iterable[Warning]:
-        return contradictions(self._stated_covariates)
+        return contradictions(self._stated_covariates, self._data.panel.time)
+
+    def _poor_readings(self) -> Iterator[tuple[str, str]]:
+        for given in self._stated_covariates:
+            if (share := partial_reliability(given)) < _POOR_RELIABILITY:
+                cause = (
+                    f"Beyond what the other terms explain, only {share:.0%} of the variance of the "
+                    f"readings of {given.name!r} is the truth's (a reliability of {share:.2g})."
+                )
+                yield given.name, cause
+
+    def _terms_of(self, column: str) -> list[str]:
+        polynomial, names = self._data.polynomial, [m.name for m in self._data.covariates]
+        with_it = polynomial.coefficients[polynomial.powers[:, names.index(column)] > 0]
+        return np.array(self._data.design.names)[with_it.any(axis=(0, 1))].tolist()
 
     def _detail_warnings(self, details: Mapping[str, Any]) -> Iterator[Warning]:
         excess = details.get("excess_variance", 0)

@@ -1,13 +1,15 @@
 """The families, and the checked response of each."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit, logit
 
 from bayes_me._types import Array
-from bayes_me.exceptions import DataError, SpecificationError, listing
+from bayes_me.exceptions import DataError, SpecificationError, listing, require_choice
 from bayes_me.models.mixed.data import MixedData
 from bayes_me.panel.categories import encode, find_levels
 from bayes_me.panel.design import least_squares
@@ -30,6 +32,16 @@ LARGEST_MEAN = 1e15
 INNOVATION_PRIORS = dict.fromkeys(LINKS, (-1.0, 2.0)) | {"bernoulli": (0.0, 1.0)}
 #: The SD of the default prior of a GARP. Binary data cannot rule out an explosive one themselves.
 GARP_PRIORS = dict.fromkeys(LINKS, 1.0) | {"bernoulli": 0.5}
+_FOR_TRIALS = "Give the number of successes and the number of trials, and no percentages."
+#: What other software calls the families.
+_OTHER_NAMES = {
+    "normal linear identity continuous": "family='gaussian'",
+    "binary logit logistic": "family='bernoulli'",
+    "nb negbin negbinomial negativebinomial nbinom nbinom2": "family='negative_binomial'",
+    "count counts": "family='poisson'",
+    "lognormal": "family='gaussian', with log(y) left of ~",
+    "cumulative ordinal ordered": "the model Ordinal",
+}
 
 
 @dataclass(frozen=True)
@@ -76,15 +88,26 @@ class Outcome:
         return float(np.mean(self.values - offset))
 
 
+def require_family(family: str) -> None:
+    if isinstance(family, str) and family not in LINKS:
+        spelt = re.sub(r"[^a-z0-9]", "", family.lower())
+        for names, ours in _OTHER_NAMES.items():
+            if spelt in names.split():
+                raise SpecificationError(f"Unknown family {family!r}. Here that is {ours}.")
+    require_choice("family", family, list(LINKS))
+
+
 def read_outcome(data: MixedData, family: str, trials: str | None = None) -> Outcome:
     if (family == "binomial") != (trials is not None):
         raise SpecificationError(
-            "family='binomial' needs trials=, the name of a column, and no other family takes it."
+            "family='binomial' needs trials=, the name of a column, and no other family takes it. "
+            "Put the number of successes left of ~. For 0 and 1 alone, use family='bernoulli'."
         )
     frame = data.panel.frame[data.used]
     column, totals, event = frame[data.response], np.ones(len(frame)), None
     if family == "bernoulli":
         if column.nunique() > 2:
+            _refuse_proportions(column, "n")
             raise DataError(
                 f"family='bernoulli' needs two categories, but {data.response!r} has "
                 f"{listing(column.unique())}. Choose another family, or use Ordinal."
@@ -93,10 +116,11 @@ def read_outcome(data: MixedData, family: str, trials: str | None = None) -> Out
             column = column.cat.remove_unused_categories()
         levels = find_levels(column, order_matters="the higher one is the event")
         values, event = encode(column, levels, data.response).astype(float), levels[1]
-    else:
+    elif trials is None:
         values = numbers(column) if family == "gaussian" else counts(column)
-    if trials is not None:
-        totals = counts(frame[trials])
+    else:
+        _refuse_proportions(column, trials)
+        values, totals = (counts(x, _FOR_TRIALS) for x in (column, frame[trials]))
         if (bad := values > totals).any():
             raise DataError(
                 f"{data.response!r} exceeds {trials!r} in {rows_where(frame, bad)}. Give the "
@@ -106,6 +130,17 @@ def read_outcome(data: MixedData, family: str, trials: str | None = None) -> Out
     if not len(shares) or np.ptp(shares) == 0:
         raise DataError(f"The response {data.response!r} is constant in the rows that are used.")
     return Outcome(family, values, totals, event)
+
+
+def _refuse_proportions(column: pd.Series, trials: str) -> None:
+    if column.dtype == float and column.between(0, 1).all() and (column % 1 > 0).any():
+        successes = f"np.round(`{column.name}` * `{trials}`)".replace(
+            "`", "`" * (" " in f"{column.name}{trials}")
+        )
+        raise DataError(
+            f"{column.name!r} holds proportions, and a binomial response is the number of "
+            f"successes. Write {successes} left of ~, with family='binomial' and trials={trials!r}."
+        )
 
 
 def draw_responses(

@@ -91,7 +91,8 @@ class MixedPostFit(PostFit):
             found[exact, position] = truth[exact, None] * [1, 0, 1, 1]
         columns = pd.MultiIndex.from_product([names, CORE_COLUMNS])
         table = pd.DataFrame(found.reshape(len(rows), -1), data.panel.frame.index, columns)
-        return table.iloc[np.argsort(rows.positions)]
+        in_order = np.argsort(rows.positions)
+        return table.iloc[in_order[~data.panel.is_placeholder[in_order]]]
 
     def marginal_effects(self) -> Derived:
         data, link = self.model._data, self.model._outcome.link

@@ -24,7 +24,7 @@ from bayes_me.panel.measurements import Measurements
 from bayes_me.panel.new_rows import NEW, NewRows, with_fitted_levels
 from bayes_me.panel.timeline import Timeline, timelines, warn_if_unplaced
 from bayes_me.results.derived import CORE_COLUMNS, Derived
-from bayes_me.results.postfit import Request
+from bayes_me.results.postfit import Request, warn_of_own_responses
 
 if TYPE_CHECKING:
     from bayes_me.models.mixed.model import MixedModel
@@ -53,26 +53,36 @@ class Prediction:
     def table(self) -> pd.DataFrame:
         values = np.full((len(self._index), len(CORE_COLUMNS)), np.nan)
         rows, stand_ins = self._rows, self._model._is_sequential
-        if stand_ins:
-            self._warn_of_chain()
+        is_linear = self._model._outcome.link == "identity"
+        if stand_ins and (not is_linear or self._request.interval == "response"):
+            warn_if_unplaced(self._data.panel, rows, self._model.time is not None)
+        self._warn_of_own_responses()
         for timeline in timelines(self._data.panel, rows, stand_ins=stand_ins):
             is_new = rows.subject[timeline.chosen[0]] == NEW
             group = _Group(self, timeline, needs_law=not (is_new and self._is_true))
             values[rows.positions[timeline.chosen]] = group.averaged() if is_new else group.known()
         return pd.DataFrame(values, self._index, CORE_COLUMNS)
 
-    def _warn_of_chain(self) -> None:
-        rows, model, is_linear = self._rows, self._model, self._model._outcome.link == "identity"
-        if not is_linear or self._request.interval == "response":
-            warn_if_unplaced(self._data.panel, rows, model.time is not None)
-        is_exact = is_linear and "var_residual" not in model._names and not self._is_true
-        if is_exact and self._data.used[rows.visit[rows.visit != NEW]].any():
+    def _warn_of_own_responses(self) -> None:
+        model, data, seen = self._model, self._data, self._rows.visit[self._rows.visit != NEW]
+        if not len(seen := seen[data.used[seen]]):
+            return
+        is_exact = model._outcome.link == "identity" and "var_residual" not in model._names
+        if is_exact and not self._is_true:
             emit(
                 SpecificationWarning(
                     "This model's effect on each row is its whole residual, so the prediction for "
                     "a fitted row is its own response. For fitted means, pass subjects='new'."
                 )
             )
+            return
+        uncertain = [
+            m.name
+            for m in data.covariates
+            if not self._is_true and m.variance != 0 and np.isnan(m.known_truth[seen]).any()
+        ]
+        has_row_effect = model._is_sequential or (model._has_effects and not data.has_repeats)
+        warn_of_own_responses(uncertain, has_row_effect)
 
     def _read(self, table: Any) -> tuple[NewRows, pd.Index]:
         data, model = self._data, self._model

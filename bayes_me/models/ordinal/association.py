@@ -45,7 +45,8 @@ def association_design(
     if structure != "independence" and len(earlier):
         by_pair, names = np.ones((len(earlier), 1)), (INTERCEPT,)
         if terms.columns:
-            pairs = pair_frame(data.panel.frame, data.panel.time, *positions[[earlier, later]])
+            panel = data.panel
+            pairs = pair_frame(panel.frame, panel.time, panel.visit, *positions[[earlier, later]])
             design = build_design(terms, pairs)
             require_full_rank(design.values, design.names, "association_formula")
             by_pair, names = design.values, design.names

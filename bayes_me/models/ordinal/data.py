@@ -15,11 +15,20 @@ from bayes_me.models.misclassified import Misclassified
 from bayes_me.models.ordinal.readings import read_column, spread_over_subject
 from bayes_me.panel.categories import MISSING, decode, require_every_level
 from bayes_me.panel.design import Design, Scaling, build_design, require_full_rank
+from bayes_me.panel.doubts import panel_warnings
 from bayes_me.panel.formula import Terms, parse_formula, parse_terms, refuse_uncertain
 from bayes_me.panel.frame import plain_column, plain_label, select_columns
 from bayes_me.panel.limits import MAX_STATES, check_design
-from bayes_me.panel.panel import PAIR_COLUMNS, Panel, build_panel, key_columns
+from bayes_me.panel.panel import (
+    PAIR_COLUMNS,
+    Panel,
+    blaming_dropped_rows,
+    build_panel,
+    key_columns,
+    shadowed_columns,
+)
 from bayes_me.panel.readings import Readings
+from bayes_me.panel.response import refuse_errors_within, with_response
 from bayes_me.parameters import Block
 
 
@@ -40,6 +49,8 @@ class OrdinalData:
         The terms of each covariate's own model.
     recorded
         The design at the recorded categories, on the rows with a response.
+    notes, formulas
+        Warnings about the data, and all of the model's formulas.
     """
 
     source: pd.DataFrame
@@ -51,6 +62,8 @@ class OrdinalData:
     scaling: Scaling
     exposure: tuple[Design, ...]
     recorded: Design
+    notes: tuple[Warning, ...]
+    formulas: tuple[Terms, ...]
 
     @property
     def variables(self) -> tuple[Readings, ...]:
@@ -166,14 +179,16 @@ def prepare(
     pair_terms: Terms,
 ) -> OrdinalData:
     """Check a specification against the data, and build its arrays."""
-    response_name, terms = parse_formula(formula)
+    left, terms = parse_formula(formula)
+    response_name = left.text
+    refuse_errors_within(left, errors)
     if not terms.has_intercept:
         raise SpecificationError(
             "The thresholds are an ordinal model's intercepts. Remove the '0 +' or '- 1'."
         )
     _check_errors(errors, response_name, terms)
     truths = [error.truth for error in errors.values() if error.truth is not None]
-    uncertain = [response_name, *errors, *truths]
+    records = [name for name in [*errors, *truths] if name != response_name]
     exposure = {
         name: parse_terms(error.exposure, "exposure=") if error.exposure else terms.without(errors)
         for name, error in errors.items()
@@ -181,21 +196,26 @@ def prepare(
     }
     side_terms = [pair_terms, *exposure.values()]
     side_terms += [parse_terms(e.formula, "formula=") for e in errors.values() if e.formula]
-    refuse_uncertain(side_terms, uncertain)
+    refuse_uncertain(side_terms, [*(set(left.columns) - set(terms.columns)), *records])
 
     pair_columns = [name for name in pair_terms.columns if name not in PAIR_COLUMNS]
     read = [name for t in [terms, *side_terms[1:]] for name in t.columns] + pair_columns
-    source = select_columns(data, [*key_columns(subject, time), *uncertain, *read])
+    source = select_columns(data, [*key_columns(subject, time), *left.columns, *records, *read])
     panel = build_panel(
-        source, subject=subject, time=time, formulas=[terms, *side_terms], may_be_missing=uncertain
+        with_response(source, left),
+        subject=subject,
+        time=time,
+        formulas=[terms, *side_terms],
+        may_be_missing=[response_name, *records],
     )
 
-    response = read_column(panel, response_name, errors.get(response_name), is_response=True)
-    used = response.best != MISSING
-    require_every_level(response_name, response.levels, response.best)
     names = [name for name in terms.columns if name in errors]
     names.sort(key=lambda name: errors[name].level != "subject")
-    covariates = tuple(read_column(panel, name, errors[name], is_response=False) for name in names)
+    with blaming_dropped_rows(source, panel, truths):
+        response = read_column(panel, response_name, errors.get(response_name), is_response=True)
+        require_every_level(response_name, response.levels, response.best)
+        covariates = tuple(read_column(panel, n, errors[n], is_response=False) for n in names)
+    used = response.best != MISSING
     for covariate in covariates:
         require_every_level(covariate.name, covariate.levels, known_codes(panel, covariate)[used])
 
@@ -211,6 +231,8 @@ def prepare(
         scaling=Scaling.of(recorded.values[:, 1:]),
         exposure=tuple(build_design(exposure[name], panel.frame) for name in names),
         recorded=recorded,
+        formulas=(terms, *side_terms),
+        notes=(*panel_warnings(panel, [terms, *side_terms]), *shadowed_columns(data, [pair_terms])),
     )
 
 

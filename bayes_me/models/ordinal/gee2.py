@@ -26,13 +26,15 @@ def gee2_problem(
     if structure != "independence" and not association.block.names:
         warnings.append(no_repeats_warning())
     for readings in data.variables:
-        if readings.concentration is not None and not readings.estimated:
-            warnings.append(
-                SpecificationWarning(
-                    f"GEE2 takes no priors, so it treats the matrix of {readings.name!r} as known. "
-                    "Its standard errors leave out the uncertainty that concentration= states."
-                )
+        if readings.concentration is not None:
+            instead = (
+                f"estimates the rates of {readings.name!r} from the validated rows alone, without "
+                "matrix= and concentration="
+                if readings.estimated
+                else f"treats the matrix of {readings.name!r} as known. Its standard errors leave "
+                "out the uncertainty that concentration= states"
             )
+            warnings.append(SpecificationWarning(f"GEE2 takes no priors, so it {instead}."))
 
     n_cuts, n_terms = data.n_cuts, len(data.terms)
     mean_scaling = Scaling(

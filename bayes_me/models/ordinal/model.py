@@ -10,17 +10,20 @@ from bayes_me.exceptions import (
     DataWarning,
     SpecificationError,
     SpecificationWarning,
+    listing,
     require_choice,
 )
+from bayes_me.models.arguments import checks_arguments
 from bayes_me.models.base import Method, Model, as_dict, check_statements, parse_options
-from bayes_me.models.misclassified import Misclassified
+from bayes_me.models.misclassified import Misclassified, is_positional
 from bayes_me.models.ordinal.association import STRUCTURES, association_design, no_repeats_warning
+from bayes_me.models.ordinal.checks import rate_warnings
 from bayes_me.models.ordinal.data import OrdinalData, prepare, readings_as_truth
 from bayes_me.models.ordinal.description import describe
 from bayes_me.panel.categories import MISSING, detached_code
+from bayes_me.panel.doubts import gap_warnings, order_warnings, time_warnings
 from bayes_me.panel.formula import Terms, parse_terms
 from bayes_me.panel.frame import file_note
-from bayes_me.panel.panel import shadowed_columns
 from bayes_me.parameters import Block, names_of
 from bayes_me.results.display import Page
 from bayes_me.results.fit import Fit
@@ -30,6 +33,9 @@ from bayes_me.results.postfit import Observed, PostFit
 
 if TYPE_CHECKING:
     from bayes_me.target import Target
+
+#: A misclassification matrix whose least singular value is below this passes on little.
+_POOR_SIGNAL = 0.3
 
 
 class Ordinal(Model):
@@ -81,6 +87,7 @@ class Ordinal(Model):
     _pair_terms: Terms
     _association: Block
 
+    @checks_arguments
     def __init__(
         self,
         formula: str,
@@ -120,12 +127,27 @@ class Ordinal(Model):
                 arrays, association, pair_terms, arrays.has_response
             ).block,
         )
-        self._finish(priors, fixed, [*arrays.panel.dropped, *shadowed_columns(data, [pair_terms])])
+        self._finish(priors, fixed, arrays.notes)
 
     def _page(self) -> Page:
         return describe(self, self._data, self._association)
 
     def _doubts(self) -> Iterator[Warning]:
+        data, pair_columns = self._data, set(self._pair_terms.columns)
+        for readings in data.variables:
+            error = self._errors.get(readings.name)
+            if readings is data.response or (error is not None and is_positional(error)):
+                yield from order_warnings(data.panel.frame[readings.name])
+            if error is not None:
+                yield from rate_warnings(data.panel, readings)
+        if "step" in pair_columns:
+            yield from gap_warnings(data.panel, self._pair_terms, "association_formula=")
+        is_markov = not all(covariate.per_subject for covariate in data.covariates)
+        if self.time is not None and (is_markov or pair_columns & {"step", "lag"}):
+            yield from time_warnings(data.source[self.time], spacing_matters=True)
+        yield from self._detached_code_warnings()
+
+    def _detached_code_warnings(self) -> Iterator[Warning]:
         name, levels = self._data.response.name, self._data.response.levels
         codes = file_note(self._data.source, "codes", name) or ()
         codes = list(codes if len(codes) == len(levels) else levels)
@@ -135,6 +157,21 @@ class Ordinal(Model):
                 f"{code} stands apart from the others. It is fitted as an end of the scale. If it "
                 "means no answer, set it to NaN, or for a file list it in missing=."
             )
+
+    def _poor_readings(self) -> Iterator[tuple[str, str]]:
+        for readings in self._data.variables:
+            if np.linalg.svd(readings.rates, compute_uv=False).min() < _POOR_SIGNAL:
+                name = readings.name
+                yield name, f"With such rates, the readings of {name!r} say little of the truth."
+
+    def _terms_of(self, column: str) -> list[str]:
+        data = self._data
+        if column == data.response.name:
+            return names_of([data.thresholds, data.coefficients])
+        shape = len(data.design), *(c.n_levels for c in data.covariates), len(data.terms)
+        axis = 1 + [c.name for c in data.covariates].index(column)
+        changes = np.ptp(data.design.reshape(shape), axis=axis).reshape(-1, len(data.terms))
+        return np.array(data.terms)[changes.any(axis=0)].tolist()
 
     def naive(self) -> Self:
         """The same model, with the readings taken for the truth and validation columns ignored."""
@@ -218,5 +255,12 @@ class Ordinal(Model):
         problem, warnings = gee2_problem(
             self._data, self.association, self._pair_terms, self._fixed
         )
+        if modelled := [name for name, error in self._errors.items() if error.exposure]:
+            warnings.append(
+                SpecificationWarning(
+                    "GEE2 needs no model of the true covariates, so its estimates do not use "
+                    f"exposure= of {listing(modelled)}."
+                )
+            )
         estimate = fit_gee2(problem, settings, progress=progress)
         return FrequentistFit(self, "gee2", estimate, warnings)

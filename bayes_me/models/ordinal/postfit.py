@@ -124,7 +124,7 @@ class OrdinalPostFit(PostFit):
     def _changes(self) -> Iterator[tuple[str, Any, Array, Array]]:
         """Each effect's name and width, and the (rows, states, terms) design at its two ends."""
         data = self.model._data
-        data.recorded.require_rowwise()
+        data.recorded.terms.require_rowwise()
         design, frame = data.design[data.has_response], data.panel.frame[data.has_response]
         uncertain, table = [c.name for c in data.covariates], state_table(data.covariates)
         for name in data.recorded.terms.columns:

@@ -21,7 +21,7 @@ from bayes_me.panel.readings import Readings
 from bayes_me.panel.timeline import Timeline, timelines, warn_if_unplaced
 from bayes_me.results.derived import CORE_COLUMNS, Derived
 from bayes_me.results.parameters import Approximated
-from bayes_me.results.postfit import Request
+from bayes_me.results.postfit import Request, warn_of_own_responses
 
 if TYPE_CHECKING:
     from bayes_me.models.ordinal.postfit import OrdinalPostFit
@@ -47,7 +47,7 @@ class Prediction:
         self._rows = with_fitted_levels(rows, exact, data.panel.frame[data.has_response])
         frame = self._rows.frame
         self._codes = [encode(frame[c.name], c.levels, c.name) for c in data.covariates]
-        data.recorded.require_rowwise()
+        data.recorded.terms.require_rowwise()
         self._design = design_by_state(data.recorded, frame, data.covariates)
         self._fitted = Rows.fitted(data)
 
@@ -56,6 +56,11 @@ class Prediction:
         values = np.full((len(self._index), len(CORE_COLUMNS), data.n_cuts + 1), np.nan)
         if self._is_sequential:
             warn_if_unplaced(data.panel, rows, self._fit.model.time is not None)
+        seen = rows.visit[rows.visit != NEW]
+        seen = seen[data.has_response[seen]]
+        if not self._is_true:
+            unknown = [c.name for c in data.covariates if (c.truth[seen] == MISSING).any()]
+            warn_of_own_responses(unknown)
         for timeline in timelines(data.panel, rows, stand_ins=self._is_sequential):
             is_new = rows.subject[timeline.chosen[0]] == NEW
             found = self._averaged(timeline) if is_new else self._known(timeline)

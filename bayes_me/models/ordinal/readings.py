@@ -117,12 +117,8 @@ def _refuse_copied_readings(panel: Panel, readings: Readings) -> None:
     """Copies of one reading would be corrected as if each had its own error."""
     if _changes(panel, readings.reading).any():
         return
-    matrix = readings.matrix
-    if matrix is None:
-        counts = readings.validation_counts()
-        matrix = counts / counts.sum(axis=1, keepdims=True)
     repeats = readings.reading[_repeats(panel, readings.reading)]
-    if np.log(np.diag(matrix)[repeats] + 1e-300).sum() < np.log(1e-4):
+    if np.log(np.diag(readings.rates)[repeats] + 1e-300).sum() < np.log(1e-4):
         raise SpecificationError(
             f"{readings.name!r} never changes within a subject, although separate readings with "
             "these error rates would. If one reading was copied to each of a subject's rows, add "

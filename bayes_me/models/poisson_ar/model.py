@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.exceptions import SpecificationError, SpecificationWarning
+from bayes_me.models.arguments import checks_arguments
 from bayes_me.models.base import Method, as_dict, parse_options
 from bayes_me.models.errors.checks import require_admissible
 from bayes_me.models.errors.statements import ContinuousError
@@ -15,6 +16,7 @@ from bayes_me.models.mixed.data import MixedData, prepare
 from bayes_me.models.mixed.description import coefficient_prior, describe_mixed, linear_predictor
 from bayes_me.models.mixed.model import MixedModel
 from bayes_me.models.mixed.outcome import Outcome, read_outcome
+from bayes_me.panel.doubts import time_warnings
 from bayes_me.parameters import COEFFICIENT_SD, Block
 from bayes_me.results.display import Page
 from bayes_me.results.fit import Fit
@@ -61,6 +63,7 @@ class PoissonAR(MixedModel):
     >>> model.fit("gql").summary()
     """
 
+    @checks_arguments
     def __init__(
         self,
         formula: str,
@@ -103,6 +106,11 @@ class PoissonAR(MixedModel):
         )
         self._finish(priors, fixed, notes)
 
+    def _doubts(self) -> Iterator[Warning]:
+        yield from super()._doubts()
+        if self.time is not None and "rho" in self._names:
+            yield from time_warnings(self._data.source[self.time], spacing_matters=True)
+
     def _page(self) -> Page:
         return describe_mixed(self, "PoissonAR", self._equations(), self._default_priors())
 
@@ -141,11 +149,17 @@ class PoissonAR(MixedModel):
     def _fit_gql(self, options: Mapping[str, Any], seed: int, progress: bool) -> Fit:
         from bayes_me.frequentist.gql.fit import GqlOptions, fit_gql
         from bayes_me.models.poisson_ar.gql import gql_problem
+        from bayes_me.models.poisson_ar.validation import without_selection
 
         settings = parse_options(GqlOptions, "gql", options)
         self._refuse_size_priors("GQL")
-        covariates, block = self._data.covariates, self._response_blocks[0]
-        problem, warnings = gql_problem(self._data, self._outcome, block, self._fixed)
+        known = {
+            m.name for m in self._stated_covariates if (m.variance, m.reliability) != (None, None)
+        }
+        data, selection = without_selection(self._data, self._outcome.values, known)
+        covariates, block = data.covariates, self._response_blocks[0]
+        problem, warnings = gql_problem(data, self._outcome, block, self._fixed)
+        warnings += selection
         if settings.variant != "paper":
             sizes = zip(covariates, problem.errors, strict=True)
             require_admissible([replace(given, variance=e.variance) for given, e in sizes])

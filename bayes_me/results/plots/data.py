@@ -25,6 +25,7 @@ def trajectories(fitted: Fitted, column: str, by: str | None, most: int, ax: Any
     for name in [column] if by is None else [column, by]:
         require_choice("column of the model", name, list(panel.frame.columns))
     values, levels = _as_numbers(panel.frame[column])
+    values = np.where(panel.is_placeholder, np.nan, values)
     groups = (
         pd.Series("mean", range(panel.n_rows))
         if by is None
