@@ -70,5 +70,4 @@ def test_every_public_name_and_formula_function_is_listed():
     listed = set(re.findall(r"`(\w+)", text_of("docs/interface.md")))
     assert names - listed == {"frequentist", "layers", "studies"}
     functions = {name.rpartition(".")[2] for name in FUNCTIONS if not name.startswith("contr.")}
-    codings = {"Treatment", "Poly", "Sum", "Helmert", "Diff"}
-    assert functions - set(re.findall(r"`(\w+)`", text_of("docs/data.md"))) == codings
+    assert functions - set(re.findall(r"`(\w+)", text_of("docs/data.md"))) == set()

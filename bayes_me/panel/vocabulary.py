@@ -55,7 +55,8 @@ def _fold(pairwise: np.ufunc, first: Any, second: Any, *more: Any) -> Any:
 
 def _call_method(name: str, column: Any, *arguments: Any, **keywords: Any) -> Any:
     # A transform returns a bare array, which lacks some of a column's methods.
-    owner = column if hasattr(column, name) else pd.Series(column)
+    is_lacking = isinstance(column, np.ndarray) and not hasattr(column, name)
+    owner = pd.Series(column) if is_lacking else column
     return getattr(owner, name)(*arguments, **keywords)
 
 

@@ -56,7 +56,7 @@ def _without(column: pd.Series, missing: Sequence[str | float]) -> pd.Series:
     )
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column):
         # A code such as 99.9 is not the same number in single precision.
-        single = np.float32(numbers).tolist()
+        single = np.array(numbers, dtype=np.float32).tolist()
         absent = column.isin(numbers + [x for x, y in zip(single, numbers, strict=True) if y % 1])
         return (_exact(column) if absent.any() else column).mask(absent)
     texts += map(as_text, numbers)

@@ -70,7 +70,7 @@ class Checkpoint:
 def read_checkpoint(path: Path) -> tuple[Record, dict[int, Record], int]:
     """The settings, the records, and the length without a last line that a kill cut short."""
     *lines, cut_short = (content := path.read_bytes()).split(b"\n")
-    header = _parsed(lines[0]) if lines else None
+    header = _parsed(lines[0] if lines else b"")
     if not (_fits(header, {"format": str, "version": int}) and header["format"] == FORMAT):
         raise DataError(f"{path} is not a checkpoint of bayes_me. It is left as it was.")
     if header["version"] > VERSION:

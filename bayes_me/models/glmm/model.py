@@ -55,7 +55,8 @@ class GLMM(MixedModel):
     Parameters
     ----------
     formula
-        ``"response ~ terms"``. Error-prone covariates may enter through products and powers up to
+        ``"response ~ terms"``, where the response may be a function such as ``log(y)``.
+        Error-prone covariates may enter through products and powers up to
         the third, which are built from the true values.
     data
         A pandas or polars DataFrame with one row for each subject and visit.

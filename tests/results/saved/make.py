@@ -24,7 +24,8 @@ def models():
     study = simulate_glmm(40, 3, family="gaussian", seed=0)
     days = pd.Timestamp("2020-01-01") + pd.to_timedelta(7 * study.data["visit"], "D")
     data = study.data.assign(id="p" + study.data["id"].astype(str), visit=days)
-    yield "glmm", "mcem", study.model(data=data, priors={"z": pm.StudentT.dist(4, mu=0, sigma=3)})
+    priors = {"z": pm.StudentT.dist(4, mu=0, sigma=3), "group": pm.LogitNormal.dist(0, 1)}
+    yield "glmm", "mcem", study.model(data=data, priors=priors, formula="I(y / 2) ~ w + z + group")
     yield "poisson_ar", "gql", simulate_counts(40, seed=0).model()
     study, names = simulate_ordinal(40, seed=0), ["low", "mid", "high"]
     data = study.data.assign(S=pd.Categorical.from_codes(study.data["S"], names, ordered=True))
