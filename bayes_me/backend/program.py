@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.graph.rewriting.basic import MergeOptimizer, node_rewriter, out2in
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
@@ -86,7 +87,20 @@ class Program:
 
 def stabilised(output: Tensor) -> Tensor:
     """A copy of a graph in its numerically stable form. Apply this before differentiating."""
-    return rewrite_graph(clone_replace(output), include=("canonicalize", "stabilize"))
+    stable = rewrite_graph(clone_replace(output), include=("canonicalize", "stabilize"))
+    return rewrite_graph(stable, include=(), custom_rewrite=out2in(_finite_log_erfc))
+
+
+@node_rewriter([pt.log])
+def _finite_log_erfc(_: Any, node: Any) -> list[Tensor] | None:
+    """PyTensor switches away from log(erfc(x)) where that underflows, but the unused branch still
+    makes the gradient NaN. This form is finite everywhere."""
+    inner = node.inputs[0].owner
+    if inner is None or inner.op != pt.erfc:
+        return None
+    (x,) = inner.inputs
+    log_tail = pt.log(pt.erfcx(pt.switch(x > 0, x, -x))) - pt.sqr(x)
+    return [pt.switch(x > 0, log_tail, pt.log(2 - pt.exp(log_tail))).astype(node.outputs[0].dtype)]
 
 
 def simplified(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Program:

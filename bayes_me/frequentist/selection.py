@@ -18,6 +18,7 @@ from scipy.special import chdtrc
 
 from bayes_me._types import Array
 from bayes_me.panel.design import Scaling, independent_columns
+from bayes_me.panel.panel import Panel
 
 #: A dependence is allowed for if chance would give it this rarely. A false alarm costs little.
 SUSPECTED = 0.005
@@ -94,3 +95,13 @@ class Choice:
             if np.abs(score).max() < 1e-9 * len(chance):
                 break
         return Choice(self.chosen, self.subject, self.design, coefficients)
+
+
+def in_bands(values: Array) -> Array:
+    """(rows, at most 12) Whether a value is above each of some quantiles."""
+    return values[:, None] > np.unique(np.quantile(values, np.linspace(0, 0.95, 12)))
+
+
+def schedule_terms(panel: Panel) -> Array:
+    """(rows, any) When a row was taken. Studies often validate at one visit, such as the first."""
+    return np.hstack([in_bands(panel.time), in_bands(panel.visit)])

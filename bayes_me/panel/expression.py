@@ -79,6 +79,11 @@ class Expression:
                 isinstance(side, ast.Constant) for side in ast.iter_child_nodes(node)
             ):
                 yield f"In {self.text}, ^ is an exclusive or. For a power, write **."
+            if getattr(node, "is_unbracketed", False):
+                yield (
+                    f"In {self.text}, & and | are applied before the comparison. Bracket each "
+                    "condition, as in I((x > 0) & (a == 1))."
+                )
             if (name := called(node)) in ("np.max", "np.min", ".max", ".min") and (
                 isinstance(node, ast.Call)
                 and len(node.args) == 2
@@ -197,7 +202,16 @@ class _Checker(ast.NodeVisitor):
             self.visit_BoolOp(node)
         if not isinstance(node.ops[0], _COMPARISONS):
             self._refuse(node, "Compare with ==, or write x.isin([...]).")
-        return ast.Compare(self.visit(node.left), node.ops, [self.visit(node.comparators[0])])
+        left, right = node.left, node.comparators[0]
+        checked = ast.Compare(self.visit(left), node.ops, [self.visit(right)])
+        # Brackets leave no node. They show only in where a side starts or ends.
+        bare = [left] * (left.col_offset == node.col_offset)
+        bare += [right] * (right.end_col_offset == node.end_col_offset)
+        operators = [getattr(side, "op", None) for side in bare]
+        vars(checked)["is_unbracketed"] = any(
+            isinstance(x, ast.BitAnd | ast.BitOr) for x in operators
+        )
+        return checked
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name, arguments = _dotted(node.func), list(node.args)

@@ -126,8 +126,7 @@ def formula_warnings(formulas: Iterable[Terms], frame: pd.DataFrame) -> Iterator
         messages += [
             doubt.message
             for doubt in terms.doubts
-            if doubt.column is None
-            or (is_measurement(doubt.column) and doubt.column not in terms.stepped)
+            if all(is_measurement(name) and name not in terms.stepped for name in doubt.columns)
         ]
         messages += [message for each in terms.expressions for message in each.doubts()]
     return map(SpecificationWarning, dict.fromkeys(messages))
@@ -150,6 +149,12 @@ def refuse_uncertain(formulas: Sequence[Terms], uncertain: Collection[str]) -> N
                 f"The formula {terms.text!r} may use error-free covariates only. "
                 f"Remove {listing(found)}."
             )
+
+
+def refuse_response(formulas: Sequence[Terms], response: Expression) -> None:
+    """A part of it may be used again, as the trials are in ``I(n - failures)``."""
+    determining = [terms for terms in formulas if set(response.columns) <= set(terms.columns)]
+    refuse_uncertain(determining, response.columns)
 
 
 def parse_expression(text: str, argument: str) -> Terms:

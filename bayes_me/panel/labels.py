@@ -57,8 +57,10 @@ def times_in(labels: Sequence[str]) -> Array:
     words = [label.casefold().strip() for label in labels]
     if (dates := _dates(words)) is not None:
         return dates
-    if all(word in _MONTHS for word in words) and words != sorted(words):
+    if all(word in _MONTHS for word in words):
         months = np.array([_MONTHS[word] for word in words])
+        if words == sorted(words) and (np.diff(months) < 0).any():  # only the alphabet's order
+            return np.full(len(words), np.nan)
         return np.r_[0, np.cumsum(np.diff(months) % 12)].astype(float)  # a study may span years
     numbers = [_NUMBER.findall(word) for word in words]
     units = [
@@ -75,9 +77,15 @@ def times_in(labels: Sequence[str]) -> Array:
         if timed := re.search(rf"([a-z]+) *({_NUMBER.pattern})\)?$", word):
             found = [timed[2]] if timed[1] in _UNIT_OF else found  # as in "Visit 3 (week 8)"
         if len(found) == 1 and (unit if has_unit else one_stem):
-            times[place] = float(found[0]) * (_DAYS[unit] if is_mixed and unit else 1)
+            sign = -1 if re.search(r"\b(before|prior)\b", word) else 1
+            times[place] = sign * float(found[0]) * (_DAYS[unit] if is_mixed and unit else 1)
         elif word in _START and has_unit:
             times[place] = 0
+    if pd.Series(times).dropna().duplicated().any():  # they are parts, as in "Cycle 2 Day 1"
+        return np.full(len(words), np.nan)
+    if len(words) > 2 and words[0] in {*_START, "pre"} and np.isnan(times[0]) and times[1] > 0:
+        # It lies no earlier than zero, and gets the benefit of the doubt beyond that.
+        times[0] = np.clip(2 * times[1] - times[2], 0, times[1])
     return times
 
 
@@ -102,10 +110,27 @@ def ranks_in(labels: Sequence[str]) -> Array:
 
 
 def _dates(words: Sequence[str]) -> Array | None:
-    """In days. Only spellings that have one meaning count."""
-    forms = r"\d{4}-\d\d(-\d\d)?|\d{4} ?q[1-4]|(\d\d? )?[a-z]{3,9}\.? (\d\d?, )?\d{4}"
-    if not all(re.fullmatch(forms, word) for word in words):
-        return None
-    quarters = [re.sub(r" ?q", "Q", word) for word in words]
-    stamps = pd.to_datetime(pd.Series(quarters), format="mixed", errors="coerce")
-    return None if stamps.isna().any() else (stamps - stamps.min()).dt.days.to_numpy(dtype=float)
+    """In days. Of the meanings that a spelling has, the most evenly spaced counts."""
+    words = [re.sub(r"^(\d{4})/\d\d$", r"\1-01", word) for word in words]  # a school year
+    words = [_quarter_as_month(word) for word in words]
+    named = r"\d{4}-\d\d(-\d\d)?|(\d\d? )?[a-z]{3,9}\.? (\d\d?, )?\d{4}"
+    formats = ["%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%H:%M"]
+    if all(re.fullmatch(named, word) for word in words):
+        formats = ["mixed"]
+    read = (pd.to_datetime(pd.Series(words), format=x, errors="coerce") for x in formats)
+    found = [
+        ((x - x.min()) / pd.Timedelta(days=1)).to_numpy(float) for x in read if x.notna().all()
+    ]
+    return min(found, key=_unevenness, default=None)
+
+
+def _quarter_as_month(word: str) -> str:
+    year, quarter = re.search(r"\d{4}", word), re.search(r"q([1-4])", word)
+    if year and quarter and len(word) <= len("2020 q1"):
+        return f"{year[0]}-{3 * int(quarter[1]):02}"
+    return word
+
+
+def _unevenness(times: Array) -> float:
+    gaps = np.diff(times)
+    return float(gaps.max() / gaps.min()) if len(gaps) and gaps.min() > 0 else np.inf

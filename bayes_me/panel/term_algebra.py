@@ -25,11 +25,11 @@ _ARITHMETIC = "For arithmetic, write it inside I(), as in I(x**2) or I(x / 10)."
 class Doubt:
     """Operators that do not do what they seem to.
 
-    With a ``column``, that is so only if the column is a measurement.
+    That is so only if each of the ``columns`` is a measurement.
     """
 
     message: str
-    column: str | None = None
+    columns: tuple[str, ...] = ()
 
 
 def tokens_of(text: str, argument: str) -> list[Token]:
@@ -143,7 +143,9 @@ def _doubts(symbol: str, left: list[Term], right: list[Term]) -> Iterator[Doubt]
                     f"In a formula, - takes a term out, and '{term}' is not in it. For a "
                     f"difference, write I(a - {term})."
                 )
-    if len(left) != 1 or len(right) != 1 or symbol in ("+", "-"):
+    if symbol == "/" and len(right) == 1:
+        yield _ratio_doubt(left, right[0])
+    if len(left) != 1 or len(right) != 1 or symbol in ("+", "-", "/"):
         return
     (first,), (second,) = left, right
     if symbol in ("**", "^") and str(second) != "1":
@@ -156,11 +158,18 @@ def _doubts(symbol: str, left: list[Term], right: list[Term]) -> Iterator[Doubt]
             f"In a formula, {first}{symbol}{second} has '{shared[0]}' only once. For its square, "
             f"write I({_as_code(Term(shared[:1]))}**2)."
         )
-    elif symbol == "/" and first.degree == 1:
-        for column in first.factors[0].metadata.get("expression", Expression.of_column("")).columns:
-            ratio = f"I({_as_code(first)} / {_as_code(second)})"
-            message = f"In a formula, {first}/{second} is '{first}' and its product with '{second}'"
-            yield Doubt(f"{message}. For their ratio, write {ratio}.", column)
+
+
+def _ratio_doubt(left: list[Term], right: Term) -> Doubt:
+    """Between categories, / nests one within the other, as it is meant to."""
+    top = " + ".join(map(_as_code, left))
+    top, bottom = f"({top})" if len(left) > 1 else top, _as_code(right)
+    factors = [factor for term in (*left, right) for factor in term.factors if factor.metadata]
+    return Doubt(
+        f"In a formula, {top}/{bottom} nests the right side within the left, and does not divide. "
+        f"For their ratio, write I({top} / {bottom}).",
+        tuple(name for factor in factors for name in factor.metadata["expression"].columns),
+    )
 
 
 def _as_code(term: Term) -> str:

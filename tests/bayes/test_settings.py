@@ -62,6 +62,8 @@ def test_a_prior_keeps_its_far_tail():
     assert is_supported(prior, x)
     assert space.function([], [space.log_density()])([x])[0] == pytest.approx(expected, rel=1e-6)
     assert Density(Target(model, ())).function(0)(np.array([x]))[0] == pytest.approx(expected, 1e-6)
+    slope = space.function([], [pt.grad(space.log_density(), space.point)])([-30.0])[0]
+    assert slope == pytest.approx(30 * 26, rel=1e-3)  # the tail is a normal's of precision 1 + 25
     # So the posterior is where the prior and the data meet, and not where the prior underflows.
     data = noisy_panel().assign(y=lambda d: -5 * d["z"] + 1e-2 * d["y"])
     fit = short_nuts(

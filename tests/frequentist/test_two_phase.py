@@ -10,6 +10,7 @@ import bayes_me as bme
 from tests.helpers import estimates, gql, ignoring, misread, poisson_ar
 
 RATES = np.array([[0.9, 0.1], [0.25, 0.75]])
+BY_READING = {"validation": "by-reading"}
 DESIGNS = {
     "reading": lambda d: 0.15 + 0.85 * d["W"],
     "reading and response": lambda d: np.where(d["W"] + d["y"] > 0, 0.9, 0.15),
@@ -29,7 +30,7 @@ def wilms(chance):
 
 def test_the_wilms_tumour_study_gives_the_odds_ratio_of_its_full_data():
     full = estimates(wilms(lambda d: 1).fit("gee2"))["instit[T.2]"]
-    fit = wilms(lambda d: np.where(d["instit"] == 2, 1, 0.3)).fit("gee2")
+    fit = wilms(lambda d: np.where(d["instit"] == 2, 1, 0.3)).fit("gee2", **BY_READING)
     found = fit.summary().loc["instit[T.2]"]
     assert abs(found["estimate"] - full) < found["se"] < 0.15
     assert fit.details["validation_weighted_by_reading"] == ["instit"]
@@ -67,7 +68,9 @@ def assert_recovered(fit):
     ("design", "level"), [*((name, "visit") for name in DESIGNS), ("reading", "subject")]
 )
 def test_weighted_estimates_recover_the_truth(design, level):
-    assert_recovered(study(15_000, DESIGNS[design], np.random.default_rng(0), level).fit("gee2"))
+    assert_recovered(
+        study(15_000, DESIGNS[design], np.random.default_rng(0), level).fit("gee2", **BY_READING)
+    )
 
 
 def test_a_known_matrix_needs_no_validated_row():
@@ -93,11 +96,13 @@ def test_a_choice_by_other_visits_warns():
 def test_the_influence_carries_the_estimated_weights():
     """A subject's influence is about the change from leaving it out, through all three stages."""
     model = study(3000, DESIGNS["reading"], np.random.default_rng(1))
-    fit, data = model.fit("gee2"), model._data.source
+    fit, data = model.fit("gee2", **BY_READING), model._data.source
     for subject in range(5):
         change = (
             fit.summary()["estimate"]
-            - model.replace(data=data[data["id"] != subject]).fit("gee2").summary()["estimate"]
+            - model.replace(data=data[data["id"] != subject])
+            .fit("gee2", **BY_READING)
+            .summary()["estimate"]
         )
         scale = np.abs(fit.influence.loc[subject]).max()
         np.testing.assert_allclose(change, fit.influence.loc[subject], atol=0.06 * scale)
@@ -144,3 +149,33 @@ def test_gql_leaves_such_values_out_or_refuses(more):
     with pytest.warns(bme.SpecificationWarning, match="first readings alone"):
         assert_slope(gql(model(sd=0.6)))
     assert_slope(gql(counts(more, lambda d: d["y"] > 2)()))
+
+
+def test_weights_are_announced_and_can_be_declined():
+    """One clinic is validated. Its truths are higher, which looks like a choice by reading."""
+    rng = np.random.default_rng(0)
+    clinic = rng.integers(0, 3, 6000)
+    truth = (rng.random(6000) < expit(clinic - 1.5)) * 1
+    data = pd.DataFrame({"id": range(6000), "S": misread(truth, RATES, rng)})
+    data["Y"] = np.where(clinic == 0, truth, np.nan)
+    errors = {"S": bme.Misclassified(truth="Y")}
+    model = bme.Ordinal("S ~ 1", data, subject="id", errors=errors, association="independence")
+    with pytest.warns(bme.SpecificationWarning, match="validation='random'"):
+        model.fit("gee2")
+    found = model.fit("gee2", validation="random").summary().loc["S>=1"]
+    assert abs(found["estimate"] - np.log(truth.mean() / (1 - truth.mean()))) < 3 * found["se"]
+
+
+def test_validation_at_the_first_visit_is_no_choice_by_reading():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(6000) // 3, "t": np.arange(6000) % 3})
+    x = rng.normal(0.4 * data["t"], 0.7)
+    high, is_first = (x > 0.5) * 1, data["t"] == 0
+    data = data.assign(w=rng.normal(x, 0.4), y=rng.poisson(np.exp(0.6 * x)))
+    data = data.assign(W=misread(high, RATES, rng), b=rng.random(6000) < expit(high - 0.5))
+    data = data.assign(v=np.where(is_first, x, np.nan), X=np.where(is_first, high, np.nan))
+    errors, fixed = {"w": bme.Classical(truth="v")}, {"rho": 0, "var_subject": 0}
+    assert_slope(gql(poisson_ar(data, "y ~ w", errors=errors, fixed=fixed)))
+    errors = {"W": bme.Misclassified(truth="X")}
+    fit = bme.Ordinal("b ~ W", data, subject="id", time="t", errors=errors).fit("gee2")
+    assert "validation_weighted_by_reading" not in fit.details

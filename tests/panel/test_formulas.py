@@ -261,6 +261,9 @@ def test_other_terms_that_mix_rows_are_refused_for_new_ones(term, data):
         ("x - z", "I(a - z)"),
         ("x - 5", "I(a - 5)"),
         ("x/z", "I(x / z)"),
+        ("x + 1/p", "I(1 / p)"),
+        ("(x + z)/2", "I((x + z) / 2)"),
+        ("I((x > 0) & (z > 0) == 0)", "Bracket each condition"),
         ("I(x / (10^3))", "write **"),
         ("I(z * np.max(x, 0))", "np.maximum"),
     ],
@@ -272,7 +275,17 @@ def test_operators_that_are_not_arithmetic_warn(terms, advice, data):
     assert advice in mcem(model).warnings[0]
 
 
-@pytest.mark.parametrize("terms", ["(x + z + p)**2 - x:z", "g/x", "x*g - 1", "x + x %in% g - x"])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "(x + z + p)**2 - x:z",
+        "g/x",
+        "x/g",
+        "I(((x > 0) & (z > 0)) == 0)",
+        "x*g - 1",
+        "x + x %in% g - x",
+    ],
+)
 def test_their_proper_use_does_not(terms, data):
     assert glmm(data, f"y ~ {terms}")._notes == ()
 
@@ -339,3 +352,12 @@ def test_the_response_may_be_a_function_of_columns(data, tmp_path):
         glmm(data, "log(n) ~ x")
     with pytest.raises(bme.SpecificationError, match="true value of 'x'"):
         glmm(data, "I(y - x) ~ x", errors={"x": bme.Classical(sd=0.1)})
+
+
+def test_a_part_of_the_response_may_be_its_trials_or_its_offset(data):
+    data = data.assign(size=data["n"] + 3, share=data["n"] / (data["n"] + 3))
+    options = {"family": "binomial", "trials": "size", "covariance": None}
+    advised, plain = (glmm(data, f"{y} ~ x", **options) for y in ("np.round(share * size)", "n"))
+    assert estimates(mcem(advised)) == pytest.approx(estimates(mcem(plain)))
+    with pytest.raises(bme.SpecificationError, match="Remove 'y'"):
+        glmm(data, "log(y + 99) ~ x", offset="y")

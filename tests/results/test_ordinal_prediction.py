@@ -65,7 +65,8 @@ def enumerate_paths(fit, rows):
 
 
 def test_true_categories_predictions_and_likelihoods_equal_sums_over_paths(study, fit):
-    truth, fitted = fit.true_values(), fit.predict(**FEW)["estimate"]
+    with on_fitted_rows():
+        truth, fitted = fit.true_values(), fit.predict(**FEW)["estimate"]
     given, readings = fit._after.logliks(fit._after.complete.centre[None])
     for subject, rows in study.data[study.data["ID"] % 60 == 0].groupby("ID"):
         total, covariate, x, y, new = enumerate_paths(fit, rows)

@@ -40,6 +40,25 @@ def test_files_of_every_version_and_python_open_with_the_same_answers(path):
     assert fit.plot().figure
 
 
+@pytest.mark.parametrize(
+    ("name", "grid", "method"),
+    [
+        ("glmm", {"w": {"sd": [0.1]}}, "mcem"),
+        ("counts", {"x1": {"sd": [0.1]}}, "gql"),
+        ("ordinal", {"S": {"rate": [0.05]}}, "gee2"),
+    ],
+)
+def test_a_saved_sensitivity_analysis_resumes(name, grid, method, tmp_path):
+    """A checkpoint knows its model by the printout and the data, so neither may change."""
+    settings = {"n_visits": 3, "family": "gaussian"} if name == "glmm" else {}
+    model = getattr(bme.studies, f"simulate_{name}")(40, seed=0, **settings).model()
+    saved = (FOLDER / f"v1-sensitivity-{name}.jsonl").read_bytes()
+    (path := tmp_path / "copy.jsonl").write_bytes(saved)
+    with ignoring(bme.BayesMeWarning):
+        bme.sensitivity(model, grid, method, checkpoint=path, progress=False)
+    assert path.read_bytes() == saved
+
+
 def test_a_saved_study_opens_whole():
     study = bme.studies.load_study(FOLDER / "v1-study.jsonl")
     np.testing.assert_allclose(study.summary(), json.loads((FOLDER / "v1-study.json").read_text()))
@@ -208,7 +227,8 @@ def test_a_formula_in_a_file_may_call_only_listed_functions(saved, term, argumen
     description["model"][argument] = (
         "y ~ x1 + x2 + " if argument == "formula" else ""
     ) + term.format(marker)
-    tree = xr.load_datatree(saved)
+    with xr.open_datatree(saved) as opened:
+        tree = opened.load()
     text = np.frombuffer(json.dumps(description).encode(), dtype=np.uint8)
     tree["bayes_me"] = xr.DataTree(
         tree["bayes_me"].to_dataset().drop_vars("description").assign(description=("n", text))

@@ -42,11 +42,13 @@ class Gee2Options:
     tol: float = 1e-8
     max_iter: int = 100
     paths: str = "auto"
+    validation: str = "auto"
 
     def __post_init__(self) -> None:
         require_tolerance(self.tol)
         require_count("max_iter", self.max_iter)
         require_choice("value of paths", self.paths, ["auto", "exact", "pairwise"])
+        require_choice("value of validation", self.validation, ["auto", "by-reading", "random"])
 
 
 def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estimate:
@@ -57,7 +59,7 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
     """
     equations = _choose_equations(problem, options.paths)
     variables = problem.response, *problem.covariates
-    samplings = [find_sampling(problem, readings) for readings in variables]
+    samplings = [find_sampling(problem, readings, options.validation) for readings in variables]
     rates = [
         find_rates(readings, problem.subject, sampling, tol=options.tol, max_iter=options.max_iter)
         for readings, sampling in zip(variables, samplings, strict=True)

@@ -27,6 +27,8 @@ class Problem:
         (rows,) Sorted codes from 0.
     used
         (rows,) The rows that enter the equations. The others may still inform the rates.
+    schedule
+        (rows, any) When each row was taken.
     covariates
         The misclassified ones, with those that are constant within a subject first.
     design
@@ -43,6 +45,7 @@ class Problem:
 
     subject: Array
     used: Array
+    schedule: Array
     response: Readings
     covariates: tuple[Readings, ...]
     design: Array

@@ -20,6 +20,10 @@ from bayes_me.panel.categories import MISSING
 from bayes_me.panel.readings import Readings
 
 _USE_NUTS = "Fit by NUTS, which holds however the rows were chosen from what was recorded."
+_IF_NOT = (
+    "If the readings played no part, as when one clinic was validated, pass validation='random', "
+    "or put what did decide in the formula."
+)
 
 
 @dataclass(frozen=True)
@@ -51,15 +55,19 @@ class Sampling:
         return replace(self, warnings=(SpecificationWarning(message),))
 
 
-def find_sampling(problem: Problem, readings: Readings) -> Sampling:
-    """Equal weights, unless the choice of validated rows depends on this column's readings."""
+def find_sampling(problem: Problem, readings: Readings, stated: str) -> Sampling:
+    """Equal weights, unless the choice of validated rows depends on this column's readings.
+
+    ``stated`` is the option ``validation``.
+    """
     rows = np.flatnonzero(readings.reading != MISSING)
     chosen = readings.validated[rows]
-    if chosen.all() or not chosen.any():
+    if stated == "random" or chosen.all() or not chosen.any():
         return Sampling.equal(problem)
     terms = _Terms(problem, readings, rows)
     harmless = Choice.given(terms.others, chosen, problem.subject[rows])
-    if min(harmless.p_value(terms.own), harmless.p_value(terms.by_readings)) >= SUSPECTED:
+    p_value = min(harmless.p_value(terms.own), harmless.p_value(terms.by_readings))
+    if stated == "auto" and p_value >= SUSPECTED:
         return Sampling.equal(problem)
 
     lead = f"The validated rows of {readings.name!r} seem to be chosen by their readings"
@@ -81,7 +89,7 @@ def find_sampling(problem: Problem, readings: Readings) -> Sampling:
             f"{listing(levels)} has none, so GEE2 cannot weigh them."
         )
         if np.exp(-harmless.chance[never].sum()) < CERTAIN:
-            raise DataError(f"{finding} {_USE_NUTS}")
+            raise DataError(f"{finding} {_USE_NUTS} {_IF_NOT}")
         return Sampling.equal(problem).warning(
             f"{finding} Its estimates may be biased. {_USE_NUTS}"
         )
@@ -93,7 +101,13 @@ def find_sampling(problem: Problem, readings: Readings) -> Sampling:
             f"weights allow for a row's own reading only, so its estimates may be biased. "
             f"{_USE_NUTS}"
         )
-    return sampling
+    if stated == "by-reading":
+        return sampling
+    # A choice by anything that goes with the truth, and is not in the model, looks the same.
+    return sampling.warning(
+        f"{lead}, as in a two-phase study, so GEE2 weighs them by their sampling fractions. Pass "
+        f"validation='by-reading' to confirm that. {_IF_NOT}"
+    )
 
 
 def _weights(problem: Problem, rows: Array, choice: Choice, n_others: int) -> Sampling:
@@ -111,7 +125,7 @@ class _Terms:
     Attributes
     ----------
     others
-        The covariates, and the other columns' readings: on the row, and over the subject.
+        The covariates, the time, and the other columns' readings: on the row, and over the subject.
     own
         The row's reading. It is centred, which keeps the weights around one.
     by_readings, by_covariates
@@ -137,7 +151,7 @@ class _Terms:
         of_subject = [x for each in on_row for x in (totals(each) / n_rows, totals(each) > 0)]
         covariates = centred([problem.design[:, 0, 0], readings.rate_design.values])
         own = _indicators(readings)
-        self.others = np.hstack([covariates, centred(on_row + of_subject)])
+        self.others = np.hstack([covariates, centred([*on_row, *of_subject, problem.schedule])])
         self.own = centred([own[:, 1:]])
         # A constant truth has one reading, but the choice may rest on any visit's response.
         self.by_readings = _products(self.own, centred(on_row + of_subject * readings.per_subject))

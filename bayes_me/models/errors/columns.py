@@ -133,9 +133,10 @@ def _row_sd(
         return np.ones(panel.n_rows)
     if argument == "reliability":
         return np.full(panel.n_rows, float(size < 1))
-    values = (
-        size_column(panel.frame, size) if isinstance(size, str) else np.full(panel.n_rows, size)
-    )
+    if isinstance(size, str):
+        values = size_column(panel.frame, size)
+    else:
+        values = np.full(panel.n_rows, size, dtype=float)
     if np.isnan(values).all():
         raise DataError(f"Column {size!r} gives the error's size, but is missing in every row.")
     if (lost := np.isnan(values) & ~np.isnan(readings).all(axis=1)).any():

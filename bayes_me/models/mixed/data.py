@@ -14,7 +14,13 @@ from bayes_me.models.errors.needs import Needs, find_needs
 from bayes_me.models.errors.statements import ContinuousError
 from bayes_me.panel.design import Design, build_design, require_full_rank
 from bayes_me.panel.doubts import panel_warnings
-from bayes_me.panel.formula import Terms, parse_expression, parse_formula, refuse_uncertain
+from bayes_me.panel.formula import (
+    Terms,
+    parse_expression,
+    parse_formula,
+    refuse_response,
+    refuse_uncertain,
+)
 from bayes_me.panel.frame import select_columns
 from bayes_me.panel.measurements import Measurements
 from bayes_me.panel.panel import (
@@ -148,15 +154,15 @@ def prepare(
     ``sequence`` is as in `build_panel`.
     """
     left, terms = parse_formula(formula)
-    response, outcomes = left.text, [name for name in left.columns if name not in terms.columns]
+    response = left.text
     refuse_errors_within(left, errors)
     _check_keys(errors, response, terms)
     errors = {name: errors[name] for name in terms.columns if name in errors}
     needs = find_needs(errors, terms)
     offset_terms = [] if offset is None else [parse_expression(offset, "offset=")]
     side_terms = [*side_terms, *offset_terms]
-    refuse_uncertain([*side_terms, *pair_terms], [*outcomes, *errors, *needs.records])
-    refuse_uncertain(needs.formulas, outcomes)
+    refuse_uncertain([*side_terms, *pair_terms], [*errors, *needs.records])
+    refuse_response([*side_terms, *pair_terms, *needs.formulas], left)
 
     formulas = [*side_terms, *needs.formulas]
     read = [name for name in terms.columns if name not in errors]

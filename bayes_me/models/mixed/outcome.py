@@ -134,9 +134,8 @@ def read_outcome(data: MixedData, family: str, trials: str | None = None) -> Out
 
 def _refuse_proportions(column: pd.Series, trials: str) -> None:
     if column.dtype == float and column.between(0, 1).all() and (column % 1 > 0).any():
-        successes = f"np.round(`{column.name}` * `{trials}`)".replace(
-            "`", "`" * (" " in f"{column.name}{trials}")
-        )
+        share, total = (x if x.isidentifier() else f"`{x}`" for x in (str(column.name), trials))
+        successes = f"np.round({share} * {total})"
         raise DataError(
             f"{column.name!r} holds proportions, and a binomial response is the number of "
             f"successes. Write {successes} left of ~, with family='binomial' and trials={trials!r}."

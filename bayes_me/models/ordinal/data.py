@@ -16,7 +16,13 @@ from bayes_me.models.ordinal.readings import read_column, spread_over_subject
 from bayes_me.panel.categories import MISSING, decode, require_every_level
 from bayes_me.panel.design import Design, Scaling, build_design, require_full_rank
 from bayes_me.panel.doubts import panel_warnings
-from bayes_me.panel.formula import Terms, parse_formula, parse_terms, refuse_uncertain
+from bayes_me.panel.formula import (
+    Terms,
+    parse_formula,
+    parse_terms,
+    refuse_response,
+    refuse_uncertain,
+)
 from bayes_me.panel.frame import plain_column, plain_label, select_columns
 from bayes_me.panel.limits import MAX_STATES, check_design
 from bayes_me.panel.panel import (
@@ -196,7 +202,8 @@ def prepare(
     }
     side_terms = [pair_terms, *exposure.values()]
     side_terms += [parse_terms(e.formula, "formula=") for e in errors.values() if e.formula]
-    refuse_uncertain(side_terms, [*(set(left.columns) - set(terms.columns)), *records])
+    refuse_uncertain(side_terms, records)
+    refuse_response(side_terms, left)
 
     pair_columns = [name for name in pair_terms.columns if name not in PAIR_COLUMNS]
     read = [name for t in [terms, *side_terms[1:]] for name in t.columns] + pair_columns

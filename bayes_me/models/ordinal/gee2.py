@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, SpecificationWarning
 from bayes_me.frequentist.gee2.problem import Problem
+from bayes_me.frequentist.selection import schedule_terms
 from bayes_me.models.ordinal.association import association_design, no_repeats_warning
 from bayes_me.models.ordinal.data import OrdinalData, known_codes, observed_design
 from bayes_me.panel.categories import MISSING, require_every_level
@@ -53,6 +54,7 @@ def gee2_problem(
     problem = Problem(
         subject=data.panel.subject,
         used=used,
+        schedule=schedule_terms(data.panel),
         response=data.response,
         covariates=data.covariates,
         design=data.scaling.apply(data.design).reshape(shape),

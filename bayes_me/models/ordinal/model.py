@@ -46,8 +46,9 @@ class Ordinal(Model):
         logit P(Y_ij >= k) = threshold_k + X_ij' beta_x + Z_ij' beta_z
 
     Y and X are the true categories. The coefficients are population-averaged under both methods,
-    ``fit("nuts")`` and ``fit("gee2")``. The options of GEE2 are ``tol=1e-8``, ``max_iter=100``
-    and ``paths="auto"`` (or ``"exact"``, ``"pairwise"``).
+    ``fit("nuts")`` and ``fit("gee2")``. The options of GEE2 are ``tol=1e-8``, ``max_iter=100``,
+    ``paths="auto"`` (or ``"exact"``, ``"pairwise"``) and ``validation="auto"`` (or
+    ``"by-reading"``, ``"random"``), which says how the validated rows were chosen.
 
     Parameters
     ----------

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from bayes_me._types import Array
 from bayes_me.exceptions import DataError, SpecificationWarning
-from bayes_me.frequentist.selection import CERTAIN, SUSPECTED, Choice
+from bayes_me.frequentist.selection import CERTAIN, SUSPECTED, Choice, in_bands, schedule_terms
 from bayes_me.models.mixed.data import MixedData
 from bayes_me.panel.measurements import Measurements, mean_by
 
@@ -35,8 +36,8 @@ def without_selection(
             message = f"{lead}, so GQL uses the first readings alone. {_USE_LIKELIHOOD}"
             warnings.append(SpecificationWarning(message))
         elif p_value < SUSPECTED:
-            message = f"{lead}, which biases GQL's estimate of the error. {_USE_LIKELIHOOD}"
-            if p_value < CERTAIN:
+            message = f"{lead}, which would bias GQL's estimate of the error. {_USE_LIKELIHOOD}"
+            if p_value < CERTAIN and _readings_are_off(given, first):
                 raise DataError(f"{message} Fit by one of those, or state the error's size.")
             warnings.append(SpecificationWarning(message))
         covariates.append(given)
@@ -60,15 +61,23 @@ def _p_value(given: Measurements, first: int, data: MixedData, counts: Array) ->
         return 1.0
     on_row = data.on_all_rows(counts + 1.0)
     of_subject = mean_by(on_row, subject)[subject]
-    others = [given.exposure.values[rows], _in_bands(on_row[rows]), _in_bands(of_subject[rows])]
+    others = [given.exposure.values[rows], in_bands(on_row[rows]), in_bands(of_subject[rows])]
+    others.append(schedule_terms(data.panel)[rows])
     rank = pd.Series(reading[rows]).rank(pct=True).to_numpy() - 0.5
     choice = Choice.given(np.hstack(others), chosen[rows], subject[rows])
     return choice.p_value(np.column_stack([rank, rank**2]))
 
 
-def _in_bands(values: Array) -> Array:
-    """(rows, at most 12) Whether a value is above each of some quantiles."""
-    return values[:, None] > np.unique(np.quantile(values, np.linspace(0, 0.95, 12)))
+def _readings_are_off(given: Measurements, first: int) -> bool:
+    """Whether the first readings clearly differ, on average, from the values that check them.
+
+    Rows that were chosen by something else, such as a clinic with high true values, show no such
+    regression to the mean.
+    """
+    checks = np.column_stack([np.delete(given.unbiased, first, axis=1), given.truth])
+    gaps = mean_by(given.unbiased[:, first], given.unit) - mean_by(checks, given.unit)
+    totals = np.bincount(given.subject, np.nan_to_num(gaps)[given.unit])
+    return bool(2 * ndtr(-abs(totals.sum()) / (np.linalg.norm(totals) + 1e-300)) < SUSPECTED)
 
 
 def _first_readings(given: Measurements, first: int) -> Measurements:
