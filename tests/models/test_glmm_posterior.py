@@ -61,7 +61,7 @@ def test_a_posterior_that_piles_up_at_zero_or_follows_its_prior_warns():
     with ignoring(bme.IdentificationWarning):
         messages = " ".join(short_nuts(glmm(data, "y ~ flag", family="bernoulli")).warnings)
     assert "'var_subject' piles up at its lower limit" in messages
-    assert "say little about 'flag', as when a term separates" in messages
+    assert "say little about 'flag'. The posterior" in messages
 
 
 @pytest.mark.parametrize("make", [cattle, ohio])

@@ -240,7 +240,7 @@ def test_separation_and_an_association_at_zero_are_named():
     with pytest.warns(bme.IdentificationWarning) as caught:
         short_nuts(ordinal(data, "S ~ flag + treatment", errors=None))
     messages = " ".join(str(w.message) for w in caught)
-    assert "little about 'flag', as when" in messages
+    assert "little about 'flag'. The posterior" in messages
     assert "'association[Intercept]' is at its lower limit" in messages
 
 

@@ -15,7 +15,10 @@ from tests.models.test_error_layer import CASES, SECOND_ORDER
 from tests.oracles.counts import path_logp
 from tests.oracles.mixed import Covariate, effect_cov, given_records, normal_grid
 
-pytestmark = pytest.mark.slow
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:The prediction for a fitted row uses its own response"),
+]
 
 W = [Covariate("w", ["w"])]
 FEW = {"draws": 20}
