@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_me.models.ordinal.model import Ordinal
+from bayes_me.api.ordinal import Ordinal
 from bayes_me.results.comparison import Comparison, compare
 from bayes_me.studies.ordinal_design import simulate_ordinal
 

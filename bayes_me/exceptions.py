@@ -89,9 +89,9 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and isfinite(value)
 
 
-def require_tolerance(tol: object) -> None:
-    if not (isinstance(tol, Real) and 0 < float(tol) < 1):
-        raise SpecificationError(f"tol must be a number between 0 and 1, not {tol!r}.")
+def require_fraction(name: str, value: object) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise SpecificationError(f"{name} must be between 0 and 1, not {value!r}.")
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

@@ -8,7 +8,7 @@ import pytest
 
 import bayes_me as bme
 from bayes_me.batch.job import read_job
-from bayes_me.panel.vocabulary import FUNCTIONS
+from bayes_me.specification.vocabulary import FUNCTIONS
 from tests.helpers import ignoring
 
 ROOT = Path(__file__).parents[1]

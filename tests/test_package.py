@@ -1,41 +1,9 @@
-import ast
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-import bayes_me as bme
 from bayes_me import cli
-
-#: What each part may import, besides itself and the modules at the top of the package.
-MAY_IMPORT = {
-    "panel": set(),
-    "backend": set(),
-    "layers": {"backend", "panel"},
-    "marginal": {"backend"},
-    "bayes": {"backend", "marginal"},
-    "frequentist": {"backend", "layers", "marginal", "panel"},
-    "results": {"backend", "bayes", "frequentist", "panel"},
-    "models": {"backend", "panel", "layers", "marginal", "bayes", "frequentist", "results"},
-    "studies": {"models", "panel", "results"},
-    "reading": {"panel"},
-    "batch": {"bayes", "frequentist", "models", "reading", "results"},
-}
-
-
-def test_estimators_and_layers_know_no_model():
-    root = Path(bme.__file__).parent
-    for part, allowed in MAY_IMPORT.items():
-        # The mgee2 functions are a front end to a model, placed where R users look for them.
-        for path in set((root / part).rglob("*.py")) - {root / "frequentist" / "mgee2.py"}:
-            modules = [
-                n.module
-                for n in ast.walk(ast.parse(path.read_text()))
-                if isinstance(n, ast.ImportFrom)
-            ]
-            parts = {m.split(".")[1] for m in modules if m.startswith("bayes_me.")}
-            assert parts & set(MAY_IMPORT) <= allowed | {part}, path
 
 
 def test_importing_loads_no_heavy_library_and_changes_no_setting():

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from bayes_me._types import Array
 from bayes_me.backend.machine import Code
 from bayes_me.backend.recorder import Call, Cells, Instruction, Recorder, first_address
+from bayes_me.types import Array
 
 
 class Assembly:

@@ -12,10 +12,10 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 
-from bayes_me._types import Tensor
 from bayes_me.backend import banded
 from bayes_me.backend.compat import PortableOp
 from bayes_me.backend.kernel_op import kernel_argument
+from bayes_me.types import Tensor
 
 
 class BandOp(PortableOp):

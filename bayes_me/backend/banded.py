@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from bayes_me._types import Array
 from bayes_me.backend.kernel_op import jit
+from bayes_me.types import Array
 
 
 @jit

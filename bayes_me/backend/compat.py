@@ -10,8 +10,9 @@ from typing import Any
 
 import xarray as xr
 from pytensor.graph.op import Op
+from pytensor.tensor.exceptions import ShapeError
 
-from bayes_me._types import Tensor
+from bayes_me.types import Tensor
 
 
 class PortableOp(Op):
@@ -21,7 +22,7 @@ class PortableOp(Op):
         raise NotImplementedError
 
     def shapes(self, node: Any, input_shapes: list[Any]) -> list[Any]:
-        raise NotImplementedError
+        raise ShapeError  # PyTensor then reads them off the outputs
 
     def _pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
         return self.gradients(list(inputs), list(cotangents))

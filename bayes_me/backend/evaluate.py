@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 import scipy.special
 from pytensor.compile.builders import OpFromGraph
 from pytensor.tensor.blockwise import Blockwise
@@ -21,8 +22,8 @@ from pytensor.tensor.shape import Shape
 from pytensor.tensor.subtensor import AdvancedIncSubtensor
 from scipy.sparse import csr_array
 
-from bayes_me._types import Array, Tensor
 from bayes_me.backend.program import Program, simplified
+from bayes_me.types import Array, Tensor
 
 
 class NumpyFunction:
@@ -234,3 +235,11 @@ def _add_at(op: Any, node: Any) -> Callable[..., Any]:
         return base + (summing(len(base)) @ values.reshape(len(groups), -1)).reshape(base.shape)
 
     return add_at if base.dtype == "float64" else general
+
+
+def directional(output: Tensor, wrt: Tensor, direction: Tensor) -> Tensor:
+    """The derivative of ``output`` as ``wrt`` moves along ``direction``."""
+    # The pullback is linear in its cotangent, so differentiating it again pushes forward.
+    cotangent = pt.ones_like(output)
+    pulled = pt.grad(None, wrt, known_grads={output: cotangent})
+    return pt.grad(None, cotangent, known_grads={pulled: direction})

@@ -2,6 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -11,15 +14,30 @@ from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.dispatch import numba_funcify
 
-from bayes_me._types import Tensor
 from bayes_me.backend.compat import PortableOp
+from bayes_me.types import Tensor
 
 # Sums may be reordered so that loops vectorise, but infinities and NaN keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-#: Decorates a kernel. Without the GIL, chains run side by side.
-jit = numba.njit(cache=True, nogil=True, **_OPTIONS)
 #: Decorates a part of a kernel that is too short to pay for a call.
 inlined = numba.njit(inline="always", **_OPTIONS)
+
+
+@cache
+def kernel_digest(package: Path = Path(__file__).parents[1]) -> str:
+    """Of every file that has a kernel or a part of one."""
+    texts = (path.read_bytes() for path in sorted(package.rglob("*.py")))
+    return sha256(b"".join(x for x in texts if b"@jit" in x or b"@inlined" in x)).hexdigest()[:12]
+
+
+def jit(kernel: Callable[..., Any]) -> Any:
+    """Compile a kernel once for each installation. Without the GIL, chains run side by side.
+
+    Numba renews its cache only when the kernel's own file changes, and would keep old copies of
+    the kernels that it calls. It files each under its name, so the name gets the digest.
+    """
+    kernel.__qualname__ += f"_{kernel_digest()}"
+    return numba.njit(cache=True, nogil=True, **_OPTIONS)(kernel)
 
 
 @dataclass(frozen=True, eq=False)

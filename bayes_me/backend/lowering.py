@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from pytensor.tensor.subtensor import indices_from_subtensor
 
-from bayes_me._types import Array
 from bayes_me.backend.evaluate import numpy_call
 from bayes_me.backend.machine import Code
 from bayes_me.backend.recorder import Cells, Operand, Recorder, rearranged
+from bayes_me.types import Array
 
 _MAY_OVERFLOW = {"Add", "Sub", "Mul", "Neg", "Abs", "Sqr", "Pow"}
 

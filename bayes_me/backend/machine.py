@@ -5,13 +5,9 @@ from enum import IntEnum, auto
 
 import numpy as np
 
-from bayes_me._types import Array
 from bayes_me.backend import banded
 from bayes_me.backend.kernel_op import inlined, jit
-
-#: Numba notices a change to this file alone, so its cache would keep old routines of `banded`.
-#: A test makes this digest follow them.
-BANDED_DIGEST = "7c1f4c750503"
+from bayes_me.types import Array
 
 
 class Code(IntEnum):

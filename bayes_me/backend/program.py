@@ -9,10 +9,10 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer, node_rewriter, out2in
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
-from bayes_me._types import Tensor
 from bayes_me.backend.kernel_op import KernelGradient, KernelValue
+from bayes_me.types import Tensor
 
 
 class Step(NamedTuple):
@@ -85,6 +85,19 @@ class Program:
         )
 
 
+def substituted(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
+    """The graphs with other inputs, sharing all that does not depend on those.
+
+    PyTensor's ``graph_replace`` may copy a random variable, which its model then no longer knows.
+    """
+    new = {old: old.type.filter_variable(value) for old, value in replacements.items()}
+    for node in toposort(outputs):
+        if any(variable in new for variable in node.inputs):
+            copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+            new.update(zip(node.outputs, copy.outputs, strict=True))
+    return [new.get(output, output) for output in outputs]
+
+
 def stabilised(output: Tensor) -> Tensor:
     """A copy of a graph in its numerically stable form. Apply this before differentiating."""
     stable = rewrite_graph(clone_replace(output), include=("canonicalize", "stabilize"))
@@ -106,11 +119,15 @@ def _finite_log_erfc(_: Any, node: Any) -> list[Tensor] | None:
 def simplified(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Program:
     """The program of a rewritten copy. Graphs that are written in a stable form need none."""
     fresh = {variable: variable.type() for variable in inputs}
-    graph = FunctionGraph(outputs=clone_replace(list(outputs), fresh), clone=False)
+    return Program(list(fresh.values()), rewritten(outputs, fresh))
+
+
+def rewritten(outputs: Sequence[Tensor], replace: Any = None) -> list[Tensor]:
+    graph = FunctionGraph(outputs=clone_replace(list(outputs), replace), clone=False)
     rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize"), clone=False)
     MergeOptimizer().rewrite(graph)
     _share_kernel_passes(graph)
-    return Program(list(fresh.values()), graph.outputs)
+    return graph.outputs
 
 
 def _share_kernel_passes(graph: Any) -> None:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_me._types import Array
 from bayes_me.backend.machine import Code
+from bayes_me.types import Array
 
 _SHORTEST_LANE, _MOST_LANES = 48, 200
 #: The addresses of the constants 0 and 1.

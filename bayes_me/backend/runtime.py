@@ -1,5 +1,6 @@
 """The settings under which graphs are built and run."""
 
+import importlib
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -33,3 +34,13 @@ def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Argum
             return function(*positional, **named)
 
     return precise
+
+
+class _Tensors:
+    """``pytensor.tensor``, imported on first use. Stating a model should not wait for it."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib.import_module("pytensor.tensor"), name)
+
+
+pt: Any = _Tensors()

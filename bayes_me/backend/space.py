@@ -1,6 +1,9 @@
 """The free variables of a PyMC model as one unconstrained vector."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,60 +13,100 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 
-from bayes_me._types import Array, Tensor
 from bayes_me.backend.evaluate import NumpyFunction, plain_function
-from bayes_me.backend.program import Program, stabilised
+from bayes_me.backend.program import Program, rewritten, stabilised
 from bayes_me.backend.tape import Tape
-from bayes_me.target import Target
+from bayes_me.types import Array, Tensor
 
 
 class Space:
     """``point`` is that vector as an input of graphs, and ``start`` its first value.
 
-    ``givens`` has each free variable as a graph of the point.
+    Attributes
+    ----------
+    variables
+        The model's unconstrained values.
+    givens
+        Leads from its free random variables to the point, as a `Program` takes it.
     """
 
-    def __init__(self, target: Target) -> None:
-        model = self._model = target.model
+    def __init__(self, model: Any, start: Mapping[str, Array] | None = None) -> None:
+        self.model, self.variables, self._free = model, [*model.value_vars], [*model.free_RVs]
         graphs = make_initial_point_expression(
             free_rvs=model.free_RVs,
             rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies={model[name]: value for name, value in target.start.items()},
+            initval_strategies={model[name]: value for name, value in (start or {}).items()},
             return_transformed=True,
         )
-        starts = plain_function([], graphs)()
-        self.start = np.concatenate([np.empty(0), *(value.ravel() for value in starts)])
-        self.point = pt.tensor("point", dtype="float64", shape=self.start.shape)
-        ends = np.cumsum([value.size for value in starts]).tolist()
-        parts = {
-            variable: self.point[end - value.size : end].reshape(value.shape).astype(variable.dtype)
-            for variable, value, end in zip(model.value_vars, starts, ends, strict=True)
-        }
-        self._parts, values = parts, model.replace_rvs_by_values(model.free_RVs)
-        self.givens = dict(zip(model.free_RVs, clone_replace(values, parts), strict=True))
+        self._starts = plain_function([], graphs)()
+        self._parts = [
+            pt.tensor(dtype=v.dtype, shape=x.shape)
+            for v, x in zip(self.variables, self._starts, strict=True)
+        ]
+        self._values = self._of_parts(model.replace_rvs_by_values(self._free))
+        self._lay_out()
+
+    def with_flat(self, variable: Tensor, size: int) -> "Space":
+        """With a vector under a flat prior, which the model has gained since."""
+        (logp, slope) = self.log_density
+        other = copy(self)
+        part = pt.tensor(dtype="float64", shape=(size,))
+        other.variables, other._free = [*self.model.value_vars], [*self._free, variable]
+        other._starts, other._parts = [*self._starts, np.zeros(size)], [*self._parts, part]
+        other._values = [*self._values, part]
+        other.log_density = (logp, pt.concatenate([slope, np.zeros(size)]))
+        other._lay_out()
+        return other
+
+    def split(self, point: Tensor) -> list[Tensor]:
+        """The values of the ``variables``, from an array or a graph."""
+        ends = np.cumsum([x.size for x in self._starts]).tolist()
+        return [
+            point[end - x.size : end].reshape(x.shape)
+            for x, end in zip(self._starts, ends, strict=True)
+        ]
 
     def program(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Program:
         """From the point and these inputs to graphs of the model's random variables."""
-        return Program([self.point, *inputs], outputs, self.givens)
+        program = Program([self.point, *inputs], outputs, self.givens)
+        if any(isinstance(value, np.random.Generator) for value in program.constants):
+            raise RuntimeError("The graph has a random variable that is not the model's.")
+        return program
 
     def function(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> NumpyFunction:
         return NumpyFunction(self.program(inputs, outputs))
 
-    def gradients(self, total: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-        """Of a graph of the model's random variables, in the point and in another input."""
-        variables, ignore = list(self.givens), {"disconnected_inputs": "ignore"}
-        *slopes, by_other = pt.grad(
-            total, [*variables, other], consider_constant=variables, **ignore
-        )
-        known = dict(zip(self.givens.values(), slopes, strict=True))
-        return pt.grad(None, self.point, known_grads=known), by_other
+    def gradients(self, total: Tensor, *others: Tensor) -> list[Tensor]:
+        """Of a graph of the model's random variables: in the point, and in any other inputs."""
+        free, ignore = self._free, {"disconnected_inputs": "ignore"}
+        slopes = pt.grad(total, [*free, *others], consider_constant=free, **ignore)
+        known = dict(zip(self._values, slopes, strict=False))
+        return [_flat(pt.grad(None, self._parts, known_grads=known)), *slopes[len(free) :]]
 
-    def log_density(self) -> Tensor:
-        """The model's, with the Jacobians of its transforms. It is -inf where it is undefined."""
-        graph = FunctionGraph(outputs=[clone_replace(self._model.logp(), self._parts)], clone=False)
+    @cached_property
+    def log_density(self) -> tuple[Tensor, Tensor]:
+        """That of the free and observed variables, and its gradient. It has the Jacobians of the
+        transforms but no potential, and is -inf where it is undefined."""
+        logp = self.model.logp([*self._free, *self.model.observed_RVs])
+        graph = FunctionGraph(outputs=self._of_parts([logp]), clone=False)
         in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-        return stabilised(graph.outputs[0])
+        logp = stabilised(graph.outputs[0])
+        logp, *slopes = rewritten([logp, *pt.grad(logp, self._parts, disconnected_inputs="ignore")])
+        return logp, _flat(slopes)
 
     def evaluate(self, graphs: Sequence[Tensor], points: Array) -> list[Array]:
         """The value of each graph at (..., dimension) points."""
         return Tape(self.program([], graphs), [self.start]).over(points)
+
+    def _of_parts(self, graphs: Sequence[Tensor]) -> list[Tensor]:
+        return clone_replace(graphs, dict(zip(self.variables, self._parts, strict=True)))
+
+    def _lay_out(self) -> None:
+        self.start = np.concatenate([np.empty(0), *(x.ravel() for x in self._starts)])
+        self.point = pt.tensor("point", dtype="float64", shape=self.start.shape)
+        self.givens = dict(zip(self._free, self._values, strict=True))
+        self.givens.update(zip(self._parts, self.split(self.point), strict=True))
+
+
+def _flat(parts: Sequence[Tensor]) -> Tensor:
+    return pt.concatenate([part.ravel() for part in parts])

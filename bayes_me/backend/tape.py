@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 
-from bayes_me._types import Array
 from bayes_me.backend import machine
 from bayes_me.backend.assembly import Assembly
 from bayes_me.backend.evaluate import numpy_call
@@ -22,6 +21,7 @@ from bayes_me.backend.kernel_op import KernelOp, kernel_argument
 from bayes_me.backend.lowering import lower
 from bayes_me.backend.program import Program
 from bayes_me.backend.recorder import Call, Cells, Operand, Recorder, first_address
+from bayes_me.types import Array
 
 
 class Tape:

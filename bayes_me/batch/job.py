@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bayes_me.api.from_files import build_model, check_keys
+from bayes_me.api.model import Model
+from bayes_me.estimators.table import methods_of, parse_options
 from bayes_me.exceptions import DataError, SpecificationError, require_choice, require_count
-from bayes_me.models.base import Model, parse_options
-from bayes_me.models.specification import build_model, check_keys, require_table
-from bayes_me.reading.encodings import decode
-from bayes_me.reading.files import read_numbered
-from bayes_me.reading.options import Options
+from bayes_me.io.encodings import decode
+from bayes_me.io.files import read_numbered
+from bayes_me.io.options import Options
+from bayes_me.specification.arguments import require_table
 
 NAIVE = "naive"
 METHODS = ("nuts", "mcem", "gql", "gee2")
@@ -88,25 +90,14 @@ def _steps(model: Model, given: Mapping[str, Any]) -> dict[str, Step]:
     if not isinstance(naive, bool):
         raise SpecificationError(f"naive takes true or false, not {naive!r}.")
     for method in methods:
-        require_choice("method of this model", method, ["nuts", *model._frequentist_methods()])
+        require_choice("method of this model", method, methods_of(model.prepared))
     options = require_table(given.get("options", {}), "options")
     for method, chosen in options.items():
         require_choice("method in options", method, methods)
-        parse_options(_options_of(method), method, require_table(chosen, f"options.{method}"))
+        parse_options(method, require_table(chosen, f"options.{method}"))
 
     steps = {method: Step(model, method, options.get(method, {})) for method in methods}
-    if naive and model._errors:
+    if naive and model.errors:
         quickest = max(methods, key=METHODS.index)
         steps[NAIVE] = dataclasses.replace(steps[quickest], model=model.naive())
     return steps
-
-
-def _options_of(method: str) -> type:
-    from bayes_me.bayes.nuts import NutsOptions
-    from bayes_me.frequentist.gee2.fit import Gee2Options
-    from bayes_me.frequentist.gql.fit import GqlOptions
-    from bayes_me.frequentist.mcem import McemOptions
-
-    return {"nuts": NutsOptions, "mcem": McemOptions, "gql": GqlOptions, "gee2": Gee2Options}[
-        method
-    ]

@@ -15,14 +15,13 @@ import numpy as np
 
 from bayes_me import __version__
 from bayes_me.batch.job import NAIVE, Job
-from bayes_me.parameters import Kind
+from bayes_me.display import Page, Section
 from bayes_me.results.comparison import Comparison
-from bayes_me.results.display import Page, Section
 from bayes_me.results.fit import Fit
+from bayes_me.specification.misclassified import Misclassified
 
 _LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "pandas", "formulaic")
 _MOST_TRACES = 12
-_RATIOS: dict[Kind, str] = {"log_odds_ratio": "Odds", "log_rate_ratio": "Rate"}
 _DOCUMENT = """<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -62,7 +61,7 @@ def report(
     fits = comparison.fits
     sections = {
         "Summary": _summary(comparison, notes),
-        "Model": [job.model._repr_html_()],
+        "Model": [job.model.page().html()],
         **{f"Fit: {label}": _fit(fit) for label, fit in fits.items()},
         "Checks": _checks(next(iter(fits.values()))),
         "How this was made": [_provenance(job, source)],
@@ -73,7 +72,7 @@ def report(
 
 def _summary(comparison: Comparison, notes: Sequence[str]) -> Iterator[str]:
     failed = [label for label, fit in comparison.fits.items() if not fit.converged]
-    page = comparison._page()
+    page = comparison.page()
     state = f"NOT CONVERGED: {', '.join(failed)}. Do not use those estimates."
     state = state if failed else "Every fit converged."
     count = len(notes) + len(page.warnings)
@@ -85,12 +84,12 @@ def _summary(comparison: Comparison, notes: Sequence[str]) -> Iterator[str]:
 
 
 def _fit(fit: Fit) -> Iterator[str]:
-    yield fit._repr_html_()
-    for kind, name in _RATIOS.items():
-        if any(block.kind == kind for block in fit._blocks) and len(
-            table := fit._ratios(kind, 0.95)
-        ):
-            yield Page(f"{name} ratios", [table]).html()
+    yield fit.page().html()
+    kinds = {block.kind for block in fit.result.blocks}
+    if "log_odds_ratio" in kinds and len(table := fit.odds_ratios()):
+        yield Page("Odds ratios", [table]).html()
+    if "log_rate_ratio" in kinds and len(table := fit.rate_ratios()):
+        yield Page("Rate ratios", [table]).html()
     facts = {"converged": fit.converged, "iterations": getattr(fit, "iterations", None)}
     if fit.method == "nuts":
         diverging = fit.idata["sample_stats"]["diverging"]
@@ -103,7 +102,9 @@ def _fit(fit: Fit) -> Iterator[str]:
     ]
     yield Page("Diagnostics", ["; ".join(lines)]).html()
     if fit.method == "nuts" or len(getattr(fit, "trace", ())) > 1:
-        names = fit.plot._varying[: _MOST_TRACES - (fit.method != "nuts")]
+        from bayes_me.results.plots.of_fit import varying_names
+
+        names = varying_names(fit)[: _MOST_TRACES - (fit.method != "nuts")]
         caption = "The chains should overlap, with no drift." if fit.method == "nuts" else ""
         caption = caption or "The iterations should level off. The bands are the final intervals."
         yield _figure(caption, lambda: fit.plot.trace(names))
@@ -112,13 +113,13 @@ def _fit(fit: Fit) -> Iterator[str]:
 def _checks(fit: Fit) -> Iterator[str]:
     yield _figure("The observed responses over time.", fit.plot.trajectories)
     model = f"the {fit.method.upper()} fit"
-    if fit.model._observed.is_discrete:
+    if fit.prepared.outcome.is_discrete:
         caption = f"How often each response occurs, and how often in replicates from {model}."
         yield _figure(caption, fit.plot.rootogram)
     else:
         caption = f"Serial dependence in the residuals, and in replicates from {model}."
         yield _figure(caption, fit.plot.regressogram)
-    if fit._after.misclassification():
+    if any(isinstance(error, Misclassified) for error in fit.model.errors.values()):
         yield _figure(f"The misclassification rates in {model}.", fit.plot.misclassification)
 
 

@@ -1,4 +1,4 @@
-"""The papers' estimators. ``mgee2`` is public; the rest is reached through ``model.fit``."""
+"""``mgee2``: the R package's functions, as a front end to `Ordinal`."""
 
 import lazy_loader
 

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from bayes_me._types import Array
+from bayes_me.api.ordinal import Ordinal
+from bayes_me.data.frame import plain_column, rows_where, select_columns
 from bayes_me.exceptions import DataError, SpecificationError
-from bayes_me.models.misclassified import Misclassified
-from bayes_me.models.ordinal.model import Ordinal
-from bayes_me.panel.formula import parse_formula
-from bayes_me.panel.frame import plain_column, rows_where, select_columns
 from bayes_me.results.fit import Fit
+from bayes_me.specification.formula import parse_formula
+from bayes_me.specification.misclassified import Misclassified
+from bayes_me.types import Array
 
 __all__ = ["Mgee2Result", "mgee2k", "mgee2v", "ordGEE2", "plot_model"]
 

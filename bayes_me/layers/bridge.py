@@ -9,9 +9,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from bayes_me._types import Array, Tensor
 from bayes_me.exceptions import require_count
 from bayes_me.layers.ordinal import cumulative_probability
+from bayes_me.types import Array, Tensor
 
 
 def bridge_quantile(probability: Tensor, attenuation: Tensor) -> Tensor:

@@ -16,16 +16,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_me._types import Array, Tensor
 from bayes_me.backend import banded
 from bayes_me.backend.band_ops import band_multiply, band_solve
+from bayes_me.data.panel import visit_numbers
 from bayes_me.exceptions import SpecificationError
-from bayes_me.layers.linear import LOG_2PI, subject_codes, sum_by
-from bayes_me.panel.panel import visit_numbers
+from bayes_me.layers.linear import subject_codes, sum_by
+from bayes_me.specification.families import LOG_2PI
+from bayes_me.types import Array, Tensor
 
 
 @dataclass(frozen=True)
-class Chain:
+class SerialEffects:
     """The law of u over all rows. Values of u are (rows, columns), a column for each draw.
 
     Attributes
@@ -40,7 +41,7 @@ class Chain:
     log_variance: Tensor
 
     @classmethod
-    def of(cls, garp: Tensor, log_variance: Tensor, subject: Array) -> "Chain":
+    def of(cls, garp: Tensor, log_variance: Tensor, subject: Array) -> "SerialEffects":
         """``garp[j, k]`` weighs the row k + 1 before row j, if that is the same subject's."""
         inside = pt.arange(garp.type.shape[1] or garp.shape[1])[:, None] < visit_numbers(subject)
         unit_lower = pt.concatenate([np.ones((1, len(subject))), -garp.T * inside])
@@ -109,15 +110,15 @@ def ModifiedCholesky(
         raise SpecificationError("garp is (rows, lags), and log_innovation and mean are (rows,).")
     rows = np.zeros(len(codes))
     garp = pt.shape_padright(garp, 2 - garp.ndim) + rows[:, None]
-    chain = Chain.of(garp, log_innovation + rows, codes)
+    serial = SerialEffects.of(garp, log_innovation + rows, codes)
     if not centred and observed is None:
         standard = pm.Normal(f"{name}_innovation", shape=len(codes), dims=dims)
-        return pm.Deterministic(name, mean + chain.colour(standard[:, None])[:, 0], dims=dims)
+        return pm.Deterministic(name, mean + serial.colour(standard[:, None])[:, 0], dims=dims)
     return pm.CustomDist(
         name,
-        *(mean + rows, chain.band, chain.log_variance),
+        *(mean + rows, serial.band, serial.log_variance),
         logp=partial(_logp, subject=codes),
-        random=draw_chain,
+        random=draw_serial,
         support_point=lambda rv, size, mean, *rest: mean,
         signature="(r),(k,r),(r)->(r)",
         class_name="ModifiedCholesky",
@@ -129,10 +130,10 @@ def ModifiedCholesky(
 def _logp(
     value: Tensor, mean: Tensor, band: Tensor, log_variance: Tensor, subject: Array
 ) -> Tensor:
-    return sum_by(Chain(band, log_variance).logp((value - mean)[:, None])[:, 0], subject)
+    return sum_by(SerialEffects(band, log_variance).logp((value - mean)[:, None])[:, 0], subject)
 
 
-def draw_chain(
+def draw_serial(
     mean: Array, band: Array, log_variance: Array, rng: np.random.Generator, size: Any
 ) -> Array:
     values = np.empty((len(mean), 1))

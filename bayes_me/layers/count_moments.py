@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import pytensor.tensor as pt
 
-from bayes_me._types import Tensor
+from bayes_me.types import Tensor
 
 #: At a constant mean, 1 - p of a count is new. The cap starts when a falling mean leaves less than
 #: the first of these shares of that, and never leaves less than the second.

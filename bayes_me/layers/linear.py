@@ -3,10 +3,8 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_me._types import Array, Tensor
 from bayes_me.exceptions import SpecificationError
-
-LOG_2PI = np.log(2 * np.pi)
+from bayes_me.types import Array, Tensor
 
 
 def subject_codes(subject: Array) -> Array:

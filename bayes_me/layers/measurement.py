@@ -16,18 +16,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_me._types import Array, Tensor
+from bayes_me.data.design import find_patterns
+from bayes_me.data.panel import Panel
 from bayes_me.exceptions import SpecificationError
-from bayes_me.layers.linear import (
-    LOG_2PI,
-    inverse_root,
-    product,
-    subject_codes,
-    sum_by,
-    times,
-    transposed,
-)
-from bayes_me.panel.design import find_patterns
+from bayes_me.layers.linear import inverse_root, product, subject_codes, sum_by, times, transposed
+from bayes_me.specification.families import LOG_2PI
+from bayes_me.types import Array, Tensor
 
 #: An exact record gets an error variance of this share of its column's variance. One formula then
 #: serves every case, and both the bias and the rounding error are of about this size.
@@ -70,6 +64,8 @@ class TrueValues:
         (subjects,) The log-density of the records.
     mean, shared, own
         (rows, p), (rows, p, n_shared) and (rows, p, n_own). A subject has one g, a row one z.
+    is_steady
+        Declares that all of a subject's rows load alike on g.
     """
 
     logp: Tensor
@@ -78,10 +74,35 @@ class TrueValues:
     own: Tensor
     n_shared: int
     n_own: int
+    is_steady: bool = False
+
+    @classmethod
+    def none(cls, panel: Panel, n_covariates: int) -> "TrueValues":
+        """Without records and without spread."""
+        empty = pt.zeros((panel.n_rows, n_covariates, 0))
+        return cls(pt.zeros(panel.n_subjects), empty.sum(axis=2), empty, empty, 0, 0, True)
 
     def at(self, shared: Tensor, own: Tensor) -> Tensor:
         """(rows, p, draws), from each row's g and z, both (rows, ..., draws)."""
         return self.mean[:, :, None] + product(self.shared, shared) + product(self.own, own)
+
+
+@dataclass(frozen=True)
+class _Loadings:
+    """On some rows, with k, e and the parts of X all written in standard normal g and z::
+
+        X - mean         = between g + within z
+        channels - mean  = on_shared g + on_own z + noise
+
+    The first two are (rows, p, any), and the others (rows, channels, any). ``variance`` is
+    (rows, channels), that of the noise of one record.
+    """
+
+    between: Tensor
+    within: Tensor
+    on_shared: Tensor
+    on_own: Tensor
+    variance: Tensor
 
 
 class Records:
@@ -89,8 +110,8 @@ class Records:
 
     A *channel* is a covariate's mean reading on a row, or its validated truth. The covariances
     depend only on which records a subject has, so they are worked out on one example of each kind.
-    ``spread`` is the variance of each covariate's readings and then of each truth, for a panel that
-    is too small to show them.
+    ``variances`` has the variance of each covariate's readings and then of each truth, for a
+    panel that is too small to show them.
     """
 
     def __init__(
@@ -101,25 +122,23 @@ class Records:
         correlation: Array,
         error_scale: Array,
         truth_scale: Array,
-        spread: Array | None = None,
+        variances: Array | None = None,
     ) -> None:
         self.subject = subject
         self._table = np.concatenate([readings, truth[:, :, None]], axis=2)
         self._recorded = ~np.isnan(self._table)
-        self._correlation, self._error_scale, self._truth_scale = (
-            correlation,
-            error_scale,
-            truth_scale,
-        )
+        self._correlation = correlation
+        self._error_scale = error_scale
+        self._truth_scale = truth_scale
         counts = np.hstack([self._recorded[:, :, :-1].sum(axis=2), self._recorded[:, :, -1]])
         channels = np.flatnonzero(counts.any(axis=0))
         n_covariates, self._counts = truth.shape[1], counts[:, channels]
         self._covariate, self._is_reading = channels % n_covariates, channels < n_covariates
-        if spread is None:
-            spread = np.array([np.nanvar(self._records_of(c)) for c in range(len(channels))])
+        if variances is None:
+            variances = np.array([np.nanvar(self._records_of(c)) for c in range(len(channels))])
         else:
-            spread = spread[channels]
-        self._floor = _EXACT * np.where(spread > 0, spread, 1)
+            variances = variances[channels]
+        self._floor = _EXACT * np.where(variances > 0, variances, 1)
         self._find_examples(np.hstack([self._counts, error_scale, truth_scale]))
 
     @property
@@ -128,42 +147,61 @@ class Records:
         return self._table[self._recorded]
 
     def condition(self, law: ErrorLaw, values: Tensor | None = None) -> TrueValues:
-        """The density of the records, or of other ``values`` in their place, and X given them."""
-        between, within, on_shared, on_own, variance = self._loadings(law)
-        n_shared, n_own = between.type.shape[-1], law.within_root.type.shape[-1]
-        counts = self._counts[self._examples]
-        noise = (counts > 0) * variance / np.maximum(counts, 1) + (counts == 0)
+        """The density of the records, or of other ``values`` in their place, and X given them.
 
-        # Whiten each row's channels given g, then add up what they say about g.
-        row_cov = product(on_own, transposed(on_own)) + noise[:, :, None] * np.eye(counts.shape[1])
-        whiten, row_log_det = inverse_root(row_cov, counts.shape[1])
-        white_shared = product(whiten, on_shared)
+        A subject's rows are independent given g. So g is conditioned on all of them, and then each
+        z on its own row, and no matrix ever grows with the number of visits.
+        """
+        loadings, counts = self._loadings(law), self._counts[self._examples]
+        on_own, n_channels = loadings.on_own, counts.shape[1]
+        n_shared, n_own = loadings.between.type.shape[-1], law.within_root.type.shape[-1]
         kinds = self._kind[self.subject[self._examples]]
-        precision = sum_by(product(transposed(white_shared), white_shared), kinds)
-        shared_root, subject_log_det = inverse_root(precision + np.eye(n_shared), n_shared)
-        own_precision = product(transposed(on_own), on_own / noise[:, :, None]) + np.eye(n_own)
-        own_root, _ = inverse_root(own_precision, n_own)
-        gain = product(within, transposed(product(whiten, on_own)))
-        shared = product(between - product(gain, white_shared), transposed(shared_root)[kinds])
 
+        # 1. Whiten each row's channels given g. An empty channel gets a variance of one and no
+        #    loadings, so it says nothing.
+        noise = (counts > 0) * loadings.variance / np.maximum(counts, 1) + (counts == 0)
+        row_cov = product(on_own, transposed(on_own)) + noise[:, :, None] * np.eye(n_channels)
+        whiten, row_log_det = inverse_root(row_cov, n_channels)
+        white_on_g = product(whiten, loadings.on_shared)
+
+        # 2. Given the records, g has its prior's precision plus what each row adds. Write it as
+        #    g = g_root h, so that h has unit variance.
+        g_precision = sum_by(product(transposed(white_on_g), white_on_g), kinds) + np.eye(n_shared)
+        g_root, subject_log_det = inverse_root(g_precision, n_shared)
+        g_root = transposed(g_root)
+        white_on_h = product(white_on_g, g_root[kinds])
+
+        # 3. Given g, regress X on the row's whitened channels. What is left of z is X's own noise.
+        #    g moves X directly, and moves the channels that the regression then corrects for.
+        gain = product(loadings.within, transposed(product(whiten, on_own)))
+        truth_on_h = product(loadings.between - product(gain, white_on_g), g_root[kinds])
+        z_precision = product(transposed(on_own), on_own / noise[:, :, None]) + np.eye(n_own)
+        truth_on_z = product(loadings.within, transposed(inverse_root(z_precision, n_own)[0]))
+
+        # 4. Only now do the values enter, so from here on every row is worked out.
         rows, (residual, scatter) = self._example_of, self._residuals(law, values)
-        on_standard = product(white_shared, transposed(shared_root)[kinds])[rows]
         white = times(whiten[rows], residual)
-        best = sum_by(times(transposed(on_standard), white), self.subject)
-        left = white - times(on_standard, best[self.subject])
-        # Squares at the best g, rather than a difference of squares, keep their digits.
-        squares = pt.sqr(left).sum(axis=1) + (scatter / variance[rows]).sum(axis=1)
-        squares = sum_by(squares, self.subject)
-        squares += pt.sqr(times(transposed(shared_root)[self._kind], best)).sum(axis=1)
-        replicates = np.maximum(counts - 1, 0) * pt.log(variance) + np.log(np.maximum(counts, 1))
-        log_det = row_log_det - (replicates + counts * LOG_2PI).sum(axis=1) / 2
+        h_mean = sum_by(times(transposed(white_on_h[rows]), white), self.subject)
+        h_by_row = h_mean[self.subject]
+
+        # 5. The density's quadratic form is the least sum of squares of the whitened channels and
+        #    of g. Taken at the minimum, and not as a difference of squares, it keeps its digits.
+        #    Replicates add their scatter around their mean.
+        unexplained = white - times(white_on_h[rows], h_by_row)
+        by_row = pt.sqr(unexplained).sum(axis=1) + (scatter / loadings.variance[rows]).sum(axis=1)
+        of_g = pt.sqr(times(g_root[self._kind], h_mean)).sum(axis=1)
+        squares = sum_by(by_row, self.subject) + of_g
+        of_replicates = np.maximum(counts - 1, 0) * pt.log(loadings.variance)
+        of_replicates += np.log(np.maximum(counts, 1))
+        log_det = row_log_det - (of_replicates + counts * LOG_2PI).sum(axis=1) / 2
         return TrueValues(
             logp=(sum_by(log_det, kinds) + subject_log_det)[self._kind] - squares / 2,
-            mean=law.mean + times(shared[rows], best[self.subject]) + times(gain[rows], white),
-            shared=shared[rows],
-            own=product(within, transposed(own_root))[rows],
+            mean=law.mean + times(truth_on_h[rows], h_by_row) + times(gain[rows], white),
+            shared=truth_on_h[rows],
+            own=truth_on_z[rows],
             n_shared=n_shared,
             n_own=n_own,
+            is_steady=self._rows_alike,
         )
 
     def draw(self, law: ErrorLaw, rng: np.random.Generator) -> Array:
@@ -219,10 +257,10 @@ class Records:
         first_alike, alike = find_patterns(np.column_stack([self.subject, description]))
         self._example_of = np.searchsorted(self._examples, first_alike[alike] + shift)
         #: Whether each subject's rows all have the same records, and so the same loadings.
-        self.rows_alike = len(first_alike) == len(self._kind)
+        self._rows_alike = len(first_alike) == len(self._kind)
 
-    def _loadings(self, law: ErrorLaw) -> tuple[Tensor, ...]:
-        """On the example rows: how X and the channels load on g and z, and a record's variance."""
+    def _loadings(self, law: ErrorLaw) -> _Loadings:
+        """On the example rows."""
         rows, covariate = self._examples, self._covariate
         persistent = np.diag(np.sqrt(self._correlation))[:, self._correlation > 0]
         between, within = (
@@ -235,7 +273,7 @@ class Records:
             gain[:, :, None] * between[:, covariate],
             (seen * sd)[:, :, None] * persistent[covariate],
         ]
-        return (
+        return _Loadings(
             pt.concatenate([between, np.zeros((len(rows), *persistent.shape))], axis=2),
             within,
             pt.concatenate(on_shared, axis=2),
@@ -330,13 +368,6 @@ def TrueCovariates(
     tables = (np.nan if truth is None else truth, error_scale, truth_scale)
     known, *scales = (np.broadcast_to(np.asarray(x, dtype=float), shape) for x in tables)
     records = Records(codes, np.atleast_3d(readings), known, shares, *scales)
-    by_row, by_covariate = pt.zeros(shape), pt.zeros(shape[1])
-    law = ErrorLaw(
-        mean + by_row,
-        roots[0],
-        roots[1],
-        error_sd + by_covariate,
-        slope + by_covariate,
-        shift + by_row,
-    )
+    (between, within), by_row, each = roots, pt.zeros(shape), pt.zeros(shape[1])
+    law = ErrorLaw(mean + by_row, between, within, error_sd + each, slope + each, shift + by_row)
     return records.observe(name, law)

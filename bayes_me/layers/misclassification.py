@@ -3,11 +3,15 @@
 Readings and truths are integer codes from 0, and -1 where they are missing.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from bayes_me._types import Tensor
+from bayes_me.data.categorical import Readings
+from bayes_me.data.transitions import TransitionDesign
+from bayes_me.types import Array, Tensor
 
 
 def misclassification_matrix(logits: Tensor, possible: Tensor | None = None) -> Tensor:
@@ -49,3 +53,50 @@ def unbiased_surrogates(matrix: Tensor, reading: Tensor, truth: Tensor) -> Tenso
 
 def _indicators(codes: Tensor, n_levels: Tensor) -> Tensor:
     return pt.eq(codes[:, None], pt.arange(n_levels)).astype("float64")
+
+
+@dataclass(frozen=True)
+class Misclassification:
+    """A categorical column's records, and its rates.
+
+    Attributes
+    ----------
+    table
+        (levels, levels) P[true, observed]. If ``possible`` marks its cells that are not zero, it is
+        instead (terms, levels, levels), the coefficients of a multinomial logit.
+    """
+
+    readings: Readings
+    table: Tensor
+    possible: Array | None = None
+
+    def matrix(self, rows: Array) -> Tensor:
+        """(rows, levels, levels)"""
+        if self.possible is None:
+            return self.table + np.zeros((len(rows), 1, 1))
+        design = self.readings.rate_design.values[rows, :, None, None]
+        return misclassification_matrix(pt.sum(design * self.table, axis=1), self.possible)
+
+    @property
+    def records(self) -> Array:
+        """(rows, 2) Each reading and validated truth."""
+        return np.column_stack([self.readings.reading, self.readings.truth])
+
+
+@dataclass(frozen=True)
+class HiddenCategories:
+    """The misclassified covariates. Without any, there is one state."""
+
+    errors: tuple[Misclassification, ...] = ()
+    design: TransitionDesign | None = None
+    coefficients: Tensor = None
+
+    def transition(self, rows: Array) -> Tensor:
+        """(rows, states, states) P(state | previous)."""
+        if (design := self.design) is None:
+            return pt.ones((len(rows), 1, 1))
+        by_cell = self.coefficients[:, None] * design.cells.reshape(len(design.cells), -1)
+        possible = design.keeps_constants | design.is_first[rows, None, None]
+        logits = pt.dot(design.columns[rows], by_cell).reshape(possible.shape)
+        # A transition matrix is the same row-wise softmax as a misclassification matrix.
+        return misclassification_matrix(logits, possible)

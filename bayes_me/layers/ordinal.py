@@ -2,7 +2,12 @@
 
 import pytensor.tensor as pt
 
-from bayes_me._types import Tensor
+from bayes_me.types import Tensor
+
+
+def cumulative_logits(thresholds: Tensor, predictor: Tensor) -> Tensor:
+    """(..., K) The logit of P(Y >= k) is threshold_k + predictor."""
+    return thresholds + predictor[..., None]
 
 
 def cumulative_probability(logits: Tensor) -> Tensor:
@@ -21,6 +26,12 @@ def category_probabilities(logits: Tensor) -> Tensor:
     at_least, below = cumulative_probability(logits), cumulative_probability(-logits)
     middle = at_least[..., :-1] * below[..., 1:] * -pt.expm1(logits[..., 1:] - logits[..., :-1])
     return pt.concatenate([below[..., :1], middle, at_least[..., -1:]], axis=-1)
+
+
+def visit_covariance(at_least: Tensor) -> Tensor:
+    """(..., K, K) Of one visit's indicators I(Y >= k), whose means are ``at_least``."""
+    first, second = at_least[..., :, None], at_least[..., None, :]
+    return pt.minimum(first, second) - first * second
 
 
 def joint_survival(first: Tensor, second: Tensor, log_odds_ratio: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_me._types import Array, Tensor
 from bayes_me.backend.kernel_op import Kernel, jit
+from bayes_me.types import Array, Tensor
 
 #: Conditional logits are held within this, so that no probability underflows (e^-400 = 2e-174).
 _LOGIT_LIMIT = 400.0
@@ -212,19 +212,24 @@ def _forward_backward(
 
 
 @jit
-def _chain_value(
+def _forward_value(
     emission: Array, transition: Array, weights: Array, pattern: Array, bounds: Array, order: Array
 ) -> Array:
     return _forward_backward(np.empty(0), emission, transition, weights, pattern, bounds, order)[0]
 
 
-_chain = Kernel(
-    "chain", _chain_value, _forward_backward, n_floats=3, ndim=1, shape=lambda *shapes: shapes[-1]
+_forward = Kernel(
+    "forward",
+    _forward_value,
+    _forward_backward,
+    n_floats=3,
+    ndim=1,
+    shape=lambda *shapes: shapes[-1],
 )
 
 
-def chain_kernel(
+def forward_kernel(
     emission: Tensor, transition: Tensor, weights: Tensor, pattern: Tensor, bounds: Tensor
 ) -> Tensor:
     order = pt.argsort(bounds[:-1] - bounds[1:], kind="stable")
-    return _chain(emission, transition, weights, pattern, bounds, order)
+    return _forward(emission, transition, weights, pattern, bounds, order)

@@ -11,12 +11,12 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import disconnected_grad
 
-from bayes_me._types import Array, Tensor
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.linear import subject_codes
 from bayes_me.layers.misclassification import reading_likelihood
 from bayes_me.layers.ordinal import category_probabilities
-from bayes_me.layers.ordinal_kernels import chain_kernel, emission_kernel
+from bayes_me.layers.ordinal_kernels import emission_kernel, forward_kernel
+from bayes_me.types import Array, Tensor
 
 
 def MisclassifiedOrdinal(
@@ -83,7 +83,7 @@ def MisclassifiedOrdinal(
         *(observed >= 0, bounds, pattern, logits, nodes, weights),
         *map(by_pattern, [np.ones((1, 1)) if transition is None else transition, *matrices]),
         logp=partial(_logp, fused=fused),
-        random=draw_records,
+        random=_draw_records,
         signature=f"(r,v,t),(n),(r),(p,h,k),(q),(q),(p,h,h){squares}->(r,v,t)",
         dtype="int64",
         class_name="MisclassifiedOrdinal",
@@ -115,7 +115,7 @@ def emission_graph(logits: Tensor, nodes: Tensor, evidence: Tensor) -> Tensor:
     return pt.sum(probabilities * evidence[:, None, None, :], axis=-1)
 
 
-def chain_graph(
+def forward_graph(
     emission: Tensor, transition: Tensor, weights: Tensor, pattern: Tensor, bounds: Tensor
 ) -> Tensor:
     """The log-likelihood of each subject, whose rows run from one bound to the next."""
@@ -175,14 +175,31 @@ def _logp(
     transition = pt.specify_shape(transition, (None, by_state.shape[1], by_state.shape[1]))
     weights = pt.specify_shape(weights, nodes.shape[0])
 
-    emit, chain = (emission_kernel, chain_kernel) if fused else (emission_graph, chain_graph)
+    emit, forward = (emission_kernel, forward_kernel) if fused else (emission_graph, forward_graph)
     emission = emit(logits[source], nodes, response)
-    loglik = chain(emission, transition[source] * by_state[:, None, :], weights, kind, bounds)
+    loglik = forward(emission, transition[source] * by_state[:, None, :], weights, kind, bounds)
     ordered = pt.all(logits[..., 1:] <= logits[..., :-1])
     return check_parameters(loglik, ordered, msg="logits decrease in k")
 
 
-def draw_records(
+def draw_category(rng: np.random.Generator, probabilities: Array) -> Array:
+    uniform = rng.random((len(probabilities), 1))
+    return np.sum(uniform > np.cumsum(probabilities, axis=1)[:, :-1], axis=1)
+
+
+def draw_ordinal(rng: np.random.Generator, logits: Array) -> Array:
+    return np.sum(logits > rng.logistic(size=(len(logits), 1)), axis=1)
+
+
+def draw_states(rng: np.random.Generator, transition: Array, bounds: Array) -> Array:
+    lengths, state = np.diff(bounds), np.zeros(len(transition), dtype=np.int64)
+    for visit in range(lengths.max()):
+        rows = bounds[:-1][lengths > visit] + visit
+        state[rows] = draw_category(rng, transition[rows, state[rows - 1] if visit else 0])
+    return state
+
+
+def _draw_records(
     recorded: Array,
     bounds: Array,
     pattern: Array,
@@ -194,21 +211,13 @@ def draw_records(
     rng: np.random.Generator,
     size: Any,
 ) -> Array:
-    def choose(probabilities: Array) -> Array:
-        uniform = rng.random((len(probabilities), 1))
-        return np.sum(uniform > np.cumsum(probabilities, axis=1)[:, :-1], axis=1)
-
-    lengths = np.diff(bounds)
-    state = np.zeros(len(pattern), dtype=np.int64)
-    for visit in range(lengths.max()):
-        rows = bounds[:-1][lengths > visit] + visit
-        state[rows] = choose(transition[pattern[rows], state[rows - 1] if visit else 0])
-    intercept = np.repeat(rng.choice(nodes, len(lengths), p=weights), lengths)
-    noise = rng.logistic(size=len(pattern))
-    truths = [np.sum(logits[pattern, state] > (noise - intercept)[:, None], axis=1)]
+    state = draw_states(rng, transition[pattern], bounds)
+    intercept = np.repeat(rng.choice(nodes, len(bounds) - 1, p=weights), np.diff(bounds))
+    truths = [draw_ordinal(rng, logits[pattern, state] + intercept[:, None])]
     if len(matrices) > 1:
         truths += np.unravel_index(state, [matrix.shape[-1] for matrix in matrices[1:]])
     records = [
-        [choose(m[pattern, truth]), truth] for m, truth in zip(matrices, truths, strict=True)
+        [draw_category(rng, m[pattern, truth]), truth]
+        for m, truth in zip(matrices, truths, strict=True)
     ]
     return np.where(recorded, np.transpose(records, (2, 0, 1)), -1)

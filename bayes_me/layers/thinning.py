@@ -7,6 +7,7 @@
 Each count is Poisson with its own mean. Across a gap of g time units, p = rho^g.
 """
 
+import math
 from functools import cache, partial
 from typing import Any
 
@@ -16,14 +17,14 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import disconnected_grad
 
-from bayes_me._types import Array, Tensor
 from bayes_me.backend.evaluate import NumpyFunction, stable_function
+from bayes_me.backend.kernel_op import Elementwise, jit
+from bayes_me.data.panel import visit_numbers
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.count_moments import new_share
-from bayes_me.layers.families import poisson_logp
 from bayes_me.layers.linear import subject_codes, sum_by
-from bayes_me.layers.thinning_kernel import survivor_sum_kernel
-from bayes_me.panel.panel import visit_numbers
+from bayes_me.specification.families import poisson_logp
+from bayes_me.types import Array, Tensor
 
 
 def survivor_sum_graph(odds: Tensor, before: Tensor, after: Tensor) -> Tensor:
@@ -152,3 +153,55 @@ def draw_counts(
 def _capped() -> NumpyFunction:
     inputs = pt.dvectors(2)
     return stable_function(inputs, new_share(*inputs))
+
+
+#: Below these the terms cannot overflow, and are summed from no survivor up.
+_FEW, _MODERATE = 20, 1e8
+_NEGLIGIBLE = 1e-17
+
+
+@jit
+def _log_sum(odds: Array, before: Array, after: Array) -> tuple[Array, Array]:
+    value, slope = np.empty_like(odds), np.empty_like(odds)
+    for row in range(len(odds)):
+        a, b = float(before[row]), float(after[row])
+        for draw in range(odds.shape[1]):
+            x = odds[row, draw]
+            if not 0 <= x < np.inf:
+                value[row, draw] = slope[row, draw] = np.nan
+            elif min(a, b) <= 0 or x == 0:
+                value[row, draw], slope[row, draw] = 0.0, a * b
+            else:
+                value[row, draw], slope[row, draw] = _from_the_mode(x, a, b)
+    return value, slope
+
+
+@jit
+def _from_the_mode(x: float, a: float, b: float) -> tuple[float, float]:
+    """Term k + 1 is term k times (a - k)(b - k) x / (k + 1), so the terms rise and then fall."""
+    most, start, log_start = min(a, b), 0.0, 0.0
+    if most > _FEW or x * max(a, b) > _MODERATE:
+        middle = a + b + 1 / x
+        root = (
+            2 * (a * b - 1 / x) / (middle + math.sqrt((a - b) ** 2 + (2 * (a + b) + 4 + 1 / x) / x))
+        )
+        start = min(max(np.ceil(root), 0.0), most)
+        log_start = math.lgamma(a + 1) - math.lgamma(a - start + 1) - math.lgamma(start + 1)
+        log_start += math.lgamma(b + 1) - math.lgamma(b - start + 1) + start * math.log(x)
+    total, survivors = 1.0, start
+    term, k = 1.0, start
+    while k < most and term > _NEGLIGIBLE * total:
+        term *= (a - k) * (b - k) * x / (k + 1)
+        k += 1
+        total, survivors = total + term, survivors + k * term
+    term, k = 1.0, start
+    while k > 0 and term > _NEGLIGIBLE * total:
+        term *= k / ((a - k + 1) * (b - k + 1) * x)
+        k -= 1
+        total, survivors = total + term, survivors + k * term
+    return log_start + math.log(total), survivors / (total * x)
+
+
+#: log sum_k C(before, k) C(after, k) k! odds^k, for odds (transitions, draws). Its cost grows
+#: with the root of the counts, as only the terms near the largest are summed.
+survivor_sum_kernel = Elementwise("survivor_sum", _log_sum)

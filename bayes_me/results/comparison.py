@@ -3,15 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayes_me.data.prepared import Prepared
+from bayes_me.display import Displayed, Page, format_number
 from bayes_me.exceptions import SpecificationError, require_choice
-from bayes_me.parameters import of_response
-from bayes_me.results.derived import CORE_COLUMNS
-from bayes_me.results.display import Displayed, Page, format_number
+from bayes_me.model.names import response_blocks
+from bayes_me.parameters import names_of, of_response
 from bayes_me.results.fit import Fit
-from bayes_me.results.frequentist import LikelihoodFit
-from bayes_me.results.posterior import PosteriorFit
+from bayes_me.results.kinds import LikelihoodFit, PosteriorFit
+from bayes_me.results.parameters import CORE_COLUMNS
 
 
 class Comparison(Displayed):
@@ -73,7 +75,7 @@ class Comparison(Displayed):
         if not fits:
             raise SpecificationError("AIC needs a maximised likelihood. Fit with method='mcem'.")
         _require_same_responses(fits)
-        parts = [fit.model._likelihood_parts() for fit in fits.values()]
+        parts = [_likelihood_parts(fit.prepared) for fit in fits.values()]
         readings, counts = zip(*parts, strict=True)
         joint = len(set(readings)) == 1
         rows = [
@@ -102,14 +104,14 @@ class Comparison(Displayed):
         return compare_unrounded({label: fit.loo(draws) for label, fit in fits.items()})
 
     def _shared(self) -> list[str]:
-        names = of_response(block for fit in self.fits.values() for block in fit._blocks)
+        names = of_response(block for fit in self.fits.values() for block in fit.result.blocks)
         least = min(2, len(self.fits))
         return [n for n in self.table.index if names.count(n) >= least] or list(self.table.index)
 
     def _marked(self, label: str) -> str:
         return str(label) if self.fits[label].converged else f"{label} (not converged)"
 
-    def _page(self) -> Page:
+    def page(self) -> Page:
         shown = pd.DataFrame(index=self.table.index.rename(None))
         if self._has_truth:
             shown["truth"] = self.table["truth"].map(format_number, na_action="ignore")
@@ -122,8 +124,15 @@ class Comparison(Displayed):
         return Page("Estimate (standard error)", [shown.fillna("")], notes)
 
 
+def _likelihood_parts(data: Prepared) -> tuple[bytes, int]:
+    """A fingerprint of the readings, and the number of free parameters of the response model."""
+    records = [x[~np.isnan(x)] for m in data.continuous for x in (m.readings, m.truth)]
+    free = set(names_of(response_blocks(data))) - set(data.specification.fixed)
+    return b"".join(x.tobytes() for x in records), len(free)
+
+
 def _require_same_responses(fits: Mapping[str, Fit]) -> None:
-    if len({fit.model._observed.fingerprint for fit in fits.values()}) > 1:
+    if len({fit.prepared.outcome.fingerprint for fit in fits.values()}) > 1:
         raise SpecificationError(
             "These fits are of different responses or rows, so their likelihoods cannot be "
             "compared. A naive fit drops the rows that lack a reading: drop them from the data for "

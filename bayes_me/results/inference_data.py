@@ -1,5 +1,6 @@
-"""A fit's draws and data as labelled groups for ArviZ."""
+"""What a fit hands to ArviZ: its draws and data as labelled groups, and its cross-validation."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -9,9 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from bayes_me import __version__
-from bayes_me._types import Array
+from bayes_me.backend.compat import as_inference_data, import_arviz
+from bayes_me.data.outcome import Outcome
+from bayes_me.exceptions import ConvergenceWarning, counted, emit, listing
 from bayes_me.parameters import Block
-from bayes_me.results.postfit import Observed
+from bayes_me.types import Array
 
 _SAMPLE = ("chain", "draw")
 _TAKEN = {*_SAMPLE, "row", "subject", "time"}
@@ -53,7 +56,7 @@ def parameter_groups(
     return labelled(varying, coords, **attrs), labelled(constant, coords).isel(first, drop=True)
 
 
-def responses(observed: Observed, draws: Array | None = None) -> xr.Dataset:
+def responses(observed: Outcome, draws: Array | None = None) -> xr.Dataset:
     """The observed responses, or (chains, draws, responses) others, in the user's row order.
 
     ``row`` is the position in the user's data, whose own labels need not be unique.
@@ -61,9 +64,9 @@ def responses(observed: Observed, draws: Array | None = None) -> xr.Dataset:
     panel, order = observed.panel, np.argsort(observed.panel.positions[observed.rows])
     values, attrs = (observed.values if draws is None else draws)[..., order], {}
     values = values.astype(np.int64) if observed.is_discrete else values
-    if observed.levels is not None and all(isinstance(x, Real) for x in observed.levels):
+    if observed.levels and all(isinstance(x, Real) for x in observed.levels):
         values = np.array(observed.levels)[values]
-    elif observed.levels is not None:
+    elif observed.levels:
         attrs["categories"] = ", ".join(f"{k}: {x}" for k, x in enumerate(observed.levels))
     rows = observed.rows[order]
     subject = plain_labels(panel.subject_labels)[panel.subject[rows]]
@@ -80,3 +83,24 @@ def plain_labels(labels: Any) -> Array:
     """Numbers or text, which a file can hold."""
     values = pd.Index(labels, tupleize_cols=False).to_numpy()
     return values if values.dtype.kind in "iuf" else np.array([str(x) for x in labels])
+
+
+def leave_one_subject_out(loglik: Array, observed: Outcome) -> Any:
+    """ArviZ's result, from the (draws, subjects) log-likelihood. A subject needs a response."""
+    subjects = np.unique(observed.panel.subject[observed.rows])
+    labels = observed.panel.subject_labels[subjects]
+    group = labelled({"responses": (["subject"], loglik[None, :, subjects])}, {"subject": labels})
+    data = as_inference_data({"posterior": group, "log_likelihood": group})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*Pareto")
+        # The draws are spread over the chains, which leaves them nearly independent.
+        result = import_arviz().loo(data, pointwise=True, reff=1.0)
+    if (high := ~(np.asarray(result.pareto_k) <= result.good_k)).any():
+        emit(
+            ConvergenceWarning(
+                f"Leaving one out is unreliable for {counted(int(high.sum()), 'subject')} "
+                f"({listing(labels[high])}), whose Pareto k is above {result.good_k:.2g}: the "
+                "posterior changes too much without them. Check their data, and raise draws=."
+            )
+        )
+    return result

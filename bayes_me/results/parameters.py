@@ -1,19 +1,118 @@
-"""What a fit knows of its parameters: draws of a posterior, or a normal approximation."""
+"""What a fit knows of its parameters, and the tables in which it reports functions of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
+from scipy.special import expit, logit, ndtri
 
-from bayes_me._types import Array
+from bayes_me.estimators.estimate import Uncertainty
+from bayes_me.exceptions import SpecificationError, require_choice, require_count
 from bayes_me.parameters import Kind
-from bayes_me.results.derived import Derived, draws_table, shifted, wald_table
+from bayes_me.types import Array
 
-if TYPE_CHECKING:
-    from bayes_me.frequentist.estimate import Uncertainty
+CORE_COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Derived:
+    """``function`` takes the vector of a fit's parameters to one value for each of ``index``.
+
+    If it is costly, a posterior is thinned to ``most_draws``.
+    """
+
+    index: pd.Index
+    function: Callable[[Array], Array]
+    kinds: Sequence[Kind] | None = None
+    most_draws: int | None = None
+
+
+@dataclass(frozen=True)
+class CovarianceMatrices:
+    """The covariance of one subject's random effects, with T Sigma T' = D.
+
+    Each attribute is a DataFrame with a row for each visit. ``Sigma["estimate"]`` is the matrix,
+    and ``"se"``, ``"lower"`` and ``"upper"`` give its uncertainty, entry by entry.
+
+    Attributes
+    ----------
+    T
+        Unit lower triangular, with minus the GARPs below its diagonal.
+    D
+        The innovation variances, on a diagonal.
+    """
+
+    T: pd.DataFrame
+    D: pd.DataFrame
+    Sigma: pd.DataFrame
+    correlation: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return "\n\n".join(f"{k}\n{v['estimate'].round(3)}" for k, v in vars(self).items())
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``fit.predict``."""
+
+    subjects: str = "known"
+    covariates: str = "readings"
+    interval: str = "mean"
+    level: float = 0.95
+    draws: int = 1000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("value of subjects", self.subjects, ["known", "new"])
+        require_choice("value of covariates", self.covariates, ["readings", "true"])
+        require_choice("interval", self.interval, ["mean", "response"])
+        tails(self.level)
+        require_count("draws", self.draws, 2)
+        require_count("seed", self.seed, 0)
+
+
+def tails(level: float) -> list[float]:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise SpecificationError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def draws_table(draws: Array, index: pd.Index, level: float) -> pd.DataFrame:
+    """The mean, standard deviation and equal-tailed interval of (draws, quantities)."""
+    # Measured from the first draw, a fixed parameter has exactly its value and no spread.
+    rest = draws - draws[0]
+    columns = [draws[0] + rest.mean(axis=0), rest.std(axis=0, ddof=1)]
+    columns += list(np.quantile(draws, tails(level), axis=0))
+    return pd.DataFrame(np.transpose(columns), index, CORE_COLUMNS)
+
+
+def wald_table(
+    values: Array, se: Array, kinds: Sequence[Kind], index: pd.Index, level: float
+) -> pd.DataFrame:
+    """Wald intervals, each on a scale where it cannot leave the parameter's range."""
+    limits = shifted(values, np.outer(ndtri(tails(level)), se), kinds)
+    return pd.DataFrame(np.transpose([values, se, *limits]), index, CORE_COLUMNS)
+
+
+def shifted(values: Array, reach: Array, kinds: Sequence[Kind]) -> Array:
+    """About values + reach, but moved on a scale that keeps each in its range."""
+    with np.errstate(all="ignore"):
+        root = np.sqrt(values)
+        on_other_scales = {
+            "probability": expit(logit(values) + reach / (values * (1 - values))),
+            "variance": np.maximum(root + reach / (2 * root), 0) ** 2,
+            "rate": values * np.exp(reach / values),
+            "correlation": np.tanh(np.arctanh(values) + reach / (1 - values**2)),
+        }
+    moved = values + reach
+    for kind, others in on_other_scales.items():
+        moved = np.where((np.array(kinds) == kind) & (reach != 0), others, moved)
+    return moved
+
 
 #: Of a difference, in standard errors.
 _STEP = 1e-4
@@ -35,6 +134,11 @@ class Parameters(ABC):
     @abstractmethod
     def sample(self, count: int, seed: int = 0) -> Array:
         """(at most count, names)"""
+
+    def estimate_of(self, function: Callable[[Array], list[Array]], draws: int) -> Array:
+        """The posterior mean of its first output, or its value at a frequentist fit's estimates."""
+        points = self.centre[None] if isinstance(self, Approximated) else self.sample(draws)
+        return np.asarray(sum(function(point)[0] for point in points) / len(points))
 
     @abstractmethod
     def derive(self, derived: Derived, level: float) -> pd.DataFrame:
@@ -62,23 +166,24 @@ class Approximated(Parameters):
     """Normal on the scales of the Wald intervals, so that no draw leaves its range."""
 
     def __init__(
-        self, names: Sequence[str], kinds: Sequence[Kind], values: Array, spread: "Uncertainty"
+        self, names: Sequence[str], kinds: Sequence[Kind], values: Array, uncertainty: Uncertainty
     ) -> None:
-        self.names, self.kinds, self.centre, self.spread = tuple(names), list(kinds), values, spread
-        self.undetermined = spread.undetermined & ~spread.on_limit
+        self.names, self.kinds, self.centre = tuple(names), list(kinds), values
+        self.uncertainty = uncertainty
+        self.undetermined = uncertainty.undetermined & ~uncertainty.on_limit
 
     def joined(self, other: "Approximated") -> "Approximated":
         """With those of another fit that this one lacks, taken as independent of its own."""
         new = np.flatnonzero(~np.isin(other.names, self.names))
-        ours, theirs, block = self.spread, other.spread, np.ix_(new, new)
-        spread = type(ours)(
+        ours, theirs, block = self.uncertainty, other.uncertainty, np.ix_(new, new)
+        uncertainty = Uncertainty(
             block_diag(ours.cov, theirs.cov[block]),
             block_diag(ours.flat, theirs.flat[block]),
             np.r_[ours.on_limit, theirs.on_limit[new]],
         )
         names, kinds = [other.names[i] for i in new], [other.kinds[i] for i in new]
         values = np.r_[self.centre, other.centre[new]]
-        return Approximated([*self.names, *names], self.kinds + kinds, values, spread)
+        return Approximated([*self.names, *names], self.kinds + kinds, values, uncertainty)
 
     def sample(self, count: int, seed: int = 0) -> Array:
         se, free, scales, axes = self._principal_axes()
@@ -102,18 +207,19 @@ class Approximated(Parameters):
             ends = [derived.function(self.centre + sign * step) for sign in (1, -1)]
             changes[:, k] = (ends[0] - ends[1]) / (2 * _STEP * scales[k])
         slopes[:, free] = changes @ axes.T / se[free]
-        steps = np.where(self.spread.on_limit, 1e-6, 1e-6 * se)
-        for k in np.flatnonzero(self.spread.undetermined & (steps > 0)).tolist():
+        steps = np.where(self.uncertainty.on_limit, 1e-6, 1e-6 * se)
+        for k in np.flatnonzero(self.uncertainty.undetermined & (steps > 0)).tolist():
             slopes[:, k] = (derived.function(self.centre + np.diag(steps)[k]) - centre) / steps[k]
         kinds = derived.kinds or ["plain"] * len(centre)
-        return wald_table(centre, self.spread.standard_errors(slopes), kinds, derived.index, level)
+        se = self.uncertainty.standard_errors(slopes)
+        return wald_table(centre, se, kinds, derived.index, level)
 
     def _principal_axes(self) -> tuple[Array, Array, Array, Array]:
         """The standard errors, the places of those that are known and not zero, and the scales and
         axes of their correlation."""
-        se = np.sqrt(np.abs(np.diag(self.spread.cov)))
-        free = np.flatnonzero((se > 0) & ~self.spread.undetermined)
-        correlation = self.spread.cov[np.ix_(free, free)] / np.outer(se[free], se[free])
+        se = np.sqrt(np.abs(np.diag(self.uncertainty.cov)))
+        free = np.flatnonzero((se > 0) & ~self.uncertainty.undetermined)
+        correlation = self.uncertainty.cov[np.ix_(free, free)] / np.outer(se[free], se[free])
         # A parameter that follows from the others leaves an eigenvalue of zero, up to rounding.
         values, axes = np.linalg.eigh(correlation)
         return se, free, np.sqrt(np.maximum(values, 1e-16)), axes

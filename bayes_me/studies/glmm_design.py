@@ -9,12 +9,12 @@ import pandas as pd
 from scipy.special import expit
 from scipy.stats import skewnorm
 
-from bayes_me._types import Array
+from bayes_me.api.glmm import GLMM
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
-from bayes_me.models.errors.statements import Classical
-from bayes_me.models.glmm.covariance import Cholesky
-from bayes_me.models.glmm.model import GLMM
+from bayes_me.specification.covariances import Cholesky
+from bayes_me.specification.errors import Classical
 from bayes_me.studies.simulation import Simulation, attended, checked_values
+from bayes_me.types import Array
 
 _FAMILIES = ("bernoulli", "poisson", "gaussian")
 

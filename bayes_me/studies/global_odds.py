@@ -8,9 +8,9 @@ from itertools import combinations
 
 import numpy as np
 
-from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError
 from bayes_me.studies.simulation import draw_categories
+from bayes_me.types import Array
 
 _TOLERANCE = 1e-10
 _MAX_ROUNDS = 5000

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from bayes_me._types import Array
+from bayes_me.api.ordinal import Ordinal
 from bayes_me.exceptions import SpecificationError, require_count
-from bayes_me.models.misclassified import Misclassified, rates_in_order
-from bayes_me.models.ordinal.model import Ordinal
+from bayes_me.specification.misclassified import Misclassified, rates_in_order
 from bayes_me.studies.global_odds import draw_panel
 from bayes_me.studies.simulation import Simulation, attended, draw_categories, require_share
+from bayes_me.types import Array
 
 #: The paper's rates, with 5% of each category misread.
 PAPER_MATRIX = ((0.95, 0.04, 0.01), (0.03, 0.95, 0.02), (0.01, 0.04, 0.95))

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from bayes_me.exceptions import BayesMeWarning, ConvergenceWarning, SpecificationError
-from bayes_me.results.derived import CORE_COLUMNS
 from bayes_me.results.fit import Fit
+from bayes_me.results.parameters import CORE_COLUMNS
 
 Record: TypeAlias = dict[str, Any]
 OK = "ok"

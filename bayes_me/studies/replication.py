@@ -16,9 +16,9 @@ from bayes_me.exceptions import (
     emit,
     require_count,
 )
-from bayes_me.results.derived import tails
-from bayes_me.studies.checkpoint import Checkpoint, Record, read_checkpoint
-from bayes_me.studies.outcome import attempt
+from bayes_me.results.parameters import tails
+from bayes_me.studies.checkpoint import Checkpoint, read_checkpoint
+from bayes_me.studies.outcome import Record, attempt
 from bayes_me.studies.runner import run_tasks
 from bayes_me.studies.study import Study
 
@@ -103,7 +103,7 @@ def replicate(
         progress=progress,
     )
     study = Study(dict(enumerate(records)), level)
-    if trouble := study._trouble():
+    if trouble := study.trouble():
         emit(ConvergenceWarning(" ".join(trouble)))
     return study
 

@@ -12,7 +12,8 @@ import loky
 
 from bayes_me.exceptions import SpecificationError, require_count
 from bayes_me.progress import progress_counter
-from bayes_me.studies.checkpoint import Checkpoint, Record
+from bayes_me.studies.checkpoint import Checkpoint
+from bayes_me.studies.outcome import Record
 
 #: Starting the processes costs some seconds, so by default less work than this stays here.
 _WORTH_PROCESSES = 20.0

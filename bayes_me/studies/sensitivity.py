@@ -12,6 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_me.api.model import Model
+from bayes_me.api.ordinal import Ordinal
+from bayes_me.data.categories import find_levels
+from bayes_me.estimators.table import methods_of
 from bayes_me.exceptions import (
     BayesMeWarning,
     ConvergenceWarning,
@@ -21,14 +25,12 @@ from bayes_me.exceptions import (
     require_choice,
     require_count,
 )
-from bayes_me.models.base import Model
-from bayes_me.models.errors.statements import SIZES, Classical
-from bayes_me.models.misclassified import Misclassified, rates_in_order
-from bayes_me.models.ordinal.model import Ordinal
-from bayes_me.panel.categories import find_levels
-from bayes_me.results.derived import tails
-from bayes_me.studies.checkpoint import Checkpoint, Record
-from bayes_me.studies.outcome import FAILED, attempt, tabulate
+from bayes_me.model.names import parameter_names
+from bayes_me.results.parameters import tails
+from bayes_me.specification.errors import SIZES, Classical
+from bayes_me.specification.misclassified import Misclassified, rates_in_order
+from bayes_me.studies.checkpoint import Checkpoint
+from bayes_me.studies.outcome import FAILED, Record, attempt, tabulate
 from bayes_me.studies.runner import run_tasks
 from bayes_me.studies.sensitivity_result import Sensitivity
 
@@ -83,7 +85,7 @@ def sensitivity(
     """
     if not isinstance(model, Model):
         raise SpecificationError("sensitivity takes a model. For that of a fit, pass fit.model.")
-    require_choice("method", method, ["nuts", *model._frequentist_methods()])
+    require_choice("method", method, methods_of(model.prepared))
     require_count("seed", seed, 0)
     tails(level)
     axes = _axes(model, grid)
@@ -107,8 +109,8 @@ def sensitivity(
         # A column that becomes misclassified becomes categorical, which renames its terms.
         varied = model.replace(errors=errors[fitted[0]])
     tables = tabulate(zip(keys, records, strict=True))
-    result = Sensitivity(*tables, _coefficients(varied), level, null)
-    if trouble := result._trouble():
+    result = Sensitivity(*tables, varied.prepared.terms, level, null)
+    if trouble := result.trouble():
         emit(ConvergenceWarning(" ".join(trouble)))
     return result
 
@@ -137,8 +139,8 @@ class _Refit:
     def __call__(self, index: int) -> Record:
         def analysis() -> Any:
             model = self.model.replace(errors=self.errors[index])
-            stated = {*self.model.fixed, *self.model.priors} & set(_coefficients(self.model))
-            if lost := sorted(stated - set(model._names)):
+            stated = {*self.model.fixed, *self.model.priors} & set(self.model.prepared.terms)
+            if lost := sorted(stated - set(parameter_names(model.prepared))):
                 raise SpecificationError(
                     f"A misclassified column is categorical, so {listing(lost)} in fixed= or "
                     "priors= has another name. Give the model a Misclassified for that column, "
@@ -147,10 +149,6 @@ class _Refit:
             return model.fit(self.method, **self.options)
 
         return attempt(analysis, self.level)
-
-
-def _coefficients(model: Model) -> Sequence[str]:
-    return model._data.terms if isinstance(model, Ordinal) else model._data.design.names
 
 
 def _axes(model: Model, grid: Any) -> list[_Axis]:
@@ -162,8 +160,7 @@ def _axes(model: Model, grid: Any) -> list[_Axis]:
     ):
         raise SpecificationError(f"grid takes values by column and argument, as in {example}.")
     is_ordinal, axes = isinstance(model, Ordinal), []
-    design = model._data.recorded if is_ordinal else model._data.design
-    allowed = [*[model._observed.name] * is_ordinal, *design.terms.columns]
+    allowed = [*[model.prepared.outcome.name] * is_ordinal, *model.prepared.design.terms.columns]
     for key, arguments in grid.items():
         columns = key if isinstance(key, tuple) else (key,)
         for column in columns:
@@ -197,7 +194,7 @@ def _labelled(argument: str, values: Any) -> list[tuple[Any, Any]]:
 
 
 def _errors(model: Model, axes: Sequence[_Axis], values: Sequence[Any]) -> dict[str, Any]:
-    errors = dict(model._errors)
+    errors = dict(model.errors)
     for axis, value in zip(axes, values, strict=True):
         for column in axis.columns:
             if isinstance(model, Ordinal):
@@ -211,13 +208,13 @@ def _errors(model: Model, axes: Sequence[_Axis], values: Sequence[Any]) -> dict[
 
 
 def _misread(model: Ordinal, column: str, argument: str, value: Any) -> Misclassified:
-    stated = model._errors.get(column)
+    stated = model.errors.get(column)
     if stated is not None and stated.truth is not None:
         raise SpecificationError(
             f"The rates of {column!r} are informed by {stated.truth!r}, so they are not an "
             "assumption. To vary them all the same, leave out truth=."
         )
-    levels = find_levels(model._data.panel.frame[column])
+    levels = find_levels(model.prepared.panel.frame[column])
     matrix, weight = (None, None) if stated is None else rates_in_order(stated, column, levels)
     rates: Any
     if argument == "rate":
@@ -240,5 +237,5 @@ def _misread(model: Ordinal, column: str, argument: str, value: Any) -> Misclass
 
 
 def _fingerprint(model: Model) -> str:
-    rows = pd.util.hash_pandas_object(model._data.source.astype(str), index=False)
+    rows = pd.util.hash_pandas_object(model.prepared.source.astype(str), index=False)
     return sha256(repr(model).encode() + rows.to_numpy().tobytes()).hexdigest()

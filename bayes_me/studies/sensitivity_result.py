@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.design import INTERCEPT
+from bayes_me.display import Displayed, Page, format_number
 from bayes_me.exceptions import counted, require_choice
-from bayes_me.panel.design import INTERCEPT
-from bayes_me.results.derived import CORE_COLUMNS
-from bayes_me.results.display import Displayed, Page, format_number
+from bayes_me.results.parameters import CORE_COLUMNS
 from bayes_me.studies.outcome import FAILED, FLAGGED, NOT_CONVERGED
 
 
@@ -94,7 +94,7 @@ class Sensitivity(Displayed):
                     at = old[along] + share * (new[along] - old[along])
                 yield [*key, old[along], new[along], at, before, after]
 
-    def _trouble(self, statuses: Sequence[str] = (NOT_CONVERGED, FAILED)) -> list[str]:
+    def trouble(self, statuses: Sequence[str] = (NOT_CONVERGED, FAILED)) -> list[str]:
         """Each distinct message of the fits with these statuses, and where it arose."""
         notes = []
         for status, rows in self.fits[self.fits["status"].isin(statuses)].groupby("status"):
@@ -109,7 +109,7 @@ class Sensitivity(Displayed):
         keys = fits[self._settings].to_dict("records")
         return [", ".join(f"{name} = {_short(x)}" for name, x in key.items()) for key in keys]
 
-    def _page(self) -> Page:
+    def page(self) -> Page:
         rows = self.table[self.table["parameter"].isin(self._coefficients)]
         cells = rows["estimate"].map(format_number) + " (" + rows["se"].map(format_number) + ")"
         cells += np.where(rows["conclusion"].isin(["above", "below"]), "*", " ")
@@ -119,7 +119,7 @@ class Sensitivity(Displayed):
         title = "Estimate (standard error). "
         title += f"* The {100 * self._level:g}% interval excludes {self._null:g}"
         parts = lines or ["No conclusion changes among the fits that are usable."]
-        notes = self._trouble([FLAGGED, NOT_CONVERGED, FAILED])
+        notes = self.trouble([FLAGGED, NOT_CONVERGED, FAILED])
         return Page(title, [pd.DataFrame(shown, self._labels(self.fits)), *parts], notes)
 
     def _sentence(self, change: Any) -> str:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError
+from bayes_me.types import Array
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_me._types import Array
+from bayes_me.display import Displayed, Page
 from bayes_me.exceptions import counted, require_choice
-from bayes_me.results.display import Displayed, Page
 from bayes_me.studies.outcome import FAILED, NOT_CONVERGED, STATUSES, Record, tabulate
+from bayes_me.types import Array
 
 _INCLUDED = {"ok": STATUSES[:1], "converged": STATUSES[:2], "all": STATUSES[:3]}
 _MEASURES = ["bias", "empirical_se", "model_se", "rmse", "coverage", "power"]
@@ -73,7 +73,7 @@ class Study(Displayed):
         index = pd.MultiIndex.from_tuples(list(rows), names=["analysis", "parameter"])
         return pd.DataFrame(list(rows.values()), index, _COLUMNS)
 
-    def _trouble(self) -> list[str]:
+    def trouble(self) -> list[str]:
         """A sentence on each analysis that has fits which the summary leaves out."""
         lost = self.fits[self.fits["status"].isin([NOT_CONVERGED, FAILED])]
         return [
@@ -83,11 +83,11 @@ class Study(Displayed):
             for label, group in lost.groupby("analysis", sort=False)
         ]
 
-    def _page(self) -> Page:
+    def page(self) -> Page:
         shown = ["n", "truth", "bias", "bias_mcse", *_MEASURES[1:5], "coverage_mcse"]
         table = self.summary()[shown].dropna(subset="truth")
         title = f"Study of {counted(self.n_replicates, 'replicate')}"
-        return Page(title, [table, self.counts], self._trouble())
+        return Page(title, [table, self.counts], self.trouble())
 
 
 def _performance(rows: pd.DataFrame) -> list[float]:

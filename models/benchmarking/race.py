@@ -14,9 +14,9 @@ import numpy as np
 import nutpie
 import pandas as pd
 
-from bayes_me._types import Array
 from bayes_me.backend.runtime import one_blas_thread
-from bayes_me.bayes.diagnostics import MAX_R_HAT, mixing_table
+from bayes_me.estimators.nuts.diagnostics import MAX_R_HAT, mixing_table
+from bayes_me.types import Array
 
 from .timing import BRIEF
 
@@ -55,7 +55,7 @@ def product(model: Any, names: Sequence[str]) -> Run:
     began = time.perf_counter()
     fit = model.fit(seed=1, progress=False)
     seconds = time.perf_counter() - began
-    draws = fit._parameters.draws[..., fit.summary().index.get_indexer(names)]
+    draws = fit.parameters.draws[..., fit.summary().index.get_indexer(names)]
     return Run(draws, seconds, "{divergences} divergences at {target_accept}".format(**fit.details))
 
 

@@ -139,16 +139,12 @@ def _gradient(model: Any) -> Callable[[], Callable[[], object]]:
     """A function that sets up one chain's memory, and returns its gradient."""
     import numpy as np
 
-    from bayes_me.backend.space import Space
-    from bayes_me.bayes.latent import LatentPilot
-    from bayes_me.bayes.pilot import run_pilot
+    from bayes_me.estimators.nuts.pilot import run_pilot
+    from bayes_me.integration.target import target_of
 
-    target = model._target()[0]
-    # One rule for both sizes, as more subjects may call for a finer one.
-    if target.complete is None:
-        pilot: Any = replace(run_pilot(target), level=2)
-    else:
-        pilot = LatentPilot(target.complete, Space(target))
+    pilot = run_pilot(target_of(model.prepared))
+    if pilot.rule:  # the same for both sizes, as more subjects may call for a finer one
+        pilot = replace(pilot, level=2)
     point = np.random.default_rng(0).normal(size=pilot.size)
     pilot.whitened_density()(point)
     return lambda: partial(pilot.whitened_density(), point)

@@ -1,15 +1,13 @@
 """Band operations against dense matrices, in both evaluators."""
 
-import hashlib
-from pathlib import Path
-
 import numpy as np
 import pytensor.tensor as pt
 import pytest
 
-from bayes_me.backend import banded, machine
+from bayes_me.backend import machine
 from bayes_me.backend.band_ops import band_multiply, band_root, band_solve
 from bayes_me.backend.evaluate import stable_function
+from bayes_me.backend.kernel_op import kernel_digest
 from bayes_me.backend.program import Program
 from bayes_me.backend.tape import Tape
 from tests.helpers import central_difference
@@ -60,6 +58,12 @@ def test_values_and_gradients(name, width, columns):
     np.testing.assert_allclose(run(np.r_[band.ravel(), x.ravel()]), flat, 1e-6, 1e-6)
 
 
-def test_the_machines_cache_follows_the_band_routines():
-    digest = hashlib.sha256(Path(banded.__file__).read_text().encode()).hexdigest()[:12]
-    assert digest == machine.BANDED_DIGEST
+def test_a_change_to_any_kernel_renews_the_cache_of_all(tmp_path):
+    def digest(name, called, other):
+        (folder := tmp_path / name).mkdir()
+        for file, text in {"machine.py": "@jit", "banded.py": called, "other.py": other}.items():
+            (folder / file).write_text(text)
+        return kernel_digest(folder)
+
+    assert digest("a", "@jit 1", "1") == digest("b", "@jit 1", "2") != digest("c", "@jit 2", "1")
+    assert kernel_digest() in machine.run.py_func.__qualname__

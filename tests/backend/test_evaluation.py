@@ -7,12 +7,11 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 
-from bayes_me.backend.derivatives import directional
-from bayes_me.backend.evaluate import plain_function, stable_function
+from bayes_me.backend.density import Interpreted
+from bayes_me.backend.evaluate import directional, plain_function, stable_function
 from bayes_me.backend.program import Program, simplified
+from bayes_me.backend.space import Space
 from bayes_me.backend.tape import Tape
-from bayes_me.bayes.density import Density
-from bayes_me.target import Target
 from tests.helpers import central_difference
 
 pytestmark = pytest.mark.usefixtures("python_backend")
@@ -85,8 +84,8 @@ def test_the_density_of_a_pymc_model_equals_pymcs():
         bounded = pm.TruncatedNormal("bounded", 0.3, 1, lower=0, upper=2)
         shape = pm.Gamma("shape", 2, 1) + pm.Beta("b", 2, 3) + pm.LogNormal("l") + pm.Uniform("u")
         pm.StudentT("y", nu=shape, mu=TALL @ share + bounded, sigma=scale, observed=TALL[:, 0])
-    density = Density(Target(model, ()))
-    point = np.random.default_rng(0).normal(size=len(density.start))
+    density = Interpreted(Space(model))
+    point = np.random.default_rng(0).normal(size=len(density.space.start))
     values = [point[0], point[1:3], *point[3:]]
     logp, gradient = pytensor.function(
         model.value_vars, [model.logp(), model.dlogp()], mode=PYTHON

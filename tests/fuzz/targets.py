@@ -27,9 +27,9 @@ import xarray as xr
 
 import bayes_me as bme
 from bayes_me.batch.job import read_job
-from bayes_me.panel.design import build_design
-from bayes_me.panel.formula import parse_formula
-from bayes_me.panel.vocabulary import FUNCTIONS
+from bayes_me.data.design import build_design
+from bayes_me.specification.formula import parse_formula
+from bayes_me.specification.vocabulary import FUNCTIONS
 
 SAVED = Path(__file__).parents[1] / "results" / "saved"
 REFUSALS = (bme.DataError, bme.SpecificationError)

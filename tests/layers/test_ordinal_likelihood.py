@@ -10,8 +10,8 @@ from pytensor.compile.mode import Mode
 import bayes_me as bme
 from bayes_me import layers
 from bayes_me.backend.evaluate import stable_function
-from bayes_me.layers.ordinal_kernels import chain_kernel, emission_kernel
-from bayes_me.layers.ordinal_likelihood import chain_graph, emission_graph
+from bayes_me.layers.ordinal_kernels import emission_kernel, forward_kernel
+from bayes_me.layers.ordinal_likelihood import emission_graph, forward_graph
 from tests.helpers import central_difference, evaluate
 from tests.oracles.ordinal import bridge_grid, enumerated_loglik
 
@@ -144,13 +144,13 @@ def test_the_emission_kernel_equals_its_graph(n_cuts):
 
 
 @pytest.mark.parametrize(("n_subjects", "longest", "size"), [(135, 2, 1.0), (3, 20, 1e-40)])
-def test_the_chain_kernel_equals_its_graph(n_subjects, longest, size):
+def test_the_forward_kernel_equals_its_graph(n_subjects, longest, size):
     """Once with more subjects than lanes, and once with products that underflow."""
     rng = np.random.default_rng(0)
     bounds = np.r_[0, np.cumsum(np.r_[rng.integers(1, longest + 1, n_subjects - 1), longest])]
     floats = size * rng.random((6, 3, 4)), rng.random((6, 3, 3)), rng.dirichlet(np.ones(4))
     integers = rng.integers(6, size=bounds[-1]), bounds
-    both = (value_and_gradients(f, floats, integers) for f in (chain_kernel, chain_graph))
+    both = (value_and_gradients(f, floats, integers) for f in (forward_kernel, forward_graph))
     for fused, plain in zip(*both, strict=True):
         np.testing.assert_allclose(fused, plain, rtol=1e-8)
 

@@ -10,6 +10,7 @@ from scipy.special import expit, logsumexp
 
 import bayes_me as bme
 from bayes_me.backend.compat import import_arviz
+from bayes_me.estimators.table import methods_of
 from bayes_me.results.plots.checks import sample_regressogram
 from bayes_me.studies import simulate_counts, simulate_glmm, simulate_ordinal
 from tests.helpers import estimates, glmm, gql, ignoring, mcem, noisy_panel, short_nuts
@@ -50,7 +51,7 @@ def test_idata_is_labelled_and_its_replicates_resemble_the_data(fits, name):
 
     (response,) = idata["observed_data"].data_vars
     observed, replicates = idata["observed_data"][response], idata["posterior_predictive"][response]
-    data = fit.model._data.source
+    data = fit.model.prepared.source
     assert list(observed.to_numpy()) == list(data[response])
     assert list(observed["subject"].to_numpy()) == list(data[fit.model.subject])
     values = np.vstack([observed, replicates.to_numpy().reshape(120, -1)])
@@ -81,14 +82,14 @@ def test_prior_draws_follow_the_stated_prior(fits, name):
     model = fits[name].model.replace(priors={term: pm.Normal.dist(1, 0.1)})
     unused = pytest.warns(bme.SpecificationWarning, match=f"takes no priors.*'{term}'")
     with unused, ignoring(bme.IdentificationWarning):
-        idata = model.fit(
-            next(iter(model._frequentist_methods())), progress=False
-        ).sample_prior_predictive(100)
+        idata = model.fit(methods_of(model.prepared)[1], progress=False).sample_prior_predictive(
+            100
+        )
     draws = idata["prior"]["coefficient"].sel(coefficient_term=term).to_numpy().ravel()
     assert stats.kstest(draws, stats.norm(1, 0.1).cdf).pvalue > 1e-3
     (values,) = idata["prior_predictive"].data_vars.values()
     assert np.isfinite(values).all()
-    assert values.shape == (1, 100, len(model._data.source))
+    assert values.shape == (1, 100, len(model.prepared.source))
 
 
 @pytest.mark.slow
@@ -103,7 +104,9 @@ def test_loo_and_influence_agree_with_refitting_without_a_subject():
         refit = short_nuts(
             glmm(data.assign(y=data["y"].mask(data["id"] == subject)), errors=ERRORS), draws=1000
         )
-        draws = pd.DataFrame(refit._draws[::2], columns=refit.summary().index).to_dict("records")
+        draws = pd.DataFrame(
+            refit.parameters.sample(10**6)[::2], columns=refit.summary().index
+        ).to_dict("records")
         logs = [gaussian_loglik(rows, W, p) - given_records(rows, W, p)[0] for p in draws]
         assert float(loo.sel(subject=subject)) == pytest.approx(
             logsumexp(logs) - np.log(len(logs)), abs=0.15
@@ -118,8 +121,11 @@ def test_loo_and_influence_agree_with_refitting_without_a_subject():
 def test_a_binary_subjects_likelihood_has_its_latent_values_integrated_out():
     data = noisy_panel(100).assign(y=lambda d: (d["y"] > 2.5).astype(int))
     fit = mcem(glmm(data, family="bernoulli", errors=ERRORS), tol=0.3)
-    point = fit._parameters.sample(1)
-    ours, p = fit._after.logliks(point)[0][0], dict(zip(fit.summary().index, point[0], strict=True))
+    point = fit.parameters.sample(1)
+    ours, p = (
+        fit.post_fit.integrator.logliks(point)[0][0],
+        dict(zip(fit.summary().index, point[0], strict=True)),
+    )
     for subject, rows in data[data["id"] < 10].groupby("id"):
         _, mean, cov = given_records(rows, W, p)
         centre = p["Intercept"] + p["z"] * rows["z"].to_numpy() + p["w"] * mean
@@ -198,7 +204,7 @@ def test_figures_show_the_fits_numbers(fits):
     ratios = fits["gee2"].plot.odds_ratios().lines[1].get_xdata()
     assert list(ratios) == list(fits["gee2"].odds_ratios()["estimate"])
     heights = [bar.get_height() ** 2 for bar in fits["gee2"].plot.rootogram(draws=20).patches]
-    assert heights == pytest.approx(np.bincount(fits["gee2"].model._data.source["S"]))
+    assert heights == pytest.approx(np.bincount(fits["gee2"].model.prepared.source["S"]))
     trend = fits["gql"].model.plot_trajectories().lines[0].get_ydata()
     assert list(trend) == pytest.approx(list(fits["gql"].fitted_by_time()["mean"]))
 

@@ -89,7 +89,7 @@ def test_an_identity_link_needs_no_averaging_and_has_no_ratios(fits):
 
 def test_population_averaged_effects_are_a_glms_fit_to_the_marginal_means():
     model = ohio()
-    p, data = estimates(fit := mcem(model)), model._data.source
+    p, data = estimates(fit := mcem(model)), model.prepared.source
     points, log_weights = normal_grid(1, 80)
     linear = p["Intercept"] + p["age"] * data["age"] + p["smoke"] * data["smoke"]
     means = expit(linear.to_numpy()[:, None] + np.sqrt(p["var_subject"]) * points) @ np.exp(

@@ -29,7 +29,7 @@ def fit(study):
 
 def enumerate_paths(fit, rows):
     """The likelihood of all records and of the covariate's, and each row's P(X), P(Y), P(new Y)."""
-    p = dict(zip(fit._after.complete.names, fit._after.complete.centre, strict=True))
+    p = dict(zip(fit.post_fit.complete.names, fit.post_fit.complete.centre, strict=True))
     b, density = bridge_grid(p["attenuation"])
 
     def move(before, now):
@@ -67,7 +67,7 @@ def enumerate_paths(fit, rows):
 def test_true_categories_predictions_and_likelihoods_equal_sums_over_paths(study, fit):
     with on_fitted_rows():
         truth, fitted = fit.true_values(), fit.predict(**FEW)["estimate"]
-    given, readings = fit._after.logliks(fit._after.complete.centre[None])
+    given, readings = fit.post_fit.integrator.logliks(fit.post_fit.complete.centre[None])
     for subject, rows in study.data[study.data["ID"] % 60 == 0].groupby("ID"):
         total, covariate, x, y, new = enumerate_paths(fit, rows)
         assert truth["W"].loc[rows.index].to_numpy() == pytest.approx(x, abs=1e-3)

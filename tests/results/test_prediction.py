@@ -11,7 +11,7 @@ import bayes_me as bme
 from bayes_me import Classical
 from bayes_me.studies import simulate_counts, simulate_glmm
 from tests.helpers import estimates, glmm, gql, ignoring, mcem, noisy_panel, short_nuts
-from tests.models.test_error_layer import CASES, SECOND_ORDER
+from tests.model.test_error_layer import CASES, SECOND_ORDER
 from tests.oracles.counts import path_logp
 from tests.oracles.mixed import Covariate, effect_cov, given_records, normal_grid
 

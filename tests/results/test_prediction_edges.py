@@ -90,7 +90,7 @@ def test_a_prediction_that_is_the_response_itself_warns():
 
 def test_replicates_go_with_the_draws_of_the_estimates():
     fit = gql(simulate_counts(50, seed=0).model())
-    own, joined = (x.sample(100) for x in (fit._parameters, fit._after.complete))
+    own, joined = (x.sample(100) for x in (fit.parameters, fit.post_fit.complete))
     np.testing.assert_allclose(joined[:, :4], own[:, :4], atol=1e-6)
 
 

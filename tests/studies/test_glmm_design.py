@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
+from bayes_me.model.names import parameter_names
 from bayes_me.studies import simulate_cohort, simulate_glmm
 from tests.helpers import mcem
 
@@ -43,4 +44,4 @@ def test_the_cohort_has_table_5s_coefficients_and_variances():
     first = data["visit"] == 1
     variances = latent["u"][first].groupby(data["ihd"]).var()
     np.testing.assert_allclose(np.log(variances), [1.561, 3.534], atol=0.18)
-    assert set(study.truth.index) == set(study.model()._names)
+    assert set(study.truth.index) == set(parameter_names(study.model().prepared))

@@ -5,23 +5,23 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from bayes_me._types import Array
+from bayes_me.data.outcome import Outcome
+from bayes_me.data.panel import visit_numbers
 from bayes_me.exceptions import SpecificationError
-from bayes_me.panel.panel import visit_numbers
 from bayes_me.results.plots.style import COLOURS, literal, panels
-from bayes_me.results.postfit import Observed
+from bayes_me.types import Array
 
 _BAND, _MOST_BARS = (0.05, 0.95), 30
 #: A visit is regressed on at most this many before it.
 _MOST_LAGS = 10
 
 
-def rootogram(observed: Observed, replicates: Array, ax: Any) -> Any:
+def rootogram(observed: Outcome, replicates: Array, ax: Any) -> Any:
     if not observed.is_discrete:
         raise SpecificationError(
             "A rootogram is for counts or categories. Try plot.regressogram()."
         )
-    top = max(int(observed.values.max()), len(observed.levels or ()) - 1)
+    top = max(int(observed.values.max()), len(observed.levels) - 1)
     starts = np.arange(top + 1)
     if top >= _MOST_BARS:
         starts = np.unique(np.r_[0, np.geomspace(1, top, _MOST_BARS).astype(int)])
@@ -53,7 +53,7 @@ def rootogram(observed: Observed, replicates: Array, ax: Any) -> Any:
     return ax
 
 
-def regressogram(observed: Observed, replicates: Array, ax: Any) -> Any:
+def regressogram(observed: Outcome, replicates: Array, ax: Any) -> Any:
     subject = observed.panel.subject[observed.rows]
     visit = visit_numbers(observed.panel.subject)[observed.rows]
     place = np.full((observed.panel.n_subjects, visit.max() + 1), -1)

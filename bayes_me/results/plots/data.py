@@ -7,13 +7,13 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
-from bayes_me._types import Array
+from bayes_me.data.categories import MISSING, encode, find_levels
+from bayes_me.data.new_rows import Fitted
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
-from bayes_me.panel.categories import MISSING, encode, find_levels
-from bayes_me.panel.frame import plain_label
-from bayes_me.panel.new_rows import Fitted
 from bayes_me.results.parameters import evenly
 from bayes_me.results.plots.style import COLOURS, MARKERS, literal, panels
+from bayes_me.specification.labels import plain_label
+from bayes_me.types import Array
 
 #: More distinct times than this are grouped, and fewer values than this are jittered.
 _FEW = 12

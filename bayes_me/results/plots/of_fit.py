@@ -1,21 +1,19 @@
 """The figures of one fit."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from bayes_me._types import Array
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
 from bayes_me.parameters import chosen_names, names_of
+from bayes_me.results.inference import Fittable, Inference
 from bayes_me.results.plots import checks
 from bayes_me.results.plots.forest import forest
 from bayes_me.results.plots.style import COLOURS, literal, one_or_all, panels, plain_log_ticks
-
-if TYPE_CHECKING:
-    from bayes_me.results.fit import Fit
+from bayes_me.types import Array
 
 Names = Sequence[str] | str | None
 #: A larger matrix has no room for its numbers.
@@ -25,12 +23,12 @@ _MOST_ANNOTATED = 11
 class FitPlots:
     """``fit.plot``. Each figure takes ``ax=``, and returns its ``Axes`` or an array of them."""
 
-    def __init__(self, fit: "Fit") -> None:
-        self._fit = fit
+    def __init__(self, fit: Inference[Fittable]) -> None:
+        self._fit, self._outcome, self._blocks = fit, fit.prepared.outcome, fit.result.blocks
 
     def __call__(self, parameters: Names = None, *, level: float = 0.95, ax: Any = None) -> Any:
         """Estimates and intervals. By default, those of the response model."""
-        table = self._fit.summary(level).loc[chosen_names(self._fit._blocks, parameters)]
+        table = self._fit.summary(level).loc[chosen_names(self._blocks, parameters)]
         ax = forest({"": table}, ax=ax)
         ax.set_xlabel(f"Estimate and {100 * level:g}% interval{self._doubt}")
         return ax
@@ -51,11 +49,11 @@ class FitPlots:
         The model's are the same statistics of replicated responses. For a Gaussian response with
         a `Cholesky` covariance alone, those centre on its own GARPs and innovation variances.
         """
-        return checks.regressogram(self._fit.model._observed, self._replicates(draws, seed), ax)
+        return checks.regressogram(self._outcome, self._replicates(draws, seed), ax)
 
     def rootogram(self, *, draws: int = 400, seed: int = 0, ax: Any = None) -> Any:
         """How often each count or category occurs, and how often it does in replicates."""
-        return checks.rootogram(self._fit.model._observed, self._replicates(draws, seed), ax)
+        return checks.rootogram(self._outcome, self._replicates(draws, seed), ax)
 
     def covariance(self, visits: Any = None, *, matrix: str = "Sigma", ax: Any = None) -> Any:
         """A heat map of ``"Sigma"``, ``"correlation"``, ``"T"`` or ``"D"``, for a GLMM.
@@ -65,10 +63,8 @@ class FitPlots:
         matrices = self._fit.covariance_matrices(visits)
         require_choice("matrix", matrix, list(vars(matrices)))
         table, (ax,) = getattr(matrices, matrix)["estimate"], panels(ax, size=(5.8, 4.8))
-        name, largest = (
-            table.index.name or self._fit.model.time or "visit",
-            table.abs().max(axis=None),
-        )
+        name = table.index.name or self._fit.prepared.specification.time or "visit"
+        largest = table.abs().max(axis=None)
         signed = bool((table < 0).any(axis=None))
         _heat_map(ax, table, "PuOr" if signed else "Blues", (-largest * signed, largest))
         ax.set(xlabel=literal(name), ylabel=literal(name), title=f"{matrix} of the random effects")
@@ -93,7 +89,7 @@ class FitPlots:
         trace, summary = getattr(self._fit, "trace", None), self._fit.summary()
         if trace is None:
             raise SpecificationError("Only NUTS and MCEM keep their iterations.")
-        names = ["loglik", *chosen_names(self._fit._blocks, parameters, among=self._varying)]
+        names = ["loglik", *chosen_names(self._blocks, parameters, among=varying_names(self._fit))]
         axes = panels(ax, len(names), (3.3, 2.3))
         for each, name in zip(axes, names, strict=True):
             each.plot(trace.index, trace[name], marker="o", markersize=3, color=COLOURS[0])
@@ -111,10 +107,10 @@ class FitPlots:
         By default, on the coefficients.
         """
         require_count("named", named, 0)
-        blocks = [b for b in self._fit._blocks if b.variable == "coefficient"]
-        if parameters is not None or not set(names_of(blocks)) & set(self._varying):
-            blocks = list(self._fit._blocks)
-        names = chosen_names(blocks, parameters, among=self._varying)
+        blocks = [b for b in self._blocks if b.variable == "coefficient"]
+        if parameters is not None or not set(names_of(blocks)) & set(varying_names(self._fit)):
+            blocks = list(self._blocks)
+        names = chosen_names(blocks, parameters, among=varying_names(self._fit))
         pulls = self._fit.influence[names] / self._fit.summary().loc[names, "se"]
         axes = panels(ax, len(names), (4.2, 2.7), columns=2)
         for each, name in zip(axes, names, strict=True):
@@ -136,8 +132,8 @@ class FitPlots:
         return one_or_all(axes)
 
     def _chains(self, parameters: Names, ax: Any) -> Any:
-        drawn: Any = self._fit._parameters
-        names = chosen_names(self._fit._blocks, parameters, among=self._varying)
+        drawn: Any = self._fit.parameters
+        names = chosen_names(self._blocks, parameters, among=varying_names(self._fit))
         axes = panels(ax, len(names), (3.3, 2.0))
         for each, name in zip(axes, names, strict=True):
             each.set_prop_cycle(color=COLOURS)
@@ -145,10 +141,6 @@ class FitPlots:
             each.set_title(literal(name), fontsize="medium")
             each.set_xlabel("Draw")
         return axes
-
-    @property
-    def _varying(self) -> list[str]:
-        return list(self._fit.summary().query("se != 0").index)
 
     @property
     def _doubt(self) -> str:
@@ -163,7 +155,11 @@ class FitPlots:
 
     def _replicates(self, draws: int, seed: int) -> Array:
         require_count("draws", draws, 20)
-        return self._fit._replicates(self._fit._after.complete.sample(draws), seed)
+        return self._fit.replicates(draws, seed)
+
+
+def varying_names(fit: Inference[Fittable]) -> list[str]:
+    return list(fit.summary().query("se != 0").index)
 
 
 def _heat_map(ax: Any, table: pd.DataFrame, colours: str, limits: tuple[float, float]) -> None:

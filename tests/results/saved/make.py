@@ -14,7 +14,7 @@ import pymc as pm
 
 import bayes_me as bme
 from bayes_me.backend.compat import as_inference_data, groups_of
-from bayes_me.results.storage import VERSION
+from bayes_me.io.saved_fits import VERSION
 from bayes_me.studies import replicate, simulate_counts, simulate_glmm, simulate_ordinal
 
 FOLDER = Path(__file__).parent

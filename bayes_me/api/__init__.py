@@ -1,0 +1,1 @@
+"""The classes that users build. Each only states a specification."""

@@ -1,0 +1,101 @@
+"""The measurement-error layer on its own, for a PyMC model of the user's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_me.data.continuous import read_measurements
+from bayes_me.data.doubts import panel_warnings
+from bayes_me.data.error_checks import contradictions, require_admissible
+from bayes_me.data.error_columns import continuous_columns
+from bayes_me.data.frame import select_columns
+from bayes_me.data.panel import build_panel, key_columns
+from bayes_me.display import Displayed, Page
+from bayes_me.exceptions import DataError, SpecificationError, emit
+from bayes_me.model.description import error_lines, error_prior_lines, panel_lines, sections
+from bayes_me.specification.errors import ContinuousError
+from bayes_me.specification.formula import parse_terms
+from bayes_me.specification.model import as_dict
+from bayes_me.types import Tensor
+
+
+class ErrorLayer(Displayed):
+    """True covariates, with their readings and default priors, for your own ``pm.Model``.
+
+    Parameters
+    ----------
+    data, subject, time, errors
+        As in `GLMM`.
+    exposure
+        The error-free terms that the true covariates depend on. Name every such term of your
+        response model, or their coefficients will be biased.
+
+    Examples
+    --------
+    >>> layer = ErrorLayer(data, subject="id", errors={"w": Classical(sd=0.8)}, exposure="1 + z")
+    >>> with pm.Model():
+    ...     truth = layer.true_covariates()["w"]
+    ...     pm.Normal("y", pm.Normal("slope") * truth, 1, observed=data["y"])
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        subject: str,
+        errors: Mapping[str, ContinuousError],
+        exposure: str,
+        time: str | None = None,
+    ) -> None:
+        self._errors = as_dict(errors, "errors")
+        if not self._errors:
+            raise SpecificationError("errors= needs at least one covariate.")
+        columns = continuous_columns(self._errors, parse_terms(exposure, "exposure="))
+        read = [name for terms in columns.formulas for name in terms.columns]
+        source = select_columns(data, [*key_columns(subject, time), *columns.optional(read), *read])
+        self._panel = build_panel(
+            source,
+            subject=subject,
+            time=time,
+            formulas=columns.formulas,
+            may_be_missing=columns.optional(read),
+        )
+        if self._panel.dropped:
+            raise DataError(
+                "The true values must line up with your rows, so none can be left out. Remove "
+                f"these from the data first. {' '.join(map(str, self._panel.dropped))}"
+            )
+        self._covariates, notes = read_measurements(self._panel, self._errors, columns)
+        require_admissible(self._covariates)
+        for warning in (
+            *panel_warnings(self._panel, columns.formulas),
+            *notes,
+            *contradictions(self._covariates, self._panel.time),
+        ):
+            emit(warning)
+
+    def page(self) -> Page:
+        parts = {
+            "Data": panel_lines(self._panel, {}),
+            "Measurement error": error_lines(self._covariates, self._errors),
+            "Priors": error_prior_lines(self._covariates, self._errors),
+        }
+        return sections("ErrorLayer", parts)
+
+    def true_covariates(self) -> dict[str, Tensor]:
+        """Add the layer to the current ``pm.Model``, and return each truth in the data's row order.
+
+        The model gains the readings as observed data, and variables such as ``error_var``,
+        ``reliability`` and ``exposure``.
+        """
+        from bayes_me.model.covariates import error_law, records_of
+        from bayes_me.model.declarations import Declarations
+        from bayes_me.model.error_priors import declare_error_law
+
+        declare = Declarations({}, {})
+        declare_error_law(self._covariates, self._errors, declare)
+        law = error_law(self._covariates, declare.values)
+        truth = records_of(self._covariates).observe("true_value", law)
+        in_order = truth[np.argsort(self._panel.positions)]
+        return {m.name: in_order[:, index] for index, m in enumerate(self._covariates)}

@@ -1,0 +1,58 @@
+"""Models from their plain values, and saved fits."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from bayes_me.api.glmm import GLMM
+from bayes_me.api.model import Model, fit_of
+from bayes_me.api.ordinal import Ordinal
+from bayes_me.api.poisson_ar import PoissonAR
+from bayes_me.exceptions import BayesMeWarning, emit
+from bayes_me.io.migration import changes_since_version_1
+from bayes_me.results.fit import Fit
+from bayes_me.specification.arguments import built_arguments, chosen_class
+
+MODELS: Mapping[str, type[Model]] = {kind.key: kind for kind in (GLMM, PoissonAR, Ordinal)}
+
+
+def build_model(specification: Mapping[str, Any], data: Any) -> Model:
+    arguments = dict(specification)
+    kind = chosen_class(arguments, "model", MODELS, "The model")
+    return kind(data=data, **built_arguments(arguments))
+
+
+def check_keys(specification: Mapping[str, Any], others: Sequence[str]) -> None:
+    """Refuse a key that is neither the model's nor among the ``others``."""
+    chosen_class(dict(specification), "model", MODELS, "The model", others)
+
+
+def load(path: str | os.PathLike[str]) -> Fit[Model]:
+    """Open a fit that ``fit.save`` wrote.
+
+    The file holds no code, and its formulas may call only the functions that any formula may.
+
+    Raises
+    ------
+    DataError
+        If the file is of another kind, damaged, or from a later version of this package.
+    """
+
+    from bayes_me.backend.compat import as_inference_data
+    from bayes_me.io.saved_fits import SavedFit, read
+
+    def rebuild(saved: SavedFit) -> Fit[Model]:
+        fit = fit_of(build_model(saved.model, saved.data), saved.method, saved.result)
+        repr(fit)  # its parts must fit together
+        fit.idata = as_inference_data(saved.groups)
+        return fit
+
+    with warnings.catch_warnings(action="ignore", category=BayesMeWarning):  # the fit has them
+        fit, version = read(path, rebuild)
+    data = fit.model.prepared
+    for warning in changes_since_version_1(data.formulas, data.panel) if version == 1 else ():
+        fit.result = replace(fit.result, warnings=(*fit.result.warnings, warning))
+        emit(warning)
+    return fit

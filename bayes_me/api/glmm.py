@@ -1,0 +1,121 @@
+"""The generalised linear mixed model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayes_me.api.model import Model
+from bayes_me.display import Page
+from bayes_me.exceptions import SpecificationError
+from bayes_me.model.description import describe
+from bayes_me.specification.arguments import checks_arguments
+from bayes_me.specification.covariances import Cholesky, RandomIntercept
+from bayes_me.specification.errors import ContinuousError
+from bayes_me.specification.families import FAMILIES, require_glmm_family
+from bayes_me.specification.model import Specification
+
+
+class GLMM(Model):
+    """A generalised linear mixed model whose covariates may be measured with error.
+
+    ::
+
+        link(E y_ij) = offset_ij + X_ij' beta_x + Z_ij' beta_z + u_ij
+
+    X is the truth behind the readings, and u a normal random effect. The coefficients are
+    conditional on u; ``fit.population_averaged()`` gives the marginal ones.
+
+    Fit it with ``fit("nuts")``, or by maximum likelihood with ``fit("mcem")``, whose options are:
+
+    ``tol=0.03``
+        The Monte Carlo error to reach, in standard errors.
+    ``max_iter=100``, ``max_draws=4096``
+        Limits on the iterations, and on the draws for each subject.
+    ``cores``
+        How many threads to use. By default, one for each processor, up to eight.
+    ``se="louis"``
+        Or ``"paper"``, Hoque and Torabi's eq. (11), which is too small. For reproduction only.
+    ``integration="auto"``
+        Uses the closed form if there is one. ``"monte-carlo"`` does not, as a check.
+
+    Parameters
+    ----------
+    formula
+        ``"response ~ terms"``, where the response may be a function such as ``log(y)``.
+        Error-prone covariates may enter through products and powers up to
+        the third, which are built from the true values.
+    data
+        A pandas or polars DataFrame with one row for each subject and visit.
+    subject, time
+        Column names. Without ``time``, the order of a subject's rows stands for it.
+    family
+        ``"bernoulli"`` or ``"binomial"`` (logit link), ``"probit"`` (binary, with that link),
+        ``"poisson"`` or ``"negative_binomial"`` (log link), or ``"gaussian"``.
+    errors
+        A `Classical`, `Calibrated` or `Berkson` for each error-prone column of the formula.
+    covariance
+        `Cholesky`, `RandomIntercept`, or None for no random effect.
+    offset
+        A column or an expression on the link's scale, such as ``"np.log(years)"``.
+    trials
+        The column that gives a binomial response its number of trials.
+    priors
+        Distributions such as ``pm.Normal.dist(0, 1)``, in your units. Only NUTS uses them.
+    fixed
+        Parameters to hold at a value.
+
+    Examples
+    --------
+    >>> proposed = GLMM(
+    ...     "hypertension ~ BMI + age", data, subject="id", time="exam", family="bernoulli",
+    ...     errors={"BMI": Classical(level="subject")}, covariance=Cholesky(),
+    ... )
+    >>> naive_2 = proposed.replace(covariance=RandomIntercept())
+    >>> naive_1 = naive_2.naive()
+    """
+
+    key = "glmm"
+    family: str
+    covariance: Cholesky | RandomIntercept | None
+    offset: str | None
+    trials: str | None
+
+    @checks_arguments
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        subject: str,
+        time: str | None = None,
+        family: str = "gaussian",
+        errors: Mapping[str, ContinuousError] | None = None,
+        covariance: Cholesky | RandomIntercept | None = RandomIntercept(),  # noqa: B008
+        offset: str | None = None,
+        trials: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> None:
+        _check_arguments(family, covariance, trials)
+        vars(self).update(family=family, covariance=covariance, offset=offset, trials=trials)
+        stated = formula, subject, time, family, covariance, errors, priors, fixed, offset, trials
+        super().__init__(Specification(*stated), data)
+
+    def page(self) -> Page:
+        return describe(self.prepared, f"GLMM ({self.family})")
+
+
+def _check_arguments(family: str, covariance: Any, trials: Any) -> None:
+    require_glmm_family(family)
+    if not isinstance(covariance, Cholesky | RandomIntercept | None):
+        raise SpecificationError(
+            f"covariance= takes Cholesky(...), RandomIntercept() or None, not {covariance!r}."
+        )
+    if getattr(covariance, "residual", False) and not FAMILIES[family].is_normal:
+        raise SpecificationError("Cholesky(residual=True) is for family='gaussian'. Leave it out.")
+    if not isinstance(trials, str | None):
+        raise SpecificationError("trials= takes the name of a column.")
+    if (FAMILIES[family].support == "successes") != (trials is not None):
+        raise SpecificationError(
+            "family='binomial' needs trials=, the name of a column, and no other family takes it. "
+            "Put the number of successes left of ~. For 0 and 1 alone, use family='bernoulli'."
+        )

@@ -1,0 +1,207 @@
+"""What every model does."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any, NoReturn, Self, TypeVar
+from warnings import catch_warnings
+
+import numpy as np
+
+from bayes_me.backend.runtime import in_double_precision
+from bayes_me.data.contradictions import specification_warnings
+from bayes_me.data.error_checks import require_admissible
+from bayes_me.data.prepare import prepare
+from bayes_me.data.prepared import Prepared
+from bayes_me.display import Displayed, Page
+from bayes_me.estimators.estimate import Estimate, Posterior
+from bayes_me.estimators.table import methods_of, run_estimator
+from bayes_me.exceptions import BayesMeWarning, emit, require_count
+from bayes_me.model.checks import check_bridge, check_priors_and_fixed
+from bayes_me.model.description import describe
+from bayes_me.model.names import open_names
+from bayes_me.results.fit import Fit
+from bayes_me.results.kinds import FrequentistFit, LikelihoodFit, PosteriorFit
+from bayes_me.specification.arguments import plain_arguments, require_argument
+from bayes_me.specification.model import Specification
+
+
+class Model(Displayed):
+    """An immutable specification with its data. Building one compiles nothing."""
+
+    formula: str
+    subject: str
+    time: str | None
+    prepared: Prepared
+    #: What a file calls the model.
+    key: str
+
+    def __init__(self, specification: Specification, data: Any) -> None:
+        prepared = prepare(specification, data)
+        check_priors_and_fixed(prepared)
+        # The count paper's own estimator takes errors that the readings do not allow.
+        if "gql" not in methods_of(prepared):
+            require_admissible(prepared.with_stated_sizes)
+        notes = (*prepared.notes, *specification_warnings(prepared))
+        keys = {x: getattr(specification, x) for x in ("formula", "subject", "time")}
+        vars(self).update(keys, prepared=replace(prepared, notes=notes))
+        for warning in notes:
+            emit(warning)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A model cannot be changed. Build a new one with another {name}.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("A model cannot be changed.")
+
+    @property
+    def errors(self) -> Mapping[str, Any]:
+        """The description of each error-prone column."""
+        return dict(self.prepared.specification.errors)
+
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        """The priors that were passed."""
+        return MappingProxyType(self.prepared.specification.priors)
+
+    @property
+    def fixed(self) -> Mapping[str, float]:
+        """The parameters that are held at a value."""
+        return MappingProxyType(self.prepared.specification.fixed)
+
+    def replace(self, **changes: Any) -> Self:
+        """A model like this one, with other values for some arguments of its constructor.
+
+        Priors and fixed values are kept for the parameters that the new model still has. A model
+        keeps only the columns that it uses, so pass ``data=`` too if the change needs others.
+
+        Examples
+        --------
+        >>> simpler = model.replace(covariance=RandomIntercept())
+        """
+        for name in changes:
+            require_argument(name, list(inspect.signature(type(self)).parameters))
+        constructor: Callable[..., Self] = type(self)
+        arguments = self._arguments | {"data": self.prepared.source, "priors": None, "fixed": None}
+        arguments |= changes
+        inherited = {k: getattr(self, k) for k in ("priors", "fixed") if k not in changes}
+        if any(inherited.values()):
+            with catch_warnings(action="ignore", category=BayesMeWarning):
+                bare = constructor(**arguments)
+            still = set(open_names(bare.prepared)) - {*bare.priors, *bare.fixed}
+            for argument, stated in inherited.items():
+                arguments[argument] = {k: v for k, v in stated.items() if k in still}
+        return constructor(**arguments)
+
+    def naive(self) -> Self:
+        """The same model, with the readings taken for the truth and validation columns ignored.
+
+        Replicates within a visit are averaged.
+        """
+        return self.replace(data=self.prepared.readings_as_truth(), errors=None)
+
+    @in_double_precision
+    def fit(
+        self,
+        method: str = "nuts",
+        *,
+        seed: int | None = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Fit[Self]:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method
+            ``"nuts"``, or a frequentist method of the model.
+        seed
+            The same seed gives the same result.
+        progress
+            Show a progress bar.
+        **options
+            The method's own. For NUTS: ``draws=1000``, ``tune=300``, ``chains=4``, ``cores``,
+            ``max_treedepth=10`` and ``target_accept``. By default that is 0.8, and the chains run
+            again at 0.95 if any draw diverges. ``keep_latent=True`` adds each draw of the true
+            covariates and random effects to ``idata``, which takes more time and memory.
+            ``backend="pytensor"`` samples the same model as PyMC itself compiles it, which is far
+            slower, as a cross-check. The model lists the other methods' options.
+
+        Warns
+        -----
+        ConvergenceWarning, IdentificationWarning
+            If the result cannot be trusted. ``fit.warnings`` keeps every message.
+        """
+        if seed is not None:
+            require_count("seed", seed, 0)
+        seed = int(np.random.default_rng().integers(2**32)) if seed is None else int(seed)
+        result = run_estimator(self.prepared, method, options, seed, bool(progress))
+        for warning in result.warnings:
+            emit(warning)
+        return fit_of(self, method, result)
+
+    @in_double_precision
+    def pymc_model(self, *, as_sampled: bool = False) -> Any:
+        """A new ``pm.Model``, to inspect, extend or sample yourself.
+
+        Normal latent values are plain standard normals in it. Categories are summed out, with the
+        quadrature rule that is accurate at the posterior mode, which takes a few seconds to find.
+
+        Parameters
+        ----------
+        as_sampled
+            Return the very model that ``fit`` samples. Its posterior is the same, but its normal
+            latent values are in variables that were tuned to the data, and mix much faster.
+        """
+        from bayes_me.estimators.nuts.pilot import run_pilot
+        from bayes_me.integration.target import plain_model, target_of
+
+        check_bridge(self.prepared)
+        if not (as_sampled or self.prepared.outcome.levels):
+            return plain_model(self.prepared)
+        target = target_of(self.prepared)
+        if target.model.free_RVs and (target.complete or len(target.rules) > 1):
+            run_pilot(target)
+        return target.model
+
+    def plot_trajectories(
+        self, column: str | None = None, *, by: str | None = None, most: int = 60, ax: Any = None
+    ) -> Any:
+        """Draw a line for each subject and the mean over time, and return the ``Axes``.
+
+        Parameters
+        ----------
+        column
+            One that the model uses. By default, the response.
+        by
+            A column whose values split the subjects into groups, each with its own trend.
+        most
+            The number of subjects to draw. The trend is that of all.
+        """
+        from bayes_me.results.plots.data import trajectories
+
+        column = column or self.prepared.outcome.name
+        return trajectories(self.prepared.fitted, column, by, most, ax)
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """Those of the constructor, but for the data."""
+        names = inspect.signature(type(self)).parameters
+        return {name: getattr(self, name) for name in names if name != "data"}
+
+    def plain(self) -> dict[str, Any]:
+        """The model as plain values, for a file."""
+        return {"model": self.key, **plain_arguments(self._arguments)}
+
+    def page(self) -> Page:
+        return describe(self.prepared, type(self).__name__)
+
+
+AnyModel = TypeVar("AnyModel", bound=Model)
+
+
+def fit_of(model: AnyModel, method: str, result: Posterior | Estimate) -> Fit[AnyModel]:
+    if isinstance(result, Posterior):
+        return PosteriorFit(model, method, result)
+    return (LikelihoodFit if result.likelihood else FrequentistFit)(model, method, result)

@@ -1,0 +1,77 @@
+"""The ordinal model with misclassification."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bayes_me.api.model import Model
+from bayes_me.specification.arguments import checks_arguments
+from bayes_me.specification.covariances import Association
+from bayes_me.specification.misclassified import Misclassified
+from bayes_me.specification.model import Specification
+
+
+class Ordinal(Model):
+    """A marginal proportional-odds model whose response or covariates may be misclassified.
+
+    ::
+
+        logit P(Y_ij >= k) = threshold_k + X_ij' beta_x + Z_ij' beta_z
+
+    Y and X are the true categories. The coefficients are population-averaged under both methods,
+    ``fit("nuts")`` and ``fit("gee2")``. The options of GEE2 are ``tol=1e-8``, ``max_iter=100``,
+    ``paths="auto"`` (or ``"exact"``, ``"pairwise"``) and ``validation="auto"`` (or
+    ``"by-reading"``, ``"random"``), which says how the validated rows were chosen.
+
+    Parameters
+    ----------
+    formula
+        ``"response ~ terms"``, written with the readings. A misclassified covariate is categorical.
+    data
+        A pandas or polars DataFrame with one row for each subject and visit.
+    subject, time
+        Column names. Without ``time``, the order of a subject's rows stands for it.
+    errors
+        A `Misclassified` for each column of the formula that has errors.
+    association
+        The global odds ratio between two visits: ``"exchangeable"`` (one for all cuts),
+        ``"log-linear"`` (one for each pair of cuts), or ``"independence"``.
+    association_formula
+        Terms of the log odds ratio. They see the later row's columns, ``step`` (how many visits
+        apart the two rows are) and ``lag`` (how much time).
+    priors
+        Distributions such as ``pm.Normal.dist(0, 1)``, in your units, for thresholds, coefficients
+        and ``attenuation``. Only NUTS uses them.
+    fixed
+        Parameters to hold at a value.
+
+    Examples
+    --------
+    >>> model = Ordinal(
+    ...     "S ~ W + treatment", data, subject="ID", time="visit",
+    ...     errors={"S": Misclassified(matrix=P), "W": Misclassified(truth="X")},
+    ... )
+    >>> model.fit("gee2").summary()
+    """
+
+    key = "ordinal"
+    association: str
+    association_formula: str | None
+
+    @checks_arguments
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        subject: str,
+        time: str | None = None,
+        errors: Mapping[str, Misclassified] | None = None,
+        association: str = "exchangeable",
+        association_formula: str | None = None,
+        priors: Mapping[str, Any] | None = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> None:
+        vars(self).update(association=association, association_formula=association_formula)
+        covariance = Association(association, association_formula)
+        stated = formula, subject, time, "ordinal", covariance, errors, priors, fixed
+        super().__init__(Specification(*stated), data)

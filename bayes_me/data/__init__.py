@@ -1,0 +1,1 @@
+"""`prepare`: a specification and a DataFrame become checked arrays."""

@@ -1,0 +1,249 @@
+"""Categorical columns: their records, checked against the stated error, and their states.
+
+A *state* is one combination of the true categories of the misclassified covariates.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.categories import MISSING, decode, encode, find_levels
+from bayes_me.data.design import Design, Scaling, build_design, require_full_rank
+from bayes_me.data.frame import rows_where
+from bayes_me.data.panel import Panel
+from bayes_me.exceptions import DataError, SpecificationError, listing
+from bayes_me.specification.formula import parse_terms
+from bayes_me.specification.misclassified import Misclassified, is_positional, rates_in_order
+from bayes_me.types import Array
+
+
+@dataclass(frozen=True)
+class Readings:
+    """A categorical column, and what is known about its errors.
+
+    Attributes
+    ----------
+    reading, truth
+        (rows,) Codes, or ``MISSING``.
+    matrix
+        P[true, observed] if it was given, and the identity for an exact column.
+    concentration
+        (levels,) The weight of a Dirichlet prior around each row of ``matrix``.
+    estimated
+        Whether validated rows inform the rates.
+    rate_design
+        What the rates depend on. By default it is the intercept alone.
+    per_subject
+        Whether the truth is constant within a subject.
+    """
+
+    name: str
+    levels: tuple[Any, ...]
+    reading: Array
+    truth: Array
+    matrix: Array | None
+    concentration: Array | None
+    estimated: bool
+    rate_design: Design
+    per_subject: bool
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.levels)
+
+    @property
+    def best(self) -> Array:
+        """(rows,) The truth where it is known, and otherwise the reading."""
+        return np.where(self.truth != MISSING, self.truth, self.reading)
+
+    @property
+    def validated(self) -> Array:
+        """(rows,) Whether a row has both a reading and the truth."""
+        return (self.truth != MISSING) & (self.reading != MISSING)
+
+    @property
+    def rates_vary(self) -> bool:
+        return len(self.rate_design.names) > 1
+
+    @property
+    def rate_scaling(self) -> Scaling:
+        return Scaling.of(self.rate_design.values)
+
+    @property
+    def errors_possible(self) -> Array:
+        """(levels, levels) The cells off the diagonal that are not known to be zero."""
+        off_diagonal = ~np.eye(self.n_levels, dtype=bool)
+        return off_diagonal if self.matrix is None else off_diagonal & (self.matrix > 0)
+
+    @property
+    def rates(self) -> Array:
+        """(levels, levels) The stated matrix, or else the shares among the validated rows."""
+        if self.matrix is not None:
+            return self.matrix
+        counts = self.validation_counts()
+        return counts / counts.sum(axis=1, keepdims=True)
+
+    def validation_counts(self) -> Array:
+        """(levels, levels) Validated rows by truth and reading."""
+        counts = np.zeros((self.n_levels, self.n_levels))
+        np.add.at(counts, (self.truth[self.validated], self.reading[self.validated]), 1)
+        return counts
+
+    def rate_labels(self, cells: Array) -> tuple[str, ...]:
+        """``S:0->1`` for each marked cell, or ``S:0->1|age`` for each of its coefficients."""
+        terms = [f"|{term}" for term in self.rate_design.names] if self.rates_vary else [""]
+        return tuple(
+            f"{self.name}:{self.levels[true]}->{self.levels[read]}{term}"
+            for true, read in np.argwhere(cells)
+            for term in terms
+        )
+
+
+def read_column(
+    panel: Panel, name: str, error: Misclassified | None, *, is_response: bool
+) -> Readings:
+    """The readings of the response or of a misclassified covariate."""
+    reason = None
+    if is_response:
+        reason = "an ordinal response needs one"
+    elif error is not None and is_positional(error):
+        reason = "the rows of its matrix are matched by order (a labelled DataFrame needs none)"
+    levels = find_levels(panel.frame[name], order_matters=reason)
+    reading = encode(panel.frame[name], levels, name)
+    truth = np.full_like(reading, MISSING)
+    error = error or Misclassified(np.eye(len(levels)))
+    if error.truth is not None:
+        truth = encode(panel.frame[error.truth], levels, name)
+    if error.level == "subject":
+        reading, truth = _one_truth_per_subject(panel, reading, truth, error)
+
+    matrix, concentration = rates_in_order(error, name, levels)
+    readings = Readings(
+        name=name,
+        levels=levels,
+        reading=reading,
+        truth=truth,
+        matrix=matrix,
+        concentration=concentration,
+        estimated=error.truth is not None and (matrix is None or concentration is not None),
+        rate_design=build_design(parse_terms(error.formula or "1", "formula="), panel.frame),
+        per_subject=error.level == "subject",
+    )
+    if matrix is None:
+        _require_validation(readings, error)
+    else:
+        _refuse_impossible_records(panel, readings, matrix)
+    if not is_response and not readings.per_subject:
+        _refuse_copied_readings(panel, readings)
+    return readings
+
+
+def spread_over_subject(panel: Panel, codes: Array) -> Array:
+    """(rows,) The first code that each row's subject has, or ``MISSING``."""
+    rows = np.flatnonzero(codes != MISSING)
+    subjects, first = np.unique(panel.subject[rows], return_index=True)
+    by_subject = np.full(panel.n_subjects, MISSING)
+    by_subject[subjects] = codes[rows[first]]
+    return by_subject[panel.subject]
+
+
+def _changes(panel: Panel, codes: Array) -> Array:
+    return (codes != MISSING) & (codes != spread_over_subject(panel, codes))
+
+
+def _repeats(panel: Panel, codes: Array) -> Array:
+    """The rows with a code that follow another of their subject."""
+    rows = np.flatnonzero(codes != MISSING)
+    return rows[1:][np.diff(panel.subject[rows]) == 0]
+
+
+def _one_truth_per_subject(
+    panel: Panel, reading: Array, truth: Array, error: Misclassified
+) -> tuple[Array, Array]:
+    if (changed := _changes(panel, truth)).any():
+        raise DataError(
+            f"level='subject' says that the truth is constant, but {error.truth!r} changes within "
+            f"a subject in {rows_where(panel.frame, changed)}. Correct it, or use level='visit'."
+        )
+    if not _changes(panel, reading).any():
+        reading = reading.copy()
+        reading[_repeats(panel, reading)] = MISSING
+    return reading, spread_over_subject(panel, truth)
+
+
+def _require_validation(readings: Readings, error: Misclassified) -> None:
+    seen = readings.validation_counts().sum(axis=1) > 0
+    if not seen.all():
+        absent = [level for level, found in zip(readings.levels, seen, strict=True) if not found]
+        raise DataError(
+            f"No row with a reading of {readings.name!r} has {error.truth!r} equal to "
+            f"{listing(absent)}, so the rates of that category cannot be estimated. Add matrix= "
+            "with concentration= as a prior for NUTS, or merge categories."
+        )
+    design = readings.rate_design
+    for code, level in enumerate(readings.levels):
+        rows = readings.validated & (readings.truth == code)
+        where = f"Where {error.truth!r} is {level!r}, the formula for the rates"
+        require_full_rank(design.values[rows], design.names, where)
+
+
+def _refuse_impossible_records(panel: Panel, readings: Readings, matrix: Array) -> None:
+    impossible = readings.validated & (matrix[readings.truth, readings.reading] == 0)
+    if readings.per_subject:
+        excluded = (matrix.T[readings.reading] == 0) & (readings.reading != MISSING)[:, None]
+        impossible |= (panel.subject_means(excluded.astype(float)) > 0).all(axis=1)
+    if impossible.any():
+        raise DataError(
+            f"The matrix for {readings.name!r} gives probability zero to what was recorded in "
+            f"{rows_where(panel.frame, impossible)}. Correct those rows, or replace the zero."
+        )
+
+
+def _refuse_copied_readings(panel: Panel, readings: Readings) -> None:
+    """Copies of one reading would be corrected as if each had its own error."""
+    if _changes(panel, readings.reading).any():
+        return
+    repeats = readings.reading[_repeats(panel, readings.reading)]
+    if np.log(np.diag(readings.rates)[repeats] + 1e-300).sum() < np.log(1e-4):
+        raise SpecificationError(
+            f"{readings.name!r} never changes within a subject, although separate readings with "
+            "these error rates would. If one reading was copied to each of a subject's rows, add "
+            "level='subject' to its Misclassified."
+        )
+
+
+def state_table(covariates: tuple[Readings, ...]) -> Array:
+    """(states, covariates) The true categories that make up each state."""
+    return np.array(list(np.ndindex(*(c.n_levels for c in covariates))), dtype=int)
+
+
+def state_of(covariates: tuple[Readings, ...], codes: Iterable[Array], n_rows: int) -> Array:
+    """(rows,) From each covariate's codes."""
+    state = np.zeros(n_rows, dtype=int)
+    for covariate, code in zip(covariates, codes, strict=True):
+        state = state * covariate.n_levels + code
+    return state
+
+
+def known_codes(panel: Panel, covariate: Readings) -> Array:
+    """(rows,) The best record of a covariate that applies to each row."""
+    codes = covariate.best
+    if covariate.per_subject:
+        return np.where(codes != MISSING, codes, spread_over_subject(panel, codes))
+    return codes
+
+
+def filled_codes(panel: Panel, covariate: Readings) -> Array:
+    # The filler only serves scaling and the check of rank. It varies, as a true category could.
+    codes = known_codes(panel, covariate)
+    return np.where(codes != MISSING, codes, panel.subject % covariate.n_levels)
+
+
+def at_codes(frame: pd.DataFrame, covariates: tuple[Readings, ...], codes: Any) -> pd.DataFrame:
+    frame = frame.copy()
+    for covariate, code in zip(covariates, codes, strict=True):
+        frame[covariate.name] = decode(np.broadcast_to(code, len(frame)), covariate.levels)
+    return frame

@@ -1,0 +1,121 @@
+"""Where the data speak against a specification."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import ndtr
+
+from bayes_me.data.categorical import Readings
+from bayes_me.data.categories import MISSING, detached_code
+from bayes_me.data.doubts import gap_warnings, order_warnings, time_warnings
+from bayes_me.data.error_checks import contradictions
+from bayes_me.data.frame import file_note
+from bayes_me.data.panel import PAIR_COLUMNS, Panel
+from bayes_me.data.prepared import Prepared
+from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
+from bayes_me.specification.covariances import Association
+from bayes_me.specification.misclassified import is_positional
+from bayes_me.types import Array
+
+
+def specification_warnings(data: Prepared) -> Iterator[Warning]:
+    yield from contradictions(data.with_stated_sizes, data.panel.time)
+    for readings in data.categorical_columns:
+        error = data.specification.errors.get(readings.name)
+        if readings is data.outcome.readings or (error is not None and is_positional(error)):
+            yield from order_warnings(data.panel.frame[readings.name])
+        if error is not None:
+            yield from rate_warnings(data.panel, readings)
+    yield from _schedule_warnings(data)
+    yield from _detached_code_warnings(data)
+
+
+def _schedule_warnings(data: Prepared) -> Iterator[Warning]:
+    """For the parts in which the order of the visits matters, or their spacing too."""
+    time, covariance = data.specification.time, data.specification.covariance
+    is_markov = not all(covariate.per_subject for covariate in data.categorical)
+    has_rho = data.family.kind == "thinned" and data.has_repeats
+    order_matters = spacing_matters = is_markov or has_rho
+    if data.serial is not None and data.serial.garp is not None:
+        garp, order_matters = data.serial.garp.terms, True
+        yield from gap_warnings(data.panel, garp, "garp=")
+        # A formula that reads the visit can give each gap its own GARP.
+        spacing_matters |= "lag" in garp.columns or time not in garp.columns
+    if isinstance(covariance, Association) and set(PAIR_COLUMNS) & set(covariance.terms.columns):
+        order_matters = spacing_matters = True
+        yield from gap_warnings(data.panel, covariance.terms, "association_formula=")
+    if time is not None and order_matters:
+        yield from time_warnings(data.source[time], spacing_matters=spacing_matters)
+
+
+def _detached_code_warnings(data: Prepared) -> Iterator[Warning]:
+    name, levels = data.outcome.name, data.outcome.levels
+    codes = file_note(data.source, "codes", name) or ()
+    codes = list(codes if len(codes) == len(levels) else levels)
+    if (code := detached_code(codes)) is not None:
+        yield DataWarning(
+            f"The response {name!r} has the category {levels[codes.index(code)]!r}, whose code "
+            f"{code} stands apart from the others. It is fitted as an end of the scale. If it "
+            "means no answer, set it to NaN, or for a file list it in missing=."
+        )
+
+
+#: A contradiction is reported if chance would give it this rarely.
+_UNLIKELY = 1e-4
+#: And if it is at least this large, as a share. Rates are seldom known more closely.
+_MATERIAL = 0.02
+
+
+def rate_warnings(panel: Panel, readings: Readings) -> Iterator[Warning]:
+    """A prior's mean is checked for its order alone, since the data may move the rates."""
+    name, matrix, rates = readings.name, readings.matrix, readings.rates
+    best = linear_sum_assignment(rates, maximize=True)[1]
+    if rates[np.arange(len(rates)), best].sum() > np.trace(rates) + 1e-9:
+        levels = np.array(readings.levels, dtype=object)
+        moved = best != np.arange(len(best))
+        source = "Its matrix says" if matrix is not None else "Its validated rows say"
+        remedy = (
+            "Check that the rows (true) and columns (observed) are both in the order "
+            f"{listing(levels, 10)}"
+            if matrix is not None
+            else "Check that the reading and the truth are coded alike"
+        )
+        yield SpecificationWarning(
+            f"The readings of {name!r} are worse than chance. {source} that the true "
+            f"{listing(levels[moved])} tend to be read as {listing(levels[best][moved])}, which "
+            f"can reverse the signs of the effects. {remedy}."
+        )
+    elif matrix is not None and readings.concentration is None:
+        for evidence in _contradictions(panel, readings, matrix):
+            yield SpecificationWarning(
+                f"The data speak against the stated rates of {name!r}. {evidence} Check the "
+                "matrix and its order. With too much error stated, the effects are overstated."
+            )
+            return
+
+
+def _contradictions(panel: Panel, readings: Readings, matrix: Array) -> Iterator[str]:
+    rows = np.flatnonzero(readings.reading != MISSING)
+    codes, subject = readings.reading[rows], panel.subject[rows]
+    # The readings' shares are the true ones times the matrix, and no true share is negative.
+    for level, values in zip(readings.levels, np.linalg.inv(matrix)[codes].T, strict=True):
+        if _is_below(values, 0, subject):
+            yield f"They would make the true share of {level!r} negative ({values.mean():.2f})."
+
+    # Two readings agree most often when both have the same truth, the one that is read best.
+    follows = subject[1:] == subject[:-1]
+    differ, least = (codes[1:] != codes[:-1])[follows], 1 - (matrix**2).sum(axis=1).max()
+    if _is_below(differ.astype(float), least, subject[1:][follows]):
+        yield (
+            f"Consecutive readings differ in {differ.mean():.1%} of the pairs, and such errors "
+            f"alone would make them differ in at least {least:.1%}, unless the errors persist."
+        )
+
+
+def _is_below(values: Array, limit: float, subject: Array) -> bool:
+    """Whether the mean is clearly below the limit, allowing for a subject's rows being alike."""
+    if not len(values) or (shortfall := limit - values.mean()) < _MATERIAL:
+        return False
+    totals = np.bincount(subject, values - limit)
+    return bool(ndtr(-shortfall * len(values) / np.linalg.norm(totals)) < _UNLIKELY)

@@ -1,0 +1,153 @@
+"""Whether a stated error is one that the readings allow."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtr
+
+from bayes_me.data.design import least_squares
+from bayes_me.data.measurements import Measurements, mean_by
+from bayes_me.exceptions import SpecificationError, SpecificationWarning
+from bayes_me.types import Array
+
+#: A stated variance is doubted if the data's is both this many times off and this unlikely.
+_OFF_BY, _UNLIKELY = 1.25, 1e-3
+
+
+def require_admissible(covariates: Sequence[Measurements]) -> None:
+    """Refuse stated errors that leave cov(readings | error-free terms) no room for any truth."""
+    read = [m for m in covariates if m.assigned is None and not np.isnan(m.readings).all()]
+    for group in [[m] for m in read] + ([read] if len(read) > 1 else []):
+        residuals, errors = (np.column_stack(x) for x in zip(*map(_parts, group), strict=True))
+        rows = ~np.isnan(residuals).any(axis=1)
+        freedom = rows.sum() - max(len(m.exposure.names) for m in group)
+        if freedom <= len(group):
+            continue
+        precision = np.linalg.pinv(np.atleast_2d(np.corrcoef(residuals[rows].T)))
+        share = np.sqrt(errors[rows].mean(axis=0) * freedom / np.sum(residuals[rows] ** 2, axis=0))
+        excess = np.linalg.eigvalsh(share[:, None] * precision * share)[-1]
+        if excess >= 1:
+            limits = [_limit(m, excess) for m, part in zip(group, share, strict=True) if part > 0]
+            raise SpecificationError(
+                "The error's size is more than the data allow: the covariance of the readings, "
+                "given the error-free terms, less that of the errors is not positive definite. No "
+                "true covariates could give these readings, so no correction exists. "
+                f"{_limits(limits)}"
+            )
+
+
+def _limits(limits: list[str]) -> str:
+    together = ", if the errors shrink together" if len(limits) > 1 else ""
+    return f"The limit{together}: {'; '.join(limits)}."
+
+
+def _limit(given: Measurements, excess: float) -> str:
+    if given.reliability is not None:
+        return f"for {given.name!r}, a reliability above {1 - (1 - given.reliability) / excess:.3g}"
+    variance = (given.variance or 0) / excess
+    return f"for {given.name!r}, a variance below {variance:.3g} (sd {variance**0.5:.3g})"
+
+
+def _stated_variance(given: Measurements) -> float:
+    """On the scale of the truth, or zero if none is stated."""
+    if given.reliability is not None:
+        return float((1 - given.reliability) * np.nanvar(given.unbiased))
+    return (given.variance or 0) / given.slope**2
+
+
+def _parts(given: Measurements) -> tuple[Array, Array]:
+    """(rows,) The residual of each row's mean reading, and the stated variance of its error."""
+    reading = mean_by(given.unbiased, given.unit)[given.unit]
+    persistent, fresh = given.error_of_mean()
+    present = ~np.isnan(reading)
+    fitted = given.exposure.values @ least_squares(given.exposure.values[present], reading[present])
+    return reading - fitted, _stated_variance(given) * (persistent**2 + fresh)
+
+
+def partial_reliability(given: Measurements) -> float:
+    """The truth's share of what the error-free terms leave of the readings' variance."""
+    if given.assigned is not None or np.isnan(given.readings).all():
+        return 1.0
+    if given.variance is None and given.reliability is None:
+        squares, freedom = (float(x.sum()) for x in given.error_squares())
+        given = replace(given, variance=squares / freedom if freedom else 0.0)
+    residual, error = _parts(given)
+    return max(0.0, float(1 - error[~np.isnan(residual)].mean() / np.nanmean(residual**2)))
+
+
+def contradictions(covariates: Sequence[Measurements], time: Array) -> Iterator[Warning]:
+    """Warn where replicates, validated rows or the visits speak against a stated error."""
+    for given in covariates:
+        if (stated := _stated_variance(given) * given.slope**2) == 0:
+            continue
+        found = []
+        squares, freedom = (float(x.sum()) for x in given.error_squares())
+        if freedom >= 1 and _differs(squares / freedom / stated, freedom):
+            found.append(("Its replicates or validated rows give", squares / freedom))
+        bounds = [
+            (source, bound)
+            for source, bound, freedom in _upper_bounds(given, time)
+            if freedom >= 1 and bound < stated and _differs(bound / stated, freedom)
+        ]
+        for source, variance in (found or sorted(bounds, key=lambda pair: pair[1]))[:1]:
+            yield SpecificationWarning(
+                f"The data speak against the stated error variance of {given.name!r}, "
+                f"{stated:.3g}. {source} {variance:.3g}. Check the size, and correlation= and "
+                "level=."
+            )
+
+
+def _differs(ratio: float, freedom: float) -> bool:
+    """Whether a mean square that is this multiple of the stated variance speaks against it."""
+    below = chdtr(freedom, freedom * ratio)
+    return bool(min(below, 1 - below) < _UNLIKELY and not 1 / _OFF_BY <= ratio <= _OFF_BY)
+
+
+def _upper_bounds(given: Measurements, time: Array) -> Iterator[tuple[str, float, float]]:
+    """Bounds on the error variance, each with its source and its degrees of freedom.
+
+    Any combination of a subject's readings varies at least as much as the same combination of
+    their errors, whatever the truth does. The tightest are those in which the truth cancels.
+    """
+    if given.assigned is not None or given.per_subject or np.isnan(given.readings).all():
+        return
+    residual = _parts(given)[0] * given.slope
+    rows = np.flatnonzero(~np.isnan(residual))
+    subject, time, residual = given.subject[rows], time[rows], residual[rows]
+    persistent, fresh = (part[rows] for part in given.error_of_mean())
+    n_terms = len(given.exposure.names)
+
+    def bound(members: Array, weights: Array, overlap: float) -> tuple[float, float]:
+        """From (combinations, rows in each). Those that overlap say less than separate ones."""
+        value = np.sum(weights * residual[members], axis=1)
+        error = np.sum(weights * persistent[members], axis=1) ** 2
+        error += np.sum(weights**2 * fresh[members], axis=1)
+        squares = value[error > 1e-12] ** 2 / error[error > 1e-12]
+        freedom = len(squares) - n_terms
+        return float(squares.sum() / max(freedom, 1)), freedom / overlap
+
+    changes = "Its changes between visits allow at most about"
+    pairs = np.flatnonzero(subject[1:] == subject[:-1])[:, None] + np.arange(2)
+    gaps = np.diff(time[pairs])[:, 0]
+    if not len(pairs):
+        return
+    yield changes, *bound(pairs, np.array([-1, 1]), 1.5)
+    yield changes, *bound(pairs[gaps <= np.quantile(gaps, 0.25)], np.array([-1, 1]), 1.5)
+    # A reading less the line through its neighbours is free of any steady trend.
+    triples = np.flatnonzero(subject[2:] == subject[:-2])[:, None] + np.arange(3)
+    before, after = np.diff(time[triples]).T
+    yield (
+        changes,
+        *bound(
+            triples,
+            np.column_stack([-after, before + after, -before]) / (before + after)[:, None],
+            2,
+        ),
+    )
+    if given.correlation > 0:
+        sums = np.bincount(subject, residual)[np.unique(subject)]
+        error = np.bincount(subject, persistent) ** 2 + np.bincount(subject, fresh)
+        freedom = len(sums) - n_terms
+        variance = float(np.sum(sums**2 / error[np.unique(subject)]) / max(freedom, 1))
+        yield "With that correlation, its subjects' means allow at most about", variance, freedom

@@ -1,0 +1,154 @@
+"""Which columns and formulas the stated errors read, and whether the model can take them."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bayes_me.exceptions import SpecificationError, listing, unknown
+from bayes_me.specification.errors import Berkson, Calibrated, ContinuousError, stated_sizes
+from bayes_me.specification.formula import Terms, column_terms, parse_terms, refuse_uncertain
+from bayes_me.specification.misclassified import Misclassified
+from bayes_me.specification.model import Specification
+
+
+@dataclass(frozen=True)
+class ErrorColumns:
+    """What ``errors=`` reads from the data.
+
+    Attributes
+    ----------
+    records, sizes
+        Columns of readings or validated values, and of errors' sizes. Gaps are allowed in both.
+    exposure, bias
+        By column: the terms that its truth depends on, and those that its calibration or its
+        misclassification rates do.
+    complete
+        Other columns, as terms.
+    readings
+        Each covariate's own columns, without any validated one.
+    """
+
+    records: list[str] = field(default_factory=list)
+    sizes: list[str] = field(default_factory=list)
+    exposure: dict[str, Terms] = field(default_factory=dict)
+    bias: dict[str, Terms] = field(default_factory=dict)
+    complete: list[Terms] = field(default_factory=list)
+    readings: dict[str, list[str]] = field(default_factory=dict)
+
+    def optional(self, required: Collection[str]) -> list[str]:
+        """The columns in which gaps are allowed, given those that formulas read."""
+        return [*self.records, *(name for name in self.sizes if name not in required)]
+
+    @property
+    def formulas(self) -> list[Terms]:
+        return [*self.exposure.values(), *self.bias.values(), *self.complete]
+
+    @property
+    def covariate_formulas(self) -> list[Terms]:
+        """Without that of the response's rates."""
+        bias = [terms for name, terms in self.bias.items() if name in self.readings]
+        return [*self.exposure.values(), *bias, *self.complete]
+
+
+def error_columns(specification: Specification, response: str, terms: Terms) -> ErrorColumns:
+    """The ordinal response takes misclassification, and the others continuous errors."""
+    errors = specification.errors
+    takes_categories = specification.family.kind == "ordinal"
+    allowed = [*[response] * takes_categories, *terms.columns]
+    for name in errors:
+        if name == response and not takes_categories:
+            raise SpecificationError(
+                f"errors= describes covariates, but {name!r} is the response. For a misclassified "
+                "response, use Ordinal."
+            )
+        if name not in allowed:
+            raise SpecificationError(
+                f"errors= must name columns of the formula. {unknown('column', name, allowed)}"
+            )
+    if takes_categories:
+        return _misclassified_columns(errors, response, terms)
+    for name in terms.categorical.intersection(errors):
+        raise SpecificationError(
+            f"Term 'C({name})' cannot be built from a continuous true value. For misclassified "
+            "categories, use Ordinal."
+        )
+    return continuous_columns({n: errors[n] for n in terms.columns if n in errors}, terms)
+
+
+def continuous_columns(errors: Mapping[str, ContinuousError], terms: Terms) -> ErrorColumns:
+    """``terms`` supply the default exposure model."""
+    for name, error in errors.items():
+        if not isinstance(error, ContinuousError):
+            raise SpecificationError(
+                f"errors[{name!r}] must be a Classical, Calibrated or Berkson, such as "
+                f"Classical(sd=0.5), not {type(error).__name__}. Misclassified is for Ordinal."
+            )
+    # An assigned value is known exactly, so it may predict the other true covariates.
+    read = [name for name, error in errors.items() if not isinstance(error, Berkson)]
+    columns = ErrorColumns()
+    records = columns.records
+    for name, error in errors.items():
+        sizes = [value for value in stated_sizes(error).values() if isinstance(value, str)]
+        columns.readings[name] = list(getattr(error, "replicates", None) or [name])
+        records += [error.truth] if error.truth else []
+        if isinstance(error, Berkson):
+            columns.complete.append(column_terms([name, *sizes]))
+            continue
+        records += columns.readings[name]
+        columns.sizes.extend(sizes)
+        text, default = getattr(error, "exposure", None), terms.free_of(read)
+        if isinstance(error, Calibrated):
+            columns.bias[name] = _calibration_terms(error)
+            # Otherwise a real difference between groups would be taken for a bias.
+            default = default.plus(columns.bias[name])
+        columns.exposure[name] = parse_terms(text, "exposure=") if text else default
+    if shared := [name for name in records if records.count(name) > 1]:
+        raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
+    if clash := [name for name in records if name in terms.columns and name not in read]:
+        raise SpecificationError(
+            f"Column {clash[0]!r} is a replicate or a validation column, and is also in the "
+            "formula. Write the formula with the keys of errors=: their terms stand for the true "
+            "values."
+        )
+    refuse_uncertain(columns.formulas, [*read, *records])
+    return columns
+
+
+def _calibration_terms(error: Calibrated) -> Terms:
+    if error.formula is not None:
+        return parse_terms(error.formula, "formula=")
+    names = list(error.coefficients or {})
+    if coded := [name for name in names if "[T." in name or name.endswith(")")]:
+        raise SpecificationError(
+            f"coefficients= has {listing(coded)}, which is not a column. Give its term in formula=."
+        )
+    return parse_terms("1", "formula=").plus(column_terms(names))
+
+
+def _misclassified_columns(errors: Mapping[str, Any], response: str, terms: Terms) -> ErrorColumns:
+    columns = ErrorColumns()
+    for name, error in errors.items():
+        if not isinstance(error, Misclassified):
+            raise SpecificationError(
+                f"errors[{name!r}] must be a Misclassified, such as Misclassified(matrix=P), not "
+                f"{type(error).__name__}."
+            )
+        if error.truth in (response, *terms.columns):
+            raise SpecificationError(
+                f"The validation column {error.truth!r} is also in the formula. Write the formula "
+                "with the readings: their terms stand for the true categories."
+            )
+        if name == response and (error.level != "visit" or error.exposure is not None):
+            raise SpecificationError(
+                f"level= and exposure= describe a covariate, but {name!r} is the response."
+            )
+
+        if error.formula:
+            columns.bias[name] = parse_terms(error.formula, "formula=")
+        if name != response:
+            stated = error.exposure and parse_terms(error.exposure, "exposure=")
+            columns.exposure[name], columns.readings[name] = stated or terms.without(errors), [name]
+    truths = [error.truth for error in errors.values() if error.truth is not None]
+    columns.records.extend([*columns.readings, *truths])
+    refuse_uncertain(columns.formulas, columns.records)
+    return columns

@@ -1,0 +1,115 @@
+"""The readings on rows to predict for, described as the fitted ones are."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayes_me.data.continuous import size_column
+from bayes_me.data.design import Columns, build_design
+from bayes_me.data.error_columns import ErrorColumns
+from bayes_me.data.frame import numbers
+from bayes_me.data.measurements import Measurements, mean_by
+from bayes_me.data.new_rows import NEW, NewRows, require_as_fitted
+from bayes_me.data.panel import Panel
+from bayes_me.data.timeline import Timeline
+from bayes_me.specification.errors import ContinuousError, stated_sizes
+from bayes_me.specification.formula import Terms
+from bayes_me.types import Array
+
+
+def reading_columns(errors: Mapping[str, Any], error_columns: ErrorColumns) -> list[str]:
+    """Those of readings and of errors' sizes. New rows' validation columns are not read."""
+    validated = {error.truth for error in errors.values()}
+    return [
+        name for name in [*error_columns.records, *error_columns.sizes] if name not in validated
+    ]
+
+
+def unread(fitted: Measurements, rows: NewRows) -> Measurements:
+    """For rows whose true value is given, and so plays no part in the error layer."""
+    return _by_rows(fitted, lambda of, gap: np.full((len(rows), *of(fitted).shape[1:]), gap))
+
+
+def read_new(
+    fitted: Measurements,
+    error: ContinuousError,
+    error_columns: ErrorColumns,
+    rows: NewRows,
+    panel: Panel,
+) -> Measurements:
+    columns = error_columns.readings[fitted.name]
+    for name in columns:
+        require_as_fitted(rows, name, numbers(rows.frame[name]), numbers(panel.frame[name]))
+    readings = np.column_stack([numbers(rows.frame[name]) for name in columns])
+    scale = _scale(fitted, error, rows)
+    new = replace(unread(fitted, rows), scale=np.nan_to_num(scale, nan=1))
+    is_known = fitted.per_subject & (rows.subject != NEW)
+    first = np.searchsorted(panel.subject, rows.subject)
+    if fitted.assigned is not None:
+        assigned = np.where(is_known, fitted.assigned[first], readings[:, 0])
+        return replace(new, assigned=assigned, scale=np.where(is_known, fitted.scale[first], scale))
+
+    def design(terms: Terms, names: tuple[str, ...]) -> tuple[Array, Array]:
+        """These columns, on the fitted rows and on the new ones."""
+        full = build_design(terms, panel.frame)
+        kept = [full.names.index(name) for name in names]
+        return full.values[:, kept], full.for_new(rows.frame)[:, kept]
+
+    for new_column, column in zip(readings.T, fitted.readings.T, strict=True):
+        if fitted.per_subject and np.bincount(panel.subject, ~np.isnan(column)).max() <= 1:
+            copied = np.isclose(new_column, mean_by(column, panel.subject)[rows.subject], 1e-9, 0)
+            new_column[is_known & copied] = np.nan
+    on_fitted, exposure = design(error_columns.exposure[fitted.name], fitted.exposure.names)
+    if fitted.per_subject:
+        means, root = panel.expected_means(on_fitted, exposure)
+        exposure = np.where(is_known[:, None], fitted.exposure.values[first], means)
+        new = replace(new, unseen=root if root.any() else None)
+    new = replace(
+        new,
+        readings=np.where(np.isnan(scale)[:, None], np.nan, readings),
+        exposure=Columns(exposure, fitted.exposure.names),
+    )
+    if fitted.calibration is None:
+        return new
+    names = fitted.calibration.design.names
+    bias = Columns(design(error_columns.bias[fitted.name], names)[1], names)
+    return replace(new, calibration=replace(fitted.calibration, design=bias))
+
+
+def along(timeline: Timeline, fitted: Measurements, new: Measurements) -> Measurements:
+    """The fitted and the new rows, laid out on a timeline."""
+    joined = _by_rows(fitted, lambda of, _: timeline.gather(of(fitted), of(new)))
+    readings = np.where(timeline.is_stand_in[:, None], np.nan, joined.readings)
+    is_new = timeline.origin.min() >= len(fitted.subject)
+    unseen = new.unseen if is_new else None
+    return replace(joined, subject=timeline.sequence, readings=readings, unseen=unseen)
+
+
+def _scale(fitted: Measurements, error: ContinuousError, rows: NewRows) -> Array:
+    argument, size = next(iter(stated_sizes(error).items()), ("", None))
+    if not (isinstance(size, str) and fitted.variance):
+        return np.ones(len(rows))
+    values = size_column(rows.frame, size)
+    return np.sqrt((values if argument == "variance" else values**2) / fitted.variance)
+
+
+def _by_rows(
+    given: Measurements, change: Callable[[Callable[[Any], Array], float], Array]
+) -> Measurements:
+    """Replace each array over the rows by ``change(its getter, what stands for a gap)``."""
+    calibration = given.calibration
+    if calibration is not None:
+        values = change(lambda m: m.calibration.design.values, 0.0)
+        calibration = replace(calibration, design=replace(calibration.design, values=values))
+    return replace(
+        given,
+        readings=change(lambda m: m.readings, np.nan),
+        truth=change(lambda m: m.truth, np.nan),
+        assigned=None if given.assigned is None else change(lambda m: m.assigned, 0.0),
+        scale=change(lambda m: m.scale, 1.0),
+        exposure=replace(given.exposure, values=change(lambda m: m.exposure.values, 0.0)),
+        calibration=calibration,
+        naive=change(lambda m: m.naive, np.nan),
+    )

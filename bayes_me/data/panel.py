@@ -1,0 +1,370 @@
+"""The rows of a study, sorted by subject and time."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.design import Scaling
+from bayes_me.data.frame import (
+    file_note,
+    is_categorical,
+    is_text,
+    plain_column,
+    refuse_numbers_as_text,
+    rows_where,
+)
+from bayes_me.data.placeholders import before_a_usable_row, fill_placeholders
+from bayes_me.exceptions import (
+    DataError,
+    DataWarning,
+    SpecificationError,
+    SpecificationWarning,
+    counted,
+    listing,
+)
+from bayes_me.limits import MAX_LEVELS, check_pairs, check_visits
+from bayes_me.specification.formula import Terms
+from bayes_me.types import Array
+
+#: Columns that a formula over pairs of visits sees beside those of the later row.
+PAIR_COLUMNS = ("step", "lag")
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Usable rows, sorted by subject and then by time.
+
+    Attributes
+    ----------
+    frame
+        Plain columns, under the user's row labels.
+    positions
+        (rows,) Where each row stood in the user's data.
+    subject
+        (rows,) The position of each row's subject in ``subject_labels``.
+    time
+        (rows,) Dates count in days.
+    visit
+        (rows,) Each row's number among its subject's, counted before any was dropped.
+    is_placeholder
+        (rows,) Marks dropped rows that only hold their place in a sequence. They have no response
+        and no reading, and their other columns are those of the nearest visit.
+    dropped
+        One warning for each column that cost rows.
+    """
+
+    frame: pd.DataFrame
+    positions: Array
+    subject: Array
+    subject_labels: pd.Index
+    time: Array
+    visit: Array
+    is_placeholder: Array
+    dropped: tuple[DataWarning, ...] = ()
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.subject)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.subject_labels)
+
+    @property
+    def is_first(self) -> Array:
+        """(rows,) Whether a row is its subject's first."""
+        return np.diff(self.subject, prepend=-1) != 0
+
+    def subject_means(self, values: Array) -> Array:
+        """(rows, columns) Each column's mean within the row's subject."""
+        counted_rows = ~self.is_placeholder
+        sums = np.add.reduceat(values * counted_rows[:, None], np.flatnonzero(self.is_first))
+        return (sums / np.bincount(self.subject, counted_rows)[:, None])[self.subject]
+
+    def expected_means(self, values: Array, new: Array) -> tuple[Array, Array]:
+        """`subject_means` for new subjects of whom one row each is known, by regression.
+
+        The second result is a (columns, columns) root of the covariance of what that leaves out.
+        """
+        means = self.subject_means(values)[~self.is_placeholder]
+        values = values[~self.is_placeholder]
+        scaling = Scaling.of(values)
+        known, asked = (np.c_[np.ones(len(x)), scaling.apply(x)] for x in (values, new))
+        # A column that is constant within subjects has nothing to predict, and stays exact.
+        gaps = np.where(np.isclose(means, values, rtol=1e-12, atol=0), 0, means - values)
+        slopes = np.linalg.lstsq(known, gaps, rcond=1e-10)[0]
+        left = gaps - known @ slopes
+        root = np.asarray(np.linalg.qr(left / np.sqrt(len(left)), mode="r"))
+        return new + asked @ slopes, root.T
+
+
+def pair_frame(
+    frame: pd.DataFrame, time: Array, visit: Array, earlier: Array, later: Array
+) -> pd.DataFrame:
+    """The later row of each pair, with the visits (``step``) and time (``lag``) between."""
+    steps = (visit[later] - visit[earlier]).astype(float)
+    return frame.iloc[later].assign(step=steps, lag=time[later] - time[earlier])
+
+
+def shadowed_columns(data: Any, formulas: Iterable[Terms]) -> Iterator[Warning]:
+    """Warn if a formula over pairs names ``step`` or ``lag``, and the data have such a column."""
+    for name in sorted({c for terms in formulas for c in terms.columns} & set(PAIR_COLUMNS)):
+        if name in data.columns:
+            yield SpecificationWarning(
+                f"In a formula over pairs of visits, {name!r} is the distance between the two, and "
+                "not your column of that name. Rename the column to use it, or to silence this."
+            )
+
+
+def visit_numbers(subject: Array) -> Array:
+    """Each row's position among its subject's, from 0. ``subject`` is sorted."""
+    return np.arange(len(subject)) - np.searchsorted(subject, subject)
+
+
+def typical_gap(subject: Array, time: Array) -> float:
+    """The median time between a subject's consecutive rows, or one if there are none."""
+    gaps = np.diff(time)[subject[1:] == subject[:-1]]
+    return float(np.median(gaps)) if len(gaps) else 1.0
+
+
+def pairs_within(subject: Array) -> tuple[Array, Array]:
+    """The earlier and the later row of every pair of a subject's rows.
+
+    ``subject`` is sorted. Pairs are ordered by the earlier row, then by the later one.
+    """
+    rows = np.arange(len(subject))
+    following = np.searchsorted(subject, subject, side="right") - rows - 1
+    check_pairs(int(following.sum()))
+    earlier = np.repeat(rows, following)
+    offset = np.arange(len(earlier)) - np.repeat(np.cumsum(following) - following, following)
+    return earlier, earlier + offset + 1
+
+
+def key_columns(subject: str, time: str | None) -> list[str]:
+    """The columns that identify a row."""
+    keys = [subject] if time is None else [subject, time]
+    if not all(isinstance(key, str) for key in keys) or subject == time:
+        raise SpecificationError(
+            f"subject= and time= take the names of two different columns, not {listing(keys)}."
+        )
+    return keys
+
+
+def build_panel(
+    data: pd.DataFrame,
+    *,
+    subject: str,
+    time: str | None,
+    formulas: Sequence[Terms],
+    may_be_missing: Iterable[str],
+    sequence: Collection[str] | None = None,
+) -> Panel:
+    """Check, convert and sort the rows.
+
+    Parameters
+    ----------
+    data
+        The columns that the model uses, and no others.
+    formulas
+        Every formula of the model. They say which columns serve only as categories.
+    may_be_missing
+        Columns whose gaps the model handles. A gap in any other costs the row.
+    sequence
+        For a model that goes from each row to the next, the columns that such a step reads. A row
+        that cannot be used then stays as a placeholder.
+    """
+    optional = set(may_be_missing)
+    in_formulas = {name for terms in formulas for name in terms.columns}
+    not_only_categories = {n for t in formulas for n in t.columns if n not in t.categorical}
+    columns = {}
+    for name in data.columns:
+        if name not in in_formulas | optional:
+            continue
+        columns[name] = plain_column(data[name], as_category=name not in not_only_categories)
+        if name in not_only_categories - optional:
+            refuse_numbers_as_text(columns[name], f"If they are labels, write C({name}).")
+    frame = pd.DataFrame({name: c.array for name, c in columns.items()}, index=data.index)
+    frame = frame.astype({name: c.dtype for name, c in columns.items()})
+
+    ids = data[subject]
+    _refuse_merged_ids(ids, file_note(data, "lost", subject))
+    if time is not None:
+        _refuse_lost_spacing(data[time], file_note(data, "codes", time))
+    # Rows are numbered before any is dropped, so that a dropped row leaves its gap.
+    clock = _row_order(ids) if time is None else read_clock(data[time])
+    _refuse_duplicates(ids, clock, time)
+
+    gaps = {subject: ids.isna().to_numpy()}
+    if time is not None:
+        gaps[time] = np.isnan(clock)
+    gaps |= {name: frame[name].isna().to_numpy() for name in frame if name not in optional}
+    # In a sequence, a row with nothing recorded is there to mark a skipped visit.
+    is_marker = np.zeros(len(frame), dtype=bool)
+    is_placed = ids.notna().to_numpy() & ~np.isnan(clock)
+    if sequence is not None:
+        is_marker = is_placed & frame[list(optional)].isna().all(axis=1).to_numpy()
+    usable, dropped = _usable_rows(gaps, ids, is_marker)
+
+    codes, labels = _subject_codes(ids[usable])
+    if subject in frame and len(labels) > MAX_LEVELS:
+        _refuse_id_as_factor(frame[subject], formulas)
+    rows, codes = _in_order(ids, clock, is_placed, usable, codes)
+    visit = visit_numbers(codes)
+    keep = usable[rows] if sequence is None else before_a_usable_row(usable[rows], codes)
+    rows, codes, is_placeholder = rows[keep], codes[keep], ~usable[rows[keep]]
+    check_visits(codes, labels := labels.rename(subject))
+    frame = frame.iloc[rows]
+    if sequence is not None and is_placeholder.any():
+        frame, guessed = fill_placeholders(frame, codes, is_placeholder, optional, sequence)
+        dropped += guessed
+    return Panel(frame, rows, codes, labels, clock[rows], visit[keep], is_placeholder, dropped)
+
+
+def _in_order(
+    ids: pd.Series, clock: Array, is_placed: Array, usable: Array, usable_codes: Array
+) -> tuple[Array, Array]:
+    """The positions and the subjects of all timed rows of the subjects who have a usable one."""
+    distinct = pd.factorize(ids)[0]
+    code_of = np.full(distinct.max() + 1, -1)
+    code_of[distinct[usable]] = usable_codes
+    rows = np.flatnonzero(is_placed & (code_of[distinct] >= 0))
+    rows = rows[np.lexsort((clock[rows], code_of[distinct[rows]]))]
+    return rows, code_of[distinct[rows]]
+
+
+def _refuse_merged_ids(ids: pd.Series, lost: str | None) -> None:
+    if lost and not pd.api.types.is_string_dtype(ids.dropna()):
+        raise DataError(
+            f"Column {ids.name!r} cannot identify the subjects: {lost}. If the file's ids are "
+            f"right as they are written, read it with types={{{ids.name!r}: 'text'}}."
+        )
+    if (
+        isinstance(ids.dtype, np.dtype)
+        and ids.dtype.kind == "f"
+        and (ids.abs() >= 2 / np.finfo(ids.dtype.type).eps).any()
+    ):
+        raise DataError(
+            f"The ids in {ids.name!r} have more digits than a float can hold, so subjects may "
+            "have merged. Read that column again as text."
+        )
+
+
+def _refuse_id_as_factor(ids: pd.Series, formulas: Sequence[Terms]) -> None:
+    if any(str(ids.name) in terms.factors(ids.dtype != float) for terms in formulas):
+        raise DataError(
+            f"The id {ids.name!r} is used as a factor, which gives each subject a coefficient. "
+            "Take it out of the formula: subject= already allows for the subjects' differences."
+        )
+
+
+def _row_order(ids: pd.Series) -> Array:
+    codes = pd.Series(pd.factorize(ids)[0])
+    return codes.groupby(codes).cumcount().to_numpy(dtype=float)
+
+
+def _refuse_lost_spacing(time: pd.Series, codes: list[Any] | None) -> None:
+    """Ordered labels count as one unit apart, which their codes in the file may not be."""
+    is_labelled = is_categorical(time) and all(isinstance(x, str) for x in time.cat.categories)
+    if is_labelled and codes and not isinstance(codes[0], str) and np.any(np.diff(codes) != 1):
+        raise DataError(
+            f"The time column {time.name!r} has labels for the codes {listing(codes)}, and labels "
+            f"count as one unit apart. To use the codes, read the file with types={{{time.name!r}: "
+            "'number'}. For equal steps, list the labels there."
+        )
+
+
+def read_clock(column: pd.Series) -> Array:
+    """A time column as numbers."""
+    if is_categorical(column):
+        labels = column.cat.categories
+        if not pd.api.types.is_string_dtype(labels):
+            column = column.astype(object)
+        elif column.cat.ordered:
+            return np.where(column.isna(), np.nan, column.cat.codes)
+    column = plain_column(column)
+    refuse_numbers_as_text(column, "")
+    if column.isna().all():
+        raise DataError(f"The time column {column.name!r} is missing in every row.")
+    if is_text(column) or is_categorical(column):
+        raise DataError(
+            f"The time column {column.name!r} holds text with no stated order, such as "
+            f"{column.dropna().iloc[0]!r}. Give the times as numbers or dates, with .map({{...}}) "
+            "or pandas.to_datetime. Only if the visits are evenly spaced, an ordered "
+            "pandas.Categorical will do, or for a file the list of its values in types=."
+        )
+    return column.to_numpy()
+
+
+def _refuse_duplicates(ids: pd.Series, clock: Array, time: str | None) -> None:
+    codes = pd.factorize(ids)[0]
+    repeated = pd.DataFrame({"id": codes, "time": clock}).duplicated(keep=False).to_numpy()
+    repeated = repeated & (codes >= 0) & ~np.isnan(clock)
+    if repeated.any():
+        raise DataError(
+            f"Duplicate ({ids.name!r}, {time!r}) in {rows_where(ids, repeated)}, first for subject "
+            f"{listing(ids[repeated].iloc[:1])}. Keep one row for each subject and time."
+        )
+
+
+def _usable_rows(
+    gaps: dict[str, Array], ids: pd.Series, is_marker: Array
+) -> tuple[Array, tuple[DataWarning, ...]]:
+    keep = np.ones(len(ids), dtype=bool)
+    dropped = []
+    for name, missing in gaps.items():
+        lost = keep & missing & ~is_marker
+        keep &= ~missing
+        if not keep.any():
+            raise DataError(f"No row is left once those with a missing {name!r} are dropped.")
+        if lost.any():
+            dropped.append(dropped_rows(ids, lost, f"{name!r} is missing"))
+    return keep, tuple(dropped)
+
+
+@contextmanager
+def blaming_dropped_rows(
+    source: pd.DataFrame, panel: Panel, validation: Iterable[str]
+) -> Iterator[None]:
+    """If an error cannot be described for want of validated rows that were dropped, say that."""
+    try:
+        yield
+    except (DataError, SpecificationError) as error:
+        is_lost = np.ones(len(source), dtype=bool)
+        is_lost[panel.positions[~panel.is_placeholder]] = False
+        for name in validation:
+            present = source[name].notna().to_numpy()
+            if (lost := int(np.sum(present & is_lost))) > present.sum() / 2:
+                rest = f" Without them: {error}" * bool(lost < present.sum())
+                raise type(error)(
+                    f"{lost:,} of the {counted(int(present.sum()), 'row')} with a value of "
+                    f"{name!r} cannot be used. {' '.join(map(str, panel.dropped))} A validation "
+                    "row needs its subject, time and covariates, though no response. Fill those "
+                    f"in, or estimate the error from these rows and state its size or rates.{rest}"
+                ) from None
+        raise
+
+
+def dropped_rows(rows: pd.Series | pd.DataFrame, lost: Array, reason: str) -> DataWarning:
+    """The warning for rows that an analysis leaves out."""
+    return DataWarning(
+        f"Dropped {counted(int(lost.sum()), 'row')} in which {reason} ({rows_where(rows, lost)})."
+    )
+
+
+def _subject_codes(ids: pd.Series) -> tuple[Array, pd.Index]:
+    """Number the subjects in an order that does not depend on the order of the rows."""
+    codes, found = pd.factorize(ids)
+    labels: list[Any] = found.tolist()
+    texts = [str(label) for label in labels]
+    if len(set(texts)) < len(texts):
+        raise DataError(
+            f"Column {ids.name!r} holds the same ids both as numbers and as text. Convert it to "
+            "one type, for example with .astype(str)."
+        )
+    keys = texts if any(isinstance(label, str) for label in labels) else labels
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    return np.argsort(order)[codes], pd.Index([labels[i] for i in order], tupleize_cols=False)

@@ -1,0 +1,55 @@
+"""Rows that cannot be used, but must keep their place between a subject's other visits."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.frame import rows_where
+from bayes_me.exceptions import DataWarning, counted
+from bayes_me.types import Array
+
+
+def before_a_usable_row(usable: Array, subject: Array) -> Array:
+    """Mark each subject's rows up to its last usable one. Later ones hold no place that matters."""
+    last = np.full(subject[-1] + 1, -1)
+    np.maximum.at(last, subject[usable], np.flatnonzero(usable))
+    return np.arange(len(subject)) <= last[subject]
+
+
+def fill_placeholders(
+    frame: pd.DataFrame,
+    subject: Array,
+    is_placeholder: Array,
+    records: Collection[str],
+    sequence: Collection[str],
+) -> tuple[pd.DataFrame, tuple[DataWarning, ...]]:
+    """Give the placeholders values that every design can be built from.
+
+    They lose their ``records``, the response and the readings. Then only the ``sequence`` columns
+    reach the likelihood, so those keep their own values where they have any. All else is copied
+    from the subject's next usable row.
+    """
+    usable = np.flatnonzero(~is_placeholder)
+    donor = usable[np.searchsorted(usable, np.arange(len(frame)))]
+    filled, warnings = frame.copy(), []
+    for name, column in frame.items():
+        if name in records:
+            filled[name] = column.mask(is_placeholder).array
+            continue
+        is_own = column.notna().to_numpy() & (name in sequence)
+        filled[name] = column.iloc[np.where(is_own, np.arange(len(frame)), donor)].array
+        filled[name] = filled[name].astype(column.dtype)
+        if name not in sequence:
+            continue
+        varies = column.reset_index(drop=True).groupby(subject).transform("nunique").to_numpy() > 1
+        if (guessed := ~is_own & varies).any():
+            warnings.append(
+                DataWarning(
+                    f"The covariance depends on {name!r}, which is missing in "
+                    f"{counted(int(guessed.sum()), 'row')} between or before other visits "
+                    f"({rows_where(frame, guessed)}). The next visit's value stands in. Fill it in "
+                    "if you know it."
+                )
+            )
+    return filled, tuple(warnings)

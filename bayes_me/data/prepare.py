@@ -1,0 +1,186 @@
+"""Check a specification against the data, and build its arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_me.data.categorical import Readings, known_codes, read_column
+from bayes_me.data.categories import require_every_level
+from bayes_me.data.continuous import read_measurements
+from bayes_me.data.dependence import SerialDesign, association_design
+from bayes_me.data.design import build_design
+from bayes_me.data.doubts import panel_warnings
+from bayes_me.data.error_columns import error_columns
+from bayes_me.data.frame import select_columns
+from bayes_me.data.outcome import Outcome, read_outcome, refuse_errors_within, with_response
+from bayes_me.data.panel import (
+    PAIR_COLUMNS,
+    blaming_dropped_rows,
+    build_panel,
+    key_columns,
+    shadowed_columns,
+    typical_gap,
+)
+from bayes_me.data.prepared import Prepared
+from bayes_me.data.regression import fitted_regression
+from bayes_me.data.transitions import TransitionDesign
+from bayes_me.exceptions import SpecificationError, SpecificationWarning
+from bayes_me.specification.covariances import (
+    Association,
+    Cholesky,
+    Covariance,
+    RandomIntercept,
+    formulas_of,
+)
+from bayes_me.specification.errors import ContinuousError
+from bayes_me.specification.formula import (
+    Terms,
+    column_terms,
+    parse_expression,
+    parse_formula,
+    refuse_response,
+    refuse_uncertain,
+)
+from bayes_me.specification.misclassified import Misclassified
+from bayes_me.specification.model import Specification
+
+#: A survival over a shorter typical gap than this could underflow.
+_SHORTEST_GAP = 0.01
+
+
+def prepare(specification: Specification, table: Any) -> Prepared:
+    # 1. Read the formulas, and find the columns that they need.
+    errors, covariance = specification.errors, specification.covariance
+    left, terms = parse_formula(specification.formula)
+    refuse_errors_within(left, errors)
+    if specification.family.support == "ordered" and not terms.has_intercept:
+        raise SpecificationError(
+            "The thresholds are an ordinal model's intercepts. Remove the '0 +' or '- 1'."
+        )
+    columns = error_columns(specification, left.text, terms)
+    of_rows, of_pairs = _covariance_formulas(covariance)
+    sequence = _sequence_columns(covariance)
+    offset = None
+    if specification.trials:
+        of_rows.append(column_terms([specification.trials]))
+    if specification.offset is not None:
+        of_rows.append(offset := parse_expression(specification.offset, "offset="))
+    refuse_uncertain([*of_rows, *of_pairs], [*columns.readings, *columns.records])
+    refuse_response([*of_rows, *of_pairs, *columns.formulas], left)
+    formulas = (terms, *of_rows, *columns.formulas, *of_pairs)
+
+    # 2. Copy those columns, and sort their usable rows.
+    read = [name for name in terms.columns if name not in errors]
+    read += [name for each in (*of_rows, *columns.formulas) for name in each.columns]
+    read += [name for each in of_pairs for name in each.columns if name not in PAIR_COLUMNS]
+    optional, keys = columns.optional(read), key_columns(specification.subject, specification.time)
+    source = select_columns(table, [*keys, *left.columns, *optional, *read])
+    panel = build_panel(
+        with_response(source, left),
+        subject=specification.subject,
+        time=specification.time,
+        formulas=formulas,
+        may_be_missing=[left.text, *optional],
+        sequence=sequence,
+    )
+
+    # 3. Code the response and the error-prone covariates.
+    covariates = {name: errors[name] for name in terms.columns if name in errors}
+    with blaming_dropped_rows(source, panel, columns.records):
+        outcome = read_outcome(specification, panel, left.text)
+        categorical = _read_categorical(outcome, covariates)
+        others = {name: x for name, x in covariates.items() if isinstance(x, ContinuousError)}
+        continuous, notes = read_measurements(panel, others, columns)
+    notes = [*panel_warnings(panel, formulas), *notes, *shadowed_columns(table, of_pairs)]
+
+    # 4. Build the designs.
+    design, regression = fitted_regression(terms, offset, outcome, continuous, categorical)
+    has_repeats = bool(np.bincount(outcome.subject).max() > 1)
+    if not has_repeats:
+        covariance = _without_repeats(specification, notes)
+    exposure = [build_design(columns.exposure[c.name], panel.frame) for c in categorical]
+    association = None
+    if isinstance(covariance, Association) and covariance.structure != "independence":
+        association = association_design(covariance, outcome, outcome.used)
+    return Prepared(
+        specification=specification,
+        source=source,
+        outcome=outcome,
+        design=design,
+        regression=regression,
+        continuous=continuous,
+        categorical=categorical,
+        covariance=covariance,
+        serial=SerialDesign.of(covariance, panel) if isinstance(covariance, Cholesky) else None,
+        association=association,
+        transitions=TransitionDesign(panel, categorical, exposure) if categorical else None,
+        has_repeats=has_repeats,
+        time_unit=_time_unit(specification, outcome),
+        record_variances=np.ravel(
+            [[np.nanvar(m.best) * m.slope**power for m in continuous] for power in (2, 0)]
+        ),
+        error_columns=columns,
+        offset_terms=offset,
+        formulas=formulas,
+        notes=tuple(notes),
+    )
+
+
+def _covariance_formulas(covariance: Covariance) -> tuple[list[Terms], list[Terms]]:
+    """Those over rows, and those over pairs of rows."""
+    if isinstance(covariance, Cholesky):
+        garp, innovation = formulas_of(covariance)
+        return [innovation], [garp]
+    return [], [covariance.terms] if isinstance(covariance, Association) else []
+
+
+def _sequence_columns(covariance: Covariance) -> list[str] | None:
+    """If each effect is regressed on the ones before, the columns that the regression reads."""
+    if not isinstance(covariance, Cholesky):
+        return None
+    garp, innovation = formulas_of(covariance)
+    return [*garp.columns, *innovation.columns] if garp.parsed else None
+
+
+def _read_categorical(outcome: Outcome, errors: Mapping[str, Any]) -> tuple[Readings, ...]:
+    names = [name for name, error in errors.items() if isinstance(error, Misclassified)]
+    names.sort(key=lambda name: errors[name].level != "subject")
+    found = tuple(read_column(outcome.panel, n, errors[n], is_response=False) for n in names)
+    for c in found:
+        require_every_level(c.name, c.levels, known_codes(outcome.panel, c)[outcome.used])
+    return found
+
+
+def _without_repeats(specification: Specification, notes: list[Warning]) -> Covariance:
+    """With one response a subject, a random effect shows only as overdispersion."""
+    asked, family = specification.covariance, specification.family
+    if family.kind == "thinned":
+        message = "No subject has two counts, so the model is fitted without 'rho'."
+        notes.append(SpecificationWarning(message))
+    if isinstance(asked, Association):  # each method says so, since GEE2 may lose rows of its own
+        return None
+    kept = asked if family.shows_overdispersion else None
+    if isinstance(asked, Cholesky) and (family.shows_overdispersion or family.is_normal):
+        kept = Cholesky(garp="0", innovation=asked.innovation)
+    if kept != asked:
+        dropped = "'var_subject'" if isinstance(asked, RandomIntercept) else "'garp'"
+        dropped += " and 'innovation'" * (isinstance(asked, Cholesky) and kept is None)
+        notes.append(
+            SpecificationWarning(
+                f"No subject has two responses, so the model is fitted without {dropped}. Pass "
+                f"covariance={kept!r} to say so."
+            )
+        )
+    return kept
+
+
+def _time_unit(specification: Specification, outcome: Outcome) -> float:
+    gap = typical_gap(outcome.subject, outcome.panel.time[outcome.used])
+    if specification.family.kind == "thinned" and gap < _SHORTEST_GAP:
+        raise SpecificationError(
+            f"rho is the survival over one unit of {specification.time!r} (a day, for dates), but "
+            f"visits are only {gap:.2g} units apart, so it could underflow. Give the time in "
+            "smaller units."
+        )
+    return gap

@@ -1,0 +1,169 @@
+"""The checked arrays of a model, which every method shares."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.categorical import Readings, known_codes, spread_over_subject
+from bayes_me.data.categories import MISSING, decode
+from bayes_me.data.dependence import AssociationDesign, SerialDesign
+from bayes_me.data.design import Design, Scaling, build_design, require_full_rank
+from bayes_me.data.error_columns import ErrorColumns
+from bayes_me.data.frame import plain_column
+from bayes_me.data.measurements import Measurements
+from bayes_me.data.new_rows import Fitted
+from bayes_me.data.outcome import Outcome
+from bayes_me.data.panel import Panel, dropped_rows
+from bayes_me.data.regression import Regression, designs_by_state
+from bayes_me.data.transitions import TransitionDesign
+from bayes_me.exceptions import DataError
+from bayes_me.specification.covariances import Cholesky, Covariance, RandomIntercept
+from bayes_me.specification.families import Family
+from bayes_me.specification.formula import Terms
+from bayes_me.specification.labels import plain_label
+from bayes_me.specification.model import Specification
+from bayes_me.types import Array
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """What `prepare` returns. Prediction lays out the same for other rows.
+
+    Attributes
+    ----------
+    source
+        A private copy of the user's columns.
+    design
+        On the fitted rows with a response, at the best record of each error-prone covariate.
+    continuous, categorical
+        The error-prone covariates. Categorical ones that are constant within a subject come first.
+    covariance
+        The stated one, less what the data have no repeats for.
+    serial, association, transitions
+        The designs of a `Cholesky`, of an `Association` that has terms, and of the true categories.
+    has_repeats, time_unit
+        Whether any fitted subject has two responses, and the typical time between two.
+    record_variances
+        Roughly, those of each continuous covariate's readings, and then of each one's true values.
+    error_columns, offset_terms, formulas
+        What the errors read, what any offset does, and all of the model's formulas.
+    notes
+        Warnings about the data. Every fit keeps them.
+    """
+
+    specification: Specification
+    source: pd.DataFrame
+    outcome: Outcome
+    design: Design
+    regression: Regression
+    continuous: tuple[Measurements, ...]
+    categorical: tuple[Readings, ...]
+    covariance: Covariance
+    serial: SerialDesign | None
+    association: AssociationDesign | None
+    transitions: TransitionDesign | None
+    has_repeats: bool
+    time_unit: float
+    record_variances: Array
+    error_columns: ErrorColumns
+    offset_terms: Terms | None
+    formulas: tuple[Terms, ...]
+    notes: tuple[Warning, ...]
+
+    @property
+    def panel(self) -> Panel:
+        return self.outcome.panel
+
+    @property
+    def family(self) -> Family:
+        return self.specification.family
+
+    @property
+    def fitted(self) -> Fitted:
+        return Fitted(self.source, self.panel, self.specification.subject, self.specification.time)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of the coefficients. Thresholds take the place of an intercept."""
+        return self.design.names[bool(self.outcome.levels) :]
+
+    @property
+    def scaling(self) -> Scaling:
+        """Of the coefficients' columns."""
+        return Scaling.of(self.design.values[:, bool(self.outcome.levels) :])
+
+    @property
+    def covariate_names(self) -> list[str]:
+        """Of the error-prone ones."""
+        return [m.name for m in self.continuous] + [c.name for c in self.categorical]
+
+    @property
+    def categorical_columns(self) -> tuple[Readings, ...]:
+        """An ordinal response, and then the misclassified covariates."""
+        response = self.outcome.readings
+        return self.categorical if response is None else (response, *self.categorical)
+
+    @property
+    def has_normal_effects(self) -> bool:
+        return isinstance(self.covariance, RandomIntercept | Cholesky)
+
+    @property
+    def with_stated_sizes(self) -> list[Measurements]:
+        """The continuous covariates, with a fixed ``error_var`` as their stated variance."""
+        fixed = self.specification.fixed
+        return [
+            replace(m, variance=fixed.get(f"error_var[{m.name}]", m.variance))
+            for m in self.continuous
+        ]
+
+    def regression_for(self, frame: pd.DataFrame, offset: Array | None = None) -> Regression:
+        """For other rows, and by default with their own offset."""
+        self.design.terms.require_rowwise()
+        if offset is None and self.offset_terms is not None:
+            design = build_design(self.offset_terms, self.panel.frame[self.outcome.used])
+            offset = design.for_new(frame)[:, 0]
+        polynomial = self.regression.polynomial
+        designs = designs_by_state(self.design, polynomial, frame, self.categorical)
+        offset = np.zeros(len(frame)) if offset is None else offset
+        return Regression(polynomial, designs[..., bool(self.outcome.levels) :], offset)
+
+    def rows_with_readings(self, method: str, others: str) -> tuple[Array, list[Warning]]:
+        """Estimating equations cannot integrate a missing reading out, so its row is left out."""
+        rows, warnings = self.outcome.used, list[Warning]()
+        gaps = {m.name: np.isnan(m.best) for m in self.continuous}
+        gaps |= {c.name: known_codes(self.panel, c) == MISSING for c in self.categorical}
+        for name, gap in gaps.items():
+            if (lost := rows & gap).any():
+                reason = f"{name!r} is missing, which {method} cannot use, though {others} can"
+                warnings.append(dropped_rows(self.panel.frame, lost, reason))
+                rows = rows & ~lost
+        if not rows.any():
+            others = others.replace("and", "or")
+            raise DataError(
+                f"No row has a response and every reading, as {method} needs. Fit by {others}."
+            )
+        if warnings:
+            where = "Without the rows that lack a reading, the formula"
+            require_full_rank(self.design.values[rows[self.outcome.used]], self.design.names, where)
+        return rows, warnings
+
+    def readings_as_truth(self) -> pd.DataFrame:
+        """The user's columns for a model without errors. Categories stay categories.
+
+        A row that the panel dropped keeps its own readings. It may be of use without errors.
+        """
+        frame, panel = self.source.copy(), self.panel
+        for m in self.continuous:
+            given = self.source[self.error_columns.readings[m.name]].astype(object)
+            values = given.apply(pd.to_numeric, errors="coerce").mean(axis=1).to_numpy(float, True)
+            values[panel.positions[~panel.is_placeholder]] = m.naive[~panel.is_placeholder]
+            frame[m.name] = values
+        for c in self.categorical:
+            fills = c.per_subject & (c.reading == MISSING)
+            labels = plain_column(frame[c.name]).astype(object).map(plain_label)
+            codes = pd.Index(c.levels, dtype=object).get_indexer(labels)
+            of_subject = spread_over_subject(panel, c.reading)
+            codes[panel.positions] = np.where(fills, of_subject, c.reading)
+            frame[c.name] = decode(codes, c.levels)
+        return frame

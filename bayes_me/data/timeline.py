@@ -1,0 +1,178 @@
+"""Put each row to predict in a sequence of visits that depends on no other such row.
+
+A visit that the fit has seen keeps its place. Any other row gets its own copy of its subject's
+fitted rows, and joins them as a visit without a response.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.frame import rows_where
+from bayes_me.data.new_rows import NEW, NewRows
+from bayes_me.data.panel import Panel, visit_numbers
+from bayes_me.exceptions import DataError, SpecificationWarning, emit
+from bayes_me.types import Array
+
+_MOST_STAND_INS = 500
+#: Sequences are worked through in groups of about this many rows, to bound the memory.
+_GROUP = 2000
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Sequences of rows for some of the rows to predict.
+
+    Attributes
+    ----------
+    chosen, target
+        The positions of those among the rows to predict, and among this timeline's.
+    sequence, time
+        (rows,)
+    origin
+        (rows,) A position among the fitted rows followed by the rows to predict.
+    is_stand_in
+        (rows,) Marks visits that the study's schedule puts before a row to predict. They copy its
+        error-free columns, and have no readings.
+    """
+
+    chosen: Array
+    target: Array
+    sequence: Array
+    time: Array
+    origin: Array
+    is_stand_in: Array
+
+    def gather(self, fitted: Array, new: Array) -> Array:
+        return np.concatenate([fitted, new])[self.origin]
+
+    def panel(self, fitted: Panel, rows: NewRows, time: str | None) -> Panel:
+        """With the columns that both have. A stand-in has its own time."""
+        shared = rows.frame.columns.intersection(fitted.frame.columns)
+        frames = [fitted.frame[shared], rows.frame[shared]]
+        frame = pd.concat(frames, ignore_index=True).iloc[self.origin].reset_index(drop=True)
+        if time in frame and self.is_stand_in.any():
+            first = np.unique(fitted.time, return_index=True)[1]
+            seen = pd.Index(fitted.time[first].round(9)).get_indexer(self.time.round(9))
+            named, between = self.is_stand_in & (seen >= 0), self.is_stand_in & (seen < 0)
+            frame.loc[named, time] = fitted.frame[time].iloc[first[seen[named]]].array
+            if frame[time].dtype == float:
+                frame.loc[between, time] = self.time[between]
+        labels = pd.RangeIndex(self.sequence[-1] + 1)
+        visit, none = visit_numbers(self.sequence), np.zeros(len(frame), dtype=bool)
+        return Panel(frame, self.origin, self.sequence, labels, self.time, visit, none)
+
+
+def warn_if_unplaced(panel: Panel, rows: NewRows, has_time: bool) -> None:
+    """For models in which a row's place among its subject's visits changes the prediction."""
+    unplaced = rows.seen_as == NEW
+    if unplaced.any() and not (has_time and _Schedule(panel).has_common_start):
+        cause = "subjects start at different times" if has_time else "the model has no time="
+        emit(
+            SpecificationWarning(
+                f"Since {cause}, each row of an unseen subject is predicted as a first visit "
+                f"({rows_where(rows.frame, unplaced)}). For later visits, fit the model with the "
+                "time since entry as time=."
+            )
+        )
+
+
+def timelines(panel: Panel, rows: NewRows, *, stand_ins: bool) -> Iterator[Timeline]:
+    """Known subjects and new ones come in separate groups."""
+    bounds = np.searchsorted(panel.subject, np.arange(panel.n_subjects + 1))
+    schedule = _Schedule(panel) if stand_ins else None
+    for is_new in (False, True):
+        parts, size = [], 0
+        for chosen in _sharing(rows, np.flatnonzero((rows.subject == NEW) == is_new)):
+            subject = rows.subject[chosen[0]]
+            history = np.arange(0) if is_new else np.arange(*bounds[subject : subject + 2])
+            parts.append(_sequence(panel, history, rows, chosen, schedule))
+            if (size := size + len(parts[-1].time)) >= _GROUP:
+                yield _joined(parts)
+                parts, size = [], 0
+        if parts:
+            yield _joined(parts)
+
+
+def _sharing(rows: NewRows, among: Array) -> Iterator[Array]:
+    """The fitted visits of a subject share a sequence, and every other row has its own."""
+    seen = among[rows.visit[among] != NEW]
+    seen = seen[np.argsort(rows.subject[seen], kind="stable")]
+    if len(seen):
+        yield from np.split(seen, np.flatnonzero(np.diff(rows.subject[seen])) + 1)
+    yield from among[rows.visit[among] == NEW][:, None]
+
+
+def _sequence(
+    panel: Panel, history: Array, rows: NewRows, chosen: Array, schedule: "_Schedule | None"
+) -> Timeline:
+    times, origin, target = panel.time[history], history, rows.visit[chosen] - history[:1].sum()
+    is_stand_in = np.zeros(len(history), dtype=bool)
+    if rows.visit[chosen[0]] == NEW:
+        time = rows.time[chosen[0]]
+        # It takes the place that a placeholder has held for it.
+        stays = ~(panel.is_placeholder[history] & (times.round(9) == time.round(9)))
+        history, times, is_stand_in = history[stays], times[stays], is_stand_in[stays]
+        missed = [] if schedule is None else schedule.before(time, times, rows.seen_as[chosen[0]])
+        place = int(np.searchsorted(times, time))
+        times = np.insert(times, place, [*missed, time])
+        origin = np.insert(history, place, [panel.n_rows + chosen[0]] * (len(missed) + 1))
+        is_stand_in = np.insert(is_stand_in, place, [True] * len(missed) + [False])
+        target = np.array([place + len(missed)])
+    return Timeline(chosen, target, np.zeros(len(times), dtype=int), times, origin, is_stand_in)
+
+
+def _joined(parts: list[Timeline]) -> Timeline:
+    lengths = [len(part.time) for part in parts]
+    starts = np.cumsum(lengths) - lengths
+    return Timeline(
+        chosen=np.concatenate([part.chosen for part in parts]),
+        target=np.concatenate([p.target + start for p, start in zip(parts, starts, strict=True)]),
+        sequence=np.repeat(np.arange(len(parts)), lengths),
+        time=np.concatenate([part.time for part in parts]),
+        origin=np.concatenate([part.origin for part in parts]),
+        is_stand_in=np.concatenate([part.is_stand_in for part in parts]),
+    )
+
+
+class _Schedule:
+    """The median gap after each visit, and the start if the subjects have a common one."""
+
+    def __init__(self, panel: Panel) -> None:
+        later = ~panel.is_first
+        gaps = pd.Series(np.diff(panel.time)[later[1:]])
+        self._gaps = gaps.groupby(visit_numbers(panel.subject)[later]).median().tolist()
+        low, start, high = np.quantile(panel.time[~later], [0.25, 0.5, 0.75])
+        self._typical = float(gaps.median())
+        self.has_common_start = not self._gaps or high - low <= self._typical
+        self._start, self._panel = start if self.has_common_start else np.inf, panel
+
+    def before(self, time: float, history: Array, seen_as: int) -> list[float]:
+        """The stand-ins of a row. Without a common start, a subject who is only taken as new keeps
+        the times of its own visits."""
+        if len(history) or self.has_common_start or seen_as == NEW:
+            return self._between(history, time)
+        bounds = np.searchsorted(self._panel.subject, [seen_as, seen_as + 1])
+        own = self._panel.time[slice(*bounds)]
+        return [*own[own < time - 1e-9].tolist(), *self._between(own, time)]
+
+    def _between(self, history: Array, time: float) -> list[float]:
+        """The visits that are due after ``history``, and at least half a gap before ``time``."""
+        if not self._gaps:
+            return []
+        missed: list[float] = []
+        due = history[-1] + self._gap(len(history) - 1) if len(history) else self._start
+        while due + (gap := self._gap(len(history) + len(missed))) / 2 < time:
+            missed.append(due)
+            due += gap
+            if len(missed) > _MOST_STAND_INS:
+                raise DataError(
+                    f"A row to predict lies more than {_MOST_STAND_INS} visits ahead. Check the "
+                    "unit of its time."
+                )
+        return missed
+
+    def _gap(self, after: int) -> float:
+        return float(self._gaps[after]) if after < len(self._gaps) else self._typical

@@ -1,0 +1,198 @@
+"""Rows to predict, prepared as the fitted ones were and laid out among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.categorical import Readings, spread_over_subject, state_of
+from bayes_me.data.categories import MISSING, encode
+from bayes_me.data.frame import counts, numbers
+from bayes_me.data.measurements import Measurements
+from bayes_me.data.new_readings import along, read_new, reading_columns, unread
+from bayes_me.data.new_rows import NEW, NewRows, require_as_fitted, with_fitted_levels
+from bayes_me.data.panel import Panel
+from bayes_me.data.prepared import Prepared
+from bayes_me.data.regression import Regression
+from bayes_me.data.timeline import Timeline
+from bayes_me.data.transitions import TransitionDesign
+from bayes_me.types import Array
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Rows of some prepared data whose mean response is wanted.
+
+    Attributes
+    ----------
+    rows, regression, trials
+        Their positions, and their own design and number of trials.
+    truth
+        (rows, continuous covariates) If their true covariates are given. The regression is then
+        that of their true state alone.
+    """
+
+    rows: Array
+    regression: Regression
+    trials: Array
+    truth: Array | None = None
+
+
+class ToPredict:
+    """The user's table, read for a model.
+
+    Attributes
+    ----------
+    rows, index
+        The usable rows, and the labels of all.
+    are_true
+        Whether the error-prone columns, if any, hold true values.
+    is_sequential
+        Whether a row's place among its subject's visits matters.
+    """
+
+    def __init__(
+        self, data: Prepared, table: Any, *, are_true: bool, known: bool, with_trials: bool
+    ) -> None:
+        self._data, self.are_true = data, are_true or not data.covariate_names
+        is_markov = not (self.are_true or all(c.per_subject for c in data.categorical))
+        self.is_sequential = data.serial is not None or is_markov
+        rows, self.index = self._read(table, known, with_trials)
+        exact = data.design.terms.free_of([c.name for c in data.categorical])
+        self.rows = rows = with_fitted_levels(rows, exact, data.panel.frame[data.outcome.used])
+        self._codes = [encode(rows.frame[c.name], c.levels, c.name) for c in data.categorical]
+        errors = data.specification.errors
+        self._continuous = [
+            unread(m, rows)
+            if self.are_true
+            else read_new(m, errors[m.name], data.error_columns, rows, data.panel)
+            for m in data.continuous
+        ]
+        self._regression = data.regression_for(rows.frame)
+
+    def targets(self, timeline: Timeline) -> Targets:
+        data, chosen = self._data, timeline.chosen
+        frame, regression = self.rows.frame.iloc[chosen], self._regression.take(chosen)
+        name = data.specification.trials
+        trials = counts(frame[name]) if name in frame else np.ones(len(frame))
+        if not self.are_true:
+            return Targets(timeline.target, regression, trials)
+        states = state_of(data.categorical, self._codes, len(self.rows))[chosen]
+        truth = np.reshape([numbers(frame[m.name]) for m in data.continuous], (-1, len(frame))).T
+        return Targets(timeline.target, regression.in_states(states), trials, truth)
+
+    def laid_out(self, timeline: Timeline) -> Prepared:
+        data = self._data
+        laid = on_timeline(data, timeline, self.rows, self._continuous)
+        if data.transitions is None:
+            return laid
+        pairs = zip(data.categorical, self._codes, strict=True)
+        return replace(
+            laid,
+            categorical=tuple(self._categorical(timeline, c, codes) for c, codes in pairs),
+            transitions=self._transitions(timeline, data.transitions, laid.panel),
+        )
+
+    def _read(self, table: Any, known: bool, with_trials: bool) -> tuple[NewRows, pd.Index]:
+        data, specification = self._data, self._data.specification
+        formulas = [] if self.are_true else data.error_columns.covariate_formulas
+        formulas += [] if data.offset_terms is None else [data.offset_terms]
+        complete = [name for name in data.design.terms.columns if name not in data.covariate_names]
+        complete += [name for terms in formulas for name in terms.columns]
+        complete += [] if data.serial is None else data.serial.columns
+        complete += [specification.trials] if with_trials and specification.trials else []
+        truths = data.covariate_names if self.are_true else []
+        gaps = [] if self.are_true else reading_columns(specification.errors, data.error_columns)
+        has_latent = bool(data.covariate_names or data.association) or data.has_normal_effects
+        return data.fitted.read(
+            table,
+            [name for name in dict.fromkeys(complete) if name not in truths],
+            [name for name in gaps if name not in complete],
+            uncoded=truths,
+            known=known and has_latent,
+            is_sequential=self.is_sequential,
+            is_timed=self.is_sequential or (data.family.kind == "thinned" and data.has_repeats),
+        )
+
+    def _categorical(self, timeline: Timeline, fitted: Readings, codes: Array) -> Readings:
+        if self.are_true:
+            return _readings_along(timeline, fitted, np.full(len(codes), MISSING))
+        design = fitted.rate_design.for_new(self.rows.frame)
+        return _readings_along(timeline, fitted, self._new_readings(fitted, codes), design)
+
+    def _new_readings(self, readings: Readings, codes: Array) -> Array:
+        """Without copies of a subject's one reading, which the fit has already."""
+        rows, panel = self.rows, self._data.panel
+        as_given = encode(panel.frame[readings.name], readings.levels, readings.name)
+
+        as_numbers = (np.where(x == MISSING, np.nan, x) for x in (codes, as_given))
+        require_as_fitted(rows, readings.name, *as_numbers)
+        is_read_once = np.bincount(panel.subject, readings.reading != MISSING).max() <= 1
+        if not (readings.per_subject and is_read_once):
+            return codes
+        first = spread_over_subject(panel, readings.reading)[panel.is_first][rows.subject]
+        return np.where((rows.subject != NEW) & (codes == first), MISSING, codes)
+
+    def _transitions(
+        self, timeline: Timeline, design: TransitionDesign, panel: Panel
+    ) -> TransitionDesign:
+        data, rows, designs = self._data, self.rows, []
+        first = np.searchsorted(data.panel.subject, rows.subject)
+        added = timeline.origin >= data.panel.n_rows
+        is_known = rows.subject[timeline.chosen[0]] != NEW
+        parts = zip(design.exposure, design.fitted, data.categorical, strict=True)
+        for exposure, fitted, readings in parts:
+            # Its subject's first row serves where a row's own terms play no part: if the truth is
+            # given, or is constant within a known subject.
+            values = timeline.gather(fitted, fitted[first])
+            if added.any() and not (self.are_true or (readings.per_subject and is_known)):
+                values[added] = exposure.for_new(panel.frame[added])
+                if readings.per_subject:
+                    own = exposure.for_new(rows.frame)[timeline.origin[added] - len(fitted)]
+                    values[added] = data.panel.expected_means(exposure.values, own)[0]
+            designs.append(values)
+        return design.at(panel, designs)
+
+
+def on_timeline(
+    data: Prepared, timeline: Timeline, rows: NewRows, added: Sequence[Measurements]
+) -> Prepared:
+    """Only the fitted rows have responses there. ``added`` has the new rows' continuous records."""
+    outcome, panel = data.outcome, timeline.panel(data.panel, rows, data.specification.time)
+    used = timeline.gather(outcome.used, np.zeros(len(rows), dtype=bool))
+    among_used = (np.cumsum(outcome.used) - 1)[timeline.origin[used]]
+    readings = outcome.readings
+    outcome = replace(
+        outcome,
+        panel=panel,
+        used=used,
+        values=outcome.values[among_used],
+        trials=outcome.trials[among_used],
+        readings=readings and _readings_along(timeline, readings, np.full(len(rows), MISSING)),
+    )
+    kept = data.regression.take(timeline.origin[used])
+    designs, offset = outcome.on_all_rows(kept.designs, axis=1), outcome.on_all_rows(kept.offset)
+    pairs = zip(data.continuous, added, strict=True)
+    return replace(
+        data,
+        outcome=outcome,
+        regression=replace(kept, designs=designs, offset=offset),
+        continuous=tuple(along(timeline, fitted, new) for fitted, new in pairs),
+        serial=data.serial and data.serial.at(panel.frame, panel.time, panel.subject),
+    )
+
+
+def _readings_along(
+    timeline: Timeline, fitted: Readings, codes: Array, design: Array | None = None
+) -> Readings:
+    """The new rows have these readings and this design of their rates, and no validated truth."""
+    rates = fitted.rate_design
+    design = np.tile(rates.values[0], (len(codes), 1)) if design is None else design
+    return replace(
+        fitted,
+        reading=np.where(timeline.is_stand_in, MISSING, timeline.gather(fitted.reading, codes)),
+        truth=timeline.gather(fitted.truth, np.full(len(codes), MISSING)),
+        rate_design=replace(rates, values=timeline.gather(rates.values, design)),
+    )

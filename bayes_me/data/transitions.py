@@ -1,0 +1,140 @@
+"""The terms of the model for the true misclassified covariates, which GEE2 does without.
+
+Across a subject's visits the states are a first-order Markov chain, with a multinomial logit for
+each step::
+
+    log P(state | previous) = constant + sum over covariates c of
+            z_c . gamma_c[x_c]  +  persistence_c[previous x_c, x_c]  +  decay_c log(gap) [x_c stays]
+        + sum over pairs of covariates c, d of  dependence_cd[x_c, x_d]
+
+First visits have their own gamma and dependence. A subject-level covariate is drawn at the first
+visit, from its subject's mean z, and keeps its category.
+"""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+
+from bayes_me.data.categorical import Readings, state_table
+from bayes_me.data.design import Design, Scaling, independent_columns
+from bayes_me.data.panel import Panel
+from bayes_me.parameters import Block
+from bayes_me.types import Array
+
+#: The first columns of every row. Those of the covariates' designs follow.
+_FIRST, _LATER, _LOG_GAP = range(3)
+_STAGES = {_FIRST: "first", _LATER: "later"}
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One coefficient. It adds ``cells[previous, state]`` times a column to each row's logits."""
+
+    label: str
+    column: int
+    cells: Array
+
+
+class TransitionDesign:
+    """The logits of a row's transition matrix are ``sum(coefficient x column x cells)``.
+
+    Attributes
+    ----------
+    exposure, fitted
+        For each covariate, the design of its own model, and the values that the fitted rows get.
+    columns, cells
+        (rows, coefficients) and (coefficients, states, states).
+    is_first
+        (rows,)
+    keeps_constants
+        (states, states) Marks the steps that change no subject-level covariate.
+    """
+
+    def __init__(
+        self, panel: Panel, covariates: tuple[Readings, ...], exposure: Sequence[Design]
+    ) -> None:
+        self._covariates, self._states = covariates, state_table(covariates)
+        self.exposure, self.is_first = exposure, panel.is_first
+        self._has_later = not self.is_first.all()
+        self.fitted = [
+            panel.subject_means(design.values) if readings.per_subject else design.values
+            for design, readings in zip(exposure, covariates, strict=True)
+        ]
+        gaps = _log_gaps(panel)[~self.is_first]
+        self._usual_gap = float(np.median(gaps)) if self._has_later else 0.0
+        #: For each further column: its covariate, stage, scaling, and place in the design.
+        self._sources: list[tuple[int, int, Scaling, int]] = []
+        self._terms = [*self._regression(), *self._persistence(gaps), *self._dependence()]
+        self.block = Block("exposure", tuple(term.label for term in self._terms))
+        self.columns = self._columns(panel, self.fitted)
+        square = len(self._states), len(self._states)
+        self.cells = np.array([np.broadcast_to(term.cells, square) for term in self._terms], float)
+        constant = self._states[:, [c.per_subject for c in covariates]]
+        self.keeps_constants = np.all(constant[:, None] == constant, axis=-1)
+
+    def at(self, panel: Panel, designs: Sequence[Array]) -> "TransitionDesign":
+        """The same for other rows, which have these values of each covariate's design."""
+        other = copy(self)
+        other.columns, other.is_first = self._columns(panel, designs), panel.is_first
+        return other
+
+    def _columns(self, panel: Panel, designs: Sequence[Array]) -> Array:
+        stages = [panel.is_first, ~panel.is_first]
+        log_gap = stages[_LATER] * (_log_gaps(panel) - self._usual_gap)
+        rest = [stages[stage] * s.apply(designs[c])[:, k] for c, stage, s, k in self._sources]
+        return np.column_stack([*stages, log_gap, *rest])[:, [term.column for term in self._terms]]
+
+    def _is(self, covariate: int, code: int) -> Array:
+        return (self._states[:, covariate] == code).astype(float)
+
+    def _name(self, covariate: int, code: int) -> str:
+        readings = self._covariates[covariate]
+        return f"{readings.name}={readings.levels[code]}"
+
+    def _others(self, covariate: int) -> range:
+        """The codes but the reference category's."""
+        return range(1, self._covariates[covariate].n_levels)
+
+    def _stages(self, *covariates: int) -> list[int]:
+        varies = not all(self._covariates[c].per_subject for c in covariates)
+        return [_FIRST, _LATER] if varies and self._has_later else [_FIRST]
+
+    def _regression(self) -> Iterator[_Term]:
+        for c, values in enumerate(self.fitted):
+            for stage in self._stages(c):
+                rows = values[self.is_first == (stage == _FIRST)]
+                scaling = Scaling.of(rows)
+                # Terms such as the visit are constant among first visits.
+                for place in np.flatnonzero(independent_columns(scaling.apply(rows))).tolist():
+                    self._sources.append((c, stage, scaling, place))
+                    term = f"{_STAGES[stage]}:{self.exposure[c].names[place]}"
+                    for code in self._others(c):
+                        column = _LOG_GAP + len(self._sources)
+                        yield _Term(f"{self._name(c, code)}|{term}", column, self._is(c, code))
+
+    def _persistence(self, log_gaps: Array) -> Iterator[_Term]:
+        for c, readings in enumerate(self._covariates):
+            if _LATER not in self._stages(c):
+                continue
+            for before, now in product(self._others(c), repeat=2):
+                label = f"{self._name(c, now)}|after {readings.levels[before]}"
+                # Centred, so that the prior on the intercepts favours no previous category.
+                previous = self._is(c, before) - 1 / readings.n_levels
+                yield _Term(label, _LATER, np.outer(previous, self._is(c, now)))
+            if np.ptp(log_gaps) > 1e-6:
+                stays = self._states[:, c, None] == self._states[:, c]
+                yield _Term(f"{readings.name} stays|log gap", _LOG_GAP, stays)
+
+    def _dependence(self) -> Iterator[_Term]:
+        for c, d in combinations(range(len(self._covariates)), 2):
+            for stage, x, y in product(self._stages(c, d), self._others(c), self._others(d)):
+                label = f"{self._name(c, x)},{self._name(d, y)}|{_STAGES[stage]}"
+                yield _Term(label, stage, self._is(c, x) * self._is(d, y))
+
+
+def _log_gaps(panel: Panel) -> Array:
+    """(rows,) Zero on first visits."""
+    return np.log(np.where(panel.is_first, 1, np.diff(panel.time, prepend=0)))

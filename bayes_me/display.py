@@ -1,0 +1,97 @@
+"""One layout for what is printed in a terminal and shown in a notebook."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+#: These classes keep notebooks from reading a label with dollar signs as mathematics.
+_FRAME = '<div class="bayes-me tex2jax_ignore mathjax_ignore">{}</div>'
+_WARNING = "border-left: 4px solid #E69F00; padding-left: 0.6em; margin: 0.5em 0"
+
+
+@dataclass(frozen=True)
+class Section:
+    """Lines whose spacing matters, under a heading."""
+
+    heading: str
+    lines: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Page:
+    """A title, then tables, sections and lines of text, and then warnings."""
+
+    title: str
+    parts: Sequence[pd.DataFrame | Section | str]
+    warnings: Sequence[str] = ()
+
+    def text(self) -> str:
+        lines = [self.title]
+        for part in self.parts:
+            if isinstance(part, Section):
+                lines += [part.heading, *(f"  {line}" for line in part.lines)]
+            elif isinstance(part, str):
+                lines.append(part)
+            else:
+                lines += part.to_string(**_STYLE).splitlines()
+        lines += [f"Warning: {message}" for message in self.warnings]
+        return "\n".join(line.rstrip() for line in lines)
+
+    def html(self) -> str:
+        """Every label and message is escaped."""
+        blocks = [f"<p><strong>{escape(self.title)}</strong></p>"]
+        for part in self.parts:
+            if isinstance(part, Section):
+                body = escape("\n".join(part.lines))
+                blocks.append(
+                    f"<div><em>{escape(part.heading)}</em></div>"
+                    f'<pre style="margin: 0.2em 0 0.6em 1em; white-space: pre-wrap">{body}</pre>'
+                )
+            elif isinstance(part, str):
+                blocks.append(f"<p>{escape(part)}</p>")
+            else:
+                blocks.append(part.to_html(escape=True, na_rep="", border=0, **_STYLE))
+        blocks += [
+            f'<p style="{_WARNING}"><strong>Warning:</strong> {escape(message)}</p>'
+            for message in self.warnings
+        ]
+        return _FRAME.format("\n".join(blocks))
+
+
+class Displayed(ABC):
+    """Prints, and shows in Jupyter, as its `Page`."""
+
+    @abstractmethod
+    def page(self) -> Page: ...
+
+    def __repr__(self) -> str:
+        return self.page().text()
+
+    def _repr_html_(self) -> str:
+        return self.page().html()
+
+
+def format_number(value: float) -> str:
+    """Three decimals, unless that would hide a small value or pad a large one."""
+    if 0.9995 <= value < 1:  # a rho per day or second
+        return f"{value:.9g}"
+    if value == 0 or 0.01 <= abs(value) < 100:
+        return f"{value:.3f}"
+    if 100 <= abs(value) < 1e7:
+        return f"{value:.{2 if abs(value) < 1000 else 0}f}"
+    return f"{value:.2g}"
+
+
+def _decimals(places: int) -> Callable[[float], str]:
+    return lambda value: f"{value:.{places}f}"
+
+
+_STYLE: dict[str, Any] = {
+    "float_format": format_number,
+    "formatters": {"r_hat": _decimals(3), "ess_bulk": _decimals(0), "ess_tail": _decimals(0)},
+    "index_names": False,
+}

@@ -1,0 +1,1 @@
+"""The methods of ``model.fit``. `table` lists them."""

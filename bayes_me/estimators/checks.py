@@ -1,0 +1,137 @@
+"""The checks of a result that need its model, whichever method gave it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayes_me.data.error_checks import partial_reliability
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.estimate import Estimate, Posterior
+from bayes_me.exceptions import (
+    IdentificationWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+)
+from bayes_me.model.names import OVERALL_ASSOCIATION, response_blocks, threshold_block
+from bayes_me.parameters import names_of
+from bayes_me.specification.errors import size_prior
+from bayes_me.types import Array
+
+#: An excess variance is reported from this size, and from this many standard errors.
+_MATERIAL_EXCESS, _SIGNIFICANT = 0.1, 3
+#: Below this, the error is the likely reason why a slope is weakly determined.
+_POOR_RELIABILITY = 0.4
+#: A misclassification matrix whose least singular value is below this passes on little.
+_POOR_SIGNAL = 0.3
+#: Beyond this share of capped transitions, rho is no longer the survival of most of them.
+_MATERIAL_CAPPED = 0.05
+
+
+def refuse_size_priors(data: Prepared, method: str) -> None:
+    if names := [m.name for m in data.continuous if size_prior(data.specification.errors[m.name])]:
+        raise SpecificationError(
+            f"{method.upper()} takes no priors, but the error of {listing(names)} has one for its "
+            "size. Give a number, or fit by NUTS."
+        )
+
+
+def fit_warnings(data: Prepared, method: str, result: Posterior | Estimate) -> Iterator[Warning]:
+    """The method's own, among those of the model."""
+    if isinstance(result, Posterior):
+        yield from _boundary_warnings(data, result.draws)
+    else:
+        yield from _unused_parts(data, method.upper(), names_of(result.blocks))
+    yield from (_explained(data, warning) for warning in result.warnings)
+    yield from _count_warnings(data, result.details)
+
+
+def _unused_parts(data: Prepared, method: str, estimated: list[str]) -> Iterator[Warning]:
+    if priors := data.specification.priors:
+        yield SpecificationWarning(
+            f"{method} takes no priors, so it ignores those for {listing(priors)}. Fit by NUTS to "
+            "use them, or hold a value with fixed=."
+        )
+    # Ordinal asks for an attenuation beside a fixed association, so that both methods fit.
+    if unused := [n for n in data.specification.fixed if n not in (*estimated, "attenuation")]:
+        yield SpecificationWarning(
+            f"{method} has no parameter {listing(unused)}, so fixed= does not affect its "
+            "estimates there. A likelihood method would use that value."
+        )
+
+
+def _boundary_warnings(data: Prepared, draws: Mapping[str, Array]) -> Iterator[Warning]:
+    variances = names_of(response_blocks(data), "variance")
+    free = [name for name in variances if name not in data.specification.fixed]
+    if at_zero := [name for name in free if _piles_at_zero(draws[name] ** 0.5)]:
+        yield IdentificationWarning(
+            f"The posterior of {listing(at_zero)} piles up at its lower limit of zero: the data "
+            "show no such variation. The other estimates stand, and a model without it would do."
+        )
+    if (name := OVERALL_ASSOCIATION.names[0]) in draws and _piles_at_zero(draws[name]):
+        yield IdentificationWarning(
+            f"{name!r} is at its lower limit of zero: a random intercept finds no likeness among "
+            "a subject's responses, and cannot describe a negative association. Use "
+            "association='independence', or GEE2, which can."
+        )
+
+
+def _piles_at_zero(draws: Array) -> bool:
+    """The ratio is 1.3 for a half-normal, the posterior when the best estimate is exactly zero."""
+    return bool(draws.mean() < 1.5 * draws.std())
+
+
+def _count_warnings(data: Prepared, details: Mapping[str, Any]) -> Iterator[Warning]:
+    noticeable = max(_MATERIAL_EXCESS, _SIGNIFICANT * np.sqrt(2 / data.outcome.used.sum()))
+    if details.get("excess_variance", 0) > noticeable:
+        yield SpecificationWarning(
+            "The counts vary more than Poisson counts would, so the intervals are too narrow, "
+            "and an error-prone covariate may take up the excess and be overstated. Fit a GLMM "
+            "with family='negative_binomial' or a Cholesky covariance."
+        )
+    if (share := details.get("capped_share", 0)) > _MATERIAL_CAPPED:
+        yield SpecificationWarning(
+            f"In {share:.0%} of the transitions the mean falls faster than 'rho' allows, so "
+            "fewer events survive there than rho says. The coefficients keep their meaning. "
+            "Read rho with care, or fit a GLMM with a Cholesky covariance."
+        )
+
+
+def _explained(data: Prepared, warning: Warning) -> Warning:
+    """With better advice, if a parameter is weakly determined because its readings are poor."""
+    for column, cause in _poor_readings(data) if hasattr(warning, "names") else ():
+        if set(vars(warning)["names"]) & set(_terms_of(data, column)):
+            return IdentificationWarning(
+                f"{vars(warning)['finding']} {cause} Check the stated error. If it is right, "
+                "only better readings, more subjects or a prior under NUTS can help."
+            )
+    return warning
+
+
+def _poor_readings(data: Prepared) -> Iterator[tuple[str, str]]:
+    """Each error-prone column whose readings say little of the truth, with a sentence."""
+    for given in data.with_stated_sizes:
+        if (share := partial_reliability(given)) < _POOR_RELIABILITY:
+            cause = (
+                f"Beyond what the other terms explain, only {share:.0%} of the variance of the "
+                f"readings of {given.name!r} is the truth's (a reliability of {share:.2g})."
+            )
+            yield given.name, cause
+    for readings in data.categorical_columns:
+        if np.linalg.svd(readings.rates, compute_uv=False).min() < _POOR_SIGNAL:
+            name = readings.name
+            yield name, f"With such rates, the readings of {name!r} say little of the truth."
+
+
+def _terms_of(data: Prepared, column: str) -> list[str]:
+    """The parameters that depend on an error-prone column."""
+    polynomial, designs = data.regression.polynomial, data.regression.designs
+    if column == data.outcome.name:
+        return [*threshold_block(data).names, *data.terms]
+    if column in polynomial.names:
+        changes = designs[polynomial.powers[:, polynomial.names.index(column)] > 0]
+    else:
+        by_category = designs.reshape(-1, *(c.n_levels for c in data.categorical), len(data.terms))
+        changes = np.ptp(by_category, axis=1 + [c.name for c in data.categorical].index(column))
+    return np.array(data.terms)[changes.reshape(-1, len(data.terms)).any(axis=0)].tolist()

@@ -1,0 +1,73 @@
+"""Estimate what estimating equations leave out of the likelihood, which prediction needs."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_me.data.error_checks import require_admissible
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.estimate import Uncertainty
+from bayes_me.estimators.mcem import fit_mcem
+from bayes_me.estimators.nuts.pilot import run_pilot
+from bayes_me.estimators.options import McemOptions
+from bayes_me.exceptions import ConvergenceWarning, emit
+from bayes_me.integration.complete import CompleteData
+from bayes_me.integration.target import Target, target_of
+from bayes_me.model.covariates import error_law, records_of
+from bayes_me.model.declarations import Declarations
+from bayes_me.model.error_priors import declare_error_law
+from bayes_me.model.names import ATTENUATION, error_blocks, threshold_block
+from bayes_me.parameters import Block, names_of
+from bayes_me.types import Array
+
+#: Of a difference, in posterior standard deviations.
+_STEP = 1e-4
+Completion = tuple[list[Block], Array, Uncertainty]
+
+
+def left_out(data: Prepared, known: Mapping[str, float]) -> Completion | None:
+    """Some parameters with their estimates, among them all that are not ``known``."""
+    if not set(names_of(error_blocks(data.continuous))) <= set(known):
+        return _from_readings(data)
+    if data.association or data.categorical:
+        return _at_posterior_mode(data, known)
+    return None
+
+
+def _from_readings(data: Prepared) -> Completion:
+    """GQL has no model of the true covariates. The readings alone determine it."""
+    require_admissible(data.with_stated_sizes)
+    declare = Declarations({}, data.specification.fixed, for_maximum=True)
+    with pm.Model() as model:
+        declare_error_law(data.continuous, data.specification.errors, declare)
+    law = error_law(data.continuous, declare.values)
+    loglik = records_of(data.continuous).condition(law).logp[:, None]
+    complete = CompleteData(loglik, pt.dmatrix(), np.empty(0, dtype=int))
+    target = Target(model, tuple(declare.blocks), declare.start, complete=complete)
+    found = fit_mcem(target, McemOptions(), seed=0, progress=False)
+    for warning in found.warnings:
+        if isinstance(warning, ConvergenceWarning):
+            emit(ConvergenceWarning(f"For the law of the true covariates: {warning}"))
+    return declare.blocks, found.values, found.uncertainty
+
+
+def _at_posterior_mode(data: Prepared, known: Mapping[str, float]) -> Completion:
+    """GEE2 has no random intercept and no model of the true categories. Its thresholds and
+    coefficients are held."""
+    held = {name: known[name] for name in (*threshold_block(data).names, *data.terms)}
+    specification = replace(data.specification, priors={}, fixed=data.specification.fixed | held)
+    target, fixed = target_of(replace(data, specification=specification)), specification.fixed
+    blocks = [*([ATTENUATION] if data.association else []), *target.nuisance]
+    values, cov = np.array([fixed.get("attenuation")]), np.zeros((1, 1))
+    if target.model.free_RVs:
+        pilot = run_pilot(target)
+        size = len(pilot.laplace.mode)
+        points = pilot.laplace.points(_STEP * np.eye(size + 1, size, -1))
+        reported = pt.concatenate([target.model[block.variable].ravel() for block in blocks])
+        values, *moved = pilot.density.space.evaluate([reported], points)[0]
+        slopes = (np.array(moved) - values) / _STEP
+        cov = slopes.T @ slopes
+    return blocks, values, Uncertainty(cov, 0 * cov, np.zeros(len(cov), dtype=bool))

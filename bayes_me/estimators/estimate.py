@@ -1,0 +1,219 @@
+"""What the estimators return, and how a frequentist one gets there from its working scale."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.estimators.solver import Solution
+from bayes_me.exceptions import (
+    ConvergenceWarning,
+    IdentificationWarning,
+    counted,
+    listing,
+    weakly_determined,
+)
+from bayes_me.parameters import LIMITS, Block, names_of
+from bayes_me.types import Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Draws and their checks.
+
+    Attributes
+    ----------
+    draws
+        (chains, draws) Of the parameters in ``blocks``, which are reported, and in ``nuisance``.
+    latent, coords
+        The dimensions and the draws of any latent values that were kept, and their labels.
+    """
+
+    blocks: tuple[Block, ...]
+    nuisance: tuple[Block, ...]
+    draws: Mapping[str, Array]
+    diagnostics: pd.DataFrame
+    warnings: tuple[Warning, ...]
+    details: Mapping[str, Any]
+    statistics: Mapping[str, Array] = field(default_factory=dict)
+    latent: Mapping[str, tuple[Sequence[str], Array]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def names(self) -> list[str]:
+        return names_of([*self.blocks, *self.nuisance])
+
+    @property
+    def array(self) -> Array:
+        """(chains, draws, names)"""
+        return np.stack([self.draws[name] for name in self.names], axis=-1)
+
+
+#: Below this many subjects the sandwich is known to be too small.
+_FEW_SUBJECTS = 30
+_ON_LIMIT = 0.02
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """What maximum likelihood adds. ``readings`` is their density's part of ``loglik``."""
+
+    loglik: float
+    loglik_mcse: float
+    readings: float
+    n_parameters: int
+    mcse: Array
+    trace: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """A covariance, and where it means nothing.
+
+    Attributes
+    ----------
+    flat
+        The part of ``cov`` from directions that the data do not determine. It is kept because a
+        function of the parameters, such as a ratio, may be determined where they are not.
+    on_limit
+        Marks estimates on a boundary, which the others treat as known.
+    """
+
+    cov: Array
+    flat: Array
+    on_limit: Array
+
+    @classmethod
+    def of_sandwich(cls, influence: Array, lost: Array, on_limit: Array | None = None) -> Self:
+        cov = influence.T @ influence
+        on_limit = np.zeros(len(cov), dtype=bool) if on_limit is None else on_limit
+        return cls(cov, np.diag(np.where(lost, 1e300, 0)), on_limit)
+
+    @property
+    def undetermined(self) -> Array:
+        return self.on_limit | (2 * np.diag(self.flat) > np.abs(np.diag(self.cov)))
+
+    def standard_errors(self, slopes: Array) -> Array:
+        """Of functions with these (functions, parameters) derivatives, or NaN."""
+        with np.errstate(over="ignore"):
+            total, flat = (
+                np.abs(np.sum(slopes @ x * slopes, axis=1)) for x in (self.cov, self.flat)
+            )
+        on_limit = slopes[:, self.on_limit].any(axis=1) & ~slopes[:, ~self.on_limit].any(axis=1)
+        return np.where(on_limit | (2 * flat > total), np.nan, np.sqrt(total))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Estimates in the user's units. ``influence`` is (subjects, parameters)."""
+
+    blocks: tuple[Block, ...]
+    values: Array
+    uncertainty: Uncertainty
+    iterations: int
+    warnings: tuple[Warning, ...]
+    details: Mapping[str, Any]
+    influence: Array
+    likelihood: Likelihood | None = None
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Free coordinates z, with standardised = offset + basis z and user = to_user standardised."""
+
+    to_user: Array
+    free: Array
+    offset: Array
+    basis: Array
+
+    @classmethod
+    def holding(
+        cls, fixed: Mapping[str, float], names: Sequence[str], to_user: Array
+    ) -> "Coordinates":
+        """Coordinates in which the ``fixed`` parameters keep their values in the user's units."""
+        free = np.array([name not in fixed for name in names])
+        held = to_user[~free]
+        offset, basis = np.zeros(len(names)), np.eye(len(names))[:, free]
+        offset[~free] = np.linalg.solve(held[:, ~free], [fixed[n] for n in names if n in fixed])
+        basis[~free] = -np.linalg.solve(held[:, ~free], held[:, free])
+        # The nearest orthonormal basis keeps z on the standardised scale, whatever is fixed.
+        left, _, right = np.linalg.svd(basis, full_matrices=False)
+        return cls(to_user, free, offset, left @ right if fixed else basis)
+
+    def nearest(self, standardised: Array) -> Array:
+        return self.basis.T @ (standardised - self.offset)
+
+    def standardised(self, point: Array) -> Array:
+        return self.offset + self.basis @ point
+
+    @property
+    def jacobian(self) -> Array:
+        """d user / d z, with exact zeros for what is fixed."""
+        return (self.to_user @ self.basis) * self.free[:, None]
+
+
+def convergence_warnings(
+    method: str, solution: Solution, names: Sequence[str], tol: float
+) -> list[Warning]:
+    """Say which parameters were still moving, and why the solver stopped."""
+    if solution.converged:
+        return []
+    order = np.argsort(-np.abs(solution.step))
+    moving = [names[i] for i in order if abs(solution.step[i]) >= tol]
+    advice = (
+        f"It stopped because {solution.obstacle}. Try a simpler model."
+        if solution.obstacle
+        else "Raise max_iter. If that does not help, the equations may have no solution: check "
+        "that the stated error is not more than the data allow, or simplify the model."
+    )
+    return [
+        ConvergenceWarning(
+            f"{method} did not converge in {counted(solution.iterations, 'iteration')}: "
+            f"{listing(moving, 3)} still moved. Do not use these estimates. {advice}"
+        )
+    ]
+
+
+def at_limit(blocks: Sequence[Block], values: Array, se: Array, resolution: Array) -> Array:
+    """Mark the estimates that are within a small part of a standard error of their range's end.
+
+    At the very end a variance has no slope in its root, and so no standard error to go by. So an
+    estimate is also marked if it is no further from the end than its ``resolution``.
+    """
+    low, high = np.transpose([LIMITS[block.kind] for block in blocks for _ in block.names])
+    return np.minimum(values - low, high - values) <= np.maximum(_ON_LIMIT * se, resolution)
+
+
+def limit_warnings(names: Sequence[str]) -> Iterator[Warning]:
+    if names:
+        yield IdentificationWarning(
+            f"The estimate of {listing(names, 10)} is on the boundary of its range, where it has "
+            "no standard error. The other estimates treat it as known. If that value is plausible, "
+            "state it with fixed= or fit the simpler model."
+        )
+
+
+def undetermined_warnings(names: Sequence[str]) -> Iterator[Warning]:
+    if names:
+        yield weakly_determined(
+            names,
+            f"The data do not determine {listing(names, 10)}: the information matrix is singular "
+            "there, so their values are arbitrary and no standard error is given.",
+            "That happens when a term separates the responses or a variance runs off. Drop the "
+            "term or merge its rare categories, use fixed=, or fit by NUTS with a prior.",
+        )
+
+
+def sandwich_warnings(undetermined: Sequence[str], n_subjects: int, n_free: int) -> list[Warning]:
+    """Say where the standard errors are missing or cannot be trusted."""
+    found = list(undetermined_warnings(undetermined))
+    if n_subjects < max(_FEW_SUBJECTS, 2 * n_free):
+        found.append(
+            IdentificationWarning(
+                f"Sandwich standard errors from {counted(n_subjects, 'subject')} for "
+                f"{counted(n_free, 'parameter')} tend to be too small. Prefer NUTS."
+            )
+        )
+    return found

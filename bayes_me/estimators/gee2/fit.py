@@ -1,0 +1,247 @@
+"""Solve the two sets of equations, and find their standard errors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from math import prod
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bayes_me.data.categories import require_every_level
+from bayes_me.data.dependence import AssociationDesign, association_design, no_repeats_warning
+from bayes_me.data.design import Scaling
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.estimate import (
+    Coordinates,
+    Estimate,
+    Uncertainty,
+    convergence_warnings,
+    sandwich_warnings,
+)
+from bayes_me.estimators.gee2.equations import Equations, Surrogates
+from bayes_me.estimators.gee2.moments import predictor_slopes
+from bayes_me.estimators.gee2.problem import Problem, exact_is_cheap, find_cohorts, most_paths
+from bayes_me.estimators.gee2.rates import Rates, find_rates
+from bayes_me.estimators.gee2.sampling import find_sampling
+from bayes_me.estimators.options import Gee2Options
+from bayes_me.estimators.sandwich import sandwich
+from bayes_me.estimators.selection import schedule_terms
+from bayes_me.estimators.solver import Infeasible, Solution, solve
+from bayes_me.exceptions import (
+    IdentificationWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+)
+from bayes_me.model.names import coefficient_block, threshold_block
+from bayes_me.model.starts import ordinal_start
+from bayes_me.parameters import names_of
+from bayes_me.progress import progress_counter
+from bayes_me.specification.covariances import Association
+from bayes_me.types import Array
+
+
+def estimate(data: Prepared, options: Gee2Options, seed: int, progress: bool) -> Estimate:
+    specification = data.specification
+    names = () if data.association is None else data.association.block.names
+    if "attenuation" in specification.fixed and not set(names) & set(specification.fixed):
+        raise SpecificationError(
+            "GEE2 has no 'attenuation'. Fix 'association[Intercept]' as well, or neither."
+        )
+    assert isinstance(specification.covariance, Association)
+    used, warnings = data.rows_with_readings("GEE2", "NUTS")
+    response = data.categorical_columns[0]
+    require_every_level(response.name, response.levels, response.best[used])
+    association = association_design(specification.covariance, data.outcome, used)
+    if specification.covariance.structure != "independence" and not association.block.names:
+        warnings.append(no_repeats_warning())
+    problem = _problem(data, used, association, specification.covariance.terms.has_intercept)
+    found = fit_gee2(problem, options, progress=progress)
+    return replace(found, warnings=(*warnings, *_unused_parts(data), *found.warnings))
+
+
+def _unused_parts(data: Prepared) -> Iterator[Warning]:
+    for readings in data.categorical_columns:
+        if readings.concentration is not None:
+            instead = (
+                f"estimates the rates of {readings.name!r} from the validated rows alone, without "
+                "matrix= and concentration="
+                if readings.estimated
+                else f"treats the matrix of {readings.name!r} as known. Its standard errors leave "
+                "out the uncertainty that concentration= states"
+            )
+            yield SpecificationWarning(f"GEE2 takes no priors, so it {instead}.")
+    if modelled := [name for name, error in data.specification.errors.items() if error.exposure]:
+        yield SpecificationWarning(
+            "GEE2 needs no model of the true covariates, so its estimates do not use "
+            f"exposure= of {listing(modelled)}."
+        )
+
+
+def _problem(
+    data: Prepared, used: Array, association: AssociationDesign, has_intercept: bool
+) -> Problem:
+    n_cuts, columns, design = len(data.outcome.levels) - 1, data.scaling, data.regression.designs[0]
+    # The thresholds absorb the centring: they move by the predictor at the columns' means.
+    mean_to_user = block_diag(np.eye(n_cuts), np.diag(1 / columns.scale))
+    mean_to_user[:n_cuts, n_cuts:] = -predictor_slopes(columns.centre / columns.scale)
+    by_pair, pair_to_user = association.by_pair, np.empty((0, 0))
+    if by_pair.size:
+        scaling = Scaling.of(by_pair, centred=has_intercept)
+        by_pair, pair_to_user = scaling.apply(by_pair), scaling.to_user_units(1)
+    to_user = block_diag(mean_to_user, pair_to_user, np.eye(association.by_cuts.shape[-1]))
+    subject_states = prod(c.n_levels for c in data.categorical if c.per_subject)
+    shape = data.panel.n_rows, subject_states, design.shape[1] // subject_states, len(data.terms)
+    logits, beta = ordinal_start(data)
+    return Problem(
+        subject=data.panel.subject,
+        used=used,
+        schedule=schedule_terms(data.panel),
+        response=data.categorical_columns[0],
+        covariates=data.categorical,
+        design=columns.apply(design).reshape(shape),
+        by_pair=by_pair,
+        by_cuts=association.by_cuts,
+        blocks=(threshold_block(data), coefficient_block(data), association.block),
+        to_user=to_user,
+        start=np.r_[logits, beta * columns.scale, np.zeros(len(association.block.names))],
+        fixed=data.specification.fixed,
+    )
+
+
+_MAX_EXACT_PATHS = 100_000
+#: U is a polynomial in the surrogates, so a complex step gives its derivative to the last digit.
+_COMPLEX_STEP = 1e-30
+
+
+def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estimate:
+    """Estimate the rates where needed, then solve U1 = 0 and U2 = 0.
+
+    The bread is block triangular. U2 depends on the mean parameters, the dependence of U1 on the
+    association has mean zero, and both depend on estimated rates through the surrogates.
+    """
+    equations = _choose_equations(problem, options.paths)
+    variables = problem.response, *problem.covariates
+    samplings = [find_sampling(problem, readings, options.validation) for readings in variables]
+    rates = [
+        find_rates(readings, problem.subject, sampling, tol=options.tol, max_iter=options.max_iter)
+        for readings, sampling in zip(variables, samplings, strict=True)
+    ]
+    weighted = [v.name for v, s in zip(variables, samplings, strict=True) if len(s.bread)]
+    surrogates = Surrogates.of(problem, [r.surrogates[r.kind] for r in rates])
+    names = names_of(problem.blocks)
+    space = Coordinates.holding(problem.fixed, names, problem.to_user)
+    solution = _solve(equations, surrogates, space, options, progress)
+
+    parameters = space.standardised(solution.parameters)
+    scores, bread, lowest_cell = _stacked(equations, parameters, surrogates, rates, space.basis)
+    robust = sandwich(scores, bread)
+    jacobian = block_diag(space.jacobian, *(r.jacobian for r in rates))
+    influence, lost = robust.through(jacobian)
+
+    free_names = [name for name in names if name not in problem.fixed]
+    stacked_names = np.array([*free_names, *(name for r in rates for name in r.names)])
+    n_subjects = len(np.unique(problem.subject[problem.used]))
+    estimates = np.where(
+        space.free, problem.to_user @ parameters, [problem.fixed.get(n, 0.0) for n in names]
+    )
+    # A rate that no validated row shows is estimated at zero.
+    on_limit = np.concatenate([np.zeros(len(names), dtype=bool), *(r.values == 0 for r in rates)])
+    return Estimate(
+        blocks=(*problem.blocks, *(r.block for r in rates)),
+        values=np.concatenate([estimates, *(r.values for r in rates)]),
+        uncertainty=Uncertainty.of_sandwich(influence, lost, on_limit),
+        iterations=solution.iterations,
+        warnings=(
+            *(warning for sampling in samplings for warning in sampling.warnings),
+            *(warning for r in rates for warning in r.warnings),
+            *sandwich_warnings(
+                list(stacked_names[robust.undetermined]), n_subjects, len(free_names)
+            ),
+            *convergence_warnings("GEE2", solution, free_names, options.tol),
+            *_negative_cell_warning(lowest_cell),
+        ),
+        details={
+            "paths": "exact" if equations.exact or not equations.has_association else "pairwise",
+            "subjects": n_subjects,
+            "rows": int(problem.used.sum()),
+        }
+        | ({"validation_weighted_by_reading": weighted} if weighted else {}),
+        influence=influence,
+    )
+
+
+def _choose_equations(problem: Problem, paths: str) -> Equations:
+    cohorts = find_cohorts(problem)
+    if len(problem.start) == problem.n_mean:
+        return Equations(problem, cohorts, exact=False, has_association=False)
+    exact = exact_is_cheap(problem, cohorts) if paths == "auto" else paths == "exact"
+    if exact and (count := most_paths(problem, cohorts)) > _MAX_EXACT_PATHS:
+        raise SpecificationError(
+            f"paths='exact' would sum over {count:,} paths of true categories for one subject, and "
+            f"the limit is {_MAX_EXACT_PATHS:,}. Use paths='pairwise', which is also unbiased."
+        )
+    return Equations(problem, cohorts, exact=exact, has_association=True)
+
+
+def _solve(
+    equations: Equations,
+    surrogates: Surrogates,
+    space: Coordinates,
+    options: Gee2Options,
+    progress: bool,
+) -> Solution:
+    def totals(using: Equations, point: Array) -> tuple[Array, Array]:
+        terms = using.evaluate(space.standardised(point), surrogates)
+        return space.basis.T @ terms.scores.sum(axis=0), space.basis.T @ terms.bread @ space.basis
+
+    start = space.nearest(equations.problem.start)
+    try:
+        with progress_counter("GEE2 iterations", progress) as advance:
+            # The association is estimated well only near the right margins, so they come first.
+            independent = replace(equations, exact=False, has_association=False)
+            rough = solve(lambda z: totals(independent, z), start, tol=1e-2, max_iter=10)
+            return solve(
+                lambda z: totals(equations, z),
+                rough.parameters if rough.converged else start,
+                tol=options.tol,
+                max_iter=options.max_iter,
+                report=advance,
+            )
+    except Infeasible as error:
+        raise SpecificationError(f"GEE2 cannot start: {error}. Check fixed=.") from None
+
+
+def _stacked(
+    equations: Equations,
+    parameters: Array,
+    surrogates: Surrogates,
+    rates: Sequence[Rates],
+    basis: Array,
+) -> tuple[Array, Array, float]:
+    """The scores and the bread of both stages together, and the lowest fitted cell."""
+    terms = equations.evaluate(parameters, surrogates)
+    bread = block_diag(basis.T @ terms.bread @ basis, *(r.bread for r in rates))
+    n_free = basis.shape[1]
+    for column, nudged in enumerate(_nudged_surrogates(equations.problem, rates), n_free):
+        total = equations.evaluate(parameters, nudged, with_bread=False).scores.sum(axis=0)
+        bread[:n_free, column] = -basis.T @ total.imag / _COMPLEX_STEP
+    return np.hstack([terms.scores @ basis, *(r.scores for r in rates)]), bread, terms.lowest_cell
+
+
+def _nudged_surrogates(problem: Problem, rates: Sequence[Rates]) -> Iterator[Surrogates]:
+    for moved in rates:
+        for slope in moved.d_surrogates:
+            tables = [
+                r.surrogates + 1j * _COMPLEX_STEP * (slope if r is moved else 0) for r in rates
+            ]
+            yield Surrogates.of(problem, [t[r.kind] for t, r in zip(tables, rates, strict=True)])
+
+
+def _negative_cell_warning(lowest: float) -> Iterator[Warning]:
+    if lowest < -1e-6:
+        yield IdentificationWarning(
+            f"The fitted 'association' terms give some pairs of categories a negative probability "
+            f"(down to {lowest:.2g}), so they describe no distribution there. The coefficients "
+            "remain consistent. For the association, prefer association='exchangeable'."
+        )

@@ -1,0 +1,177 @@
+"""State the count model as a problem for GQL, and read its fitted moments."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import solve_triangular
+
+from bayes_me.data.design import least_squares
+from bayes_me.data.error_checks import require_admissible
+from bayes_me.data.measurements import Measurements, mean_by
+from bayes_me.data.panel import typical_gap
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.estimate import Estimate
+from bayes_me.estimators.gql.equations import System
+from bayes_me.estimators.gql.fit import fit_gql
+from bayes_me.estimators.gql.problem import ErrorTerm, Problem
+from bayes_me.estimators.gql.validation import without_selection
+from bayes_me.estimators.options import GqlOptions
+from bayes_me.exceptions import SpecificationError, SpecificationWarning, listing
+from bayes_me.model.names import coefficient_block
+from bayes_me.parameters import Block
+from bayes_me.types import Array
+
+
+def estimate(data: Prepared, options: GqlOptions, seed: int, progress: bool) -> Estimate:
+    data, selection = without_selection(data)
+    problem, warnings = gql_problem(data, data.specification.fixed)
+    warnings += selection
+    if options.variant != "paper":
+        sizes = zip(data.continuous, problem.errors, strict=True)
+        require_admissible([replace(given, variance=error.variance) for given, error in sizes])
+    elif any(error.is_berkson for error in problem.errors):
+        raise SpecificationError("The paper has no Berkson error. Use the default variant.")
+    elif any(np.any(error.fresh * error.variance) for error in problem.errors):
+        warnings.append(
+            SpecificationWarning(
+                "variant='paper' leaves most of the bias from errors that change between "
+                "visits. It is for reproducing the paper. For an analysis, leave variant= out."
+            )
+        )
+    found = fit_gql(problem, options, progress=progress)
+    return replace(found, warnings=(*warnings, *found.warnings))
+
+
+def gql_problem(data: Prepared, fixed: Mapping[str, float]) -> tuple[Problem, list[Warning]]:
+    """The problem, and warnings about the rows that GQL cannot use."""
+    _refuse_what_has_no_moments(data)
+    rows, warnings = data.rows_with_readings("GQL", "NUTS and MCEM")
+    among_used, panel, polynomial = rows[data.outcome.used], data.panel, data.regression.polynomial
+    recorded = data.design.values[among_used]
+    upper = np.linalg.qr(recorded / np.sqrt(len(recorded)), mode="r")
+    to_user = solve_triangular(upper, np.eye(len(upper)))
+    design = working = recorded @ to_user
+    errors = []
+    for c, given in enumerate(data.continuous):
+        (monomial,) = np.flatnonzero(polynomial.powers[:, c])
+        slopes = data.regression.designs[monomial, rows, 0] @ to_user / polynomial.scale[c]
+        errors.append(_error_term(given, rows, slopes / given.slope, fixed))
+        if given.assigned is None:
+            exposure, best = given.exposure.values[rows], given.best[rows]
+            working = working + slopes * (exposure @ least_squares(exposure, best) - best)[:, None]
+        else:
+            # A validated value holds the subject's persistent error, and so is no instrument.
+            shift = slopes * (given.assigned - given.best)[rows, None]
+            design, working = design + shift, working + shift
+
+    subject = panel.subject[rows]
+    counts = data.outcome.values[among_used]
+    offset = data.regression.offset[rows]
+    unit = typical_gap(subject, panel.time[rows])
+    blocks = [coefficient_block(data), Block("var_subject", kind="variance")]
+    if len(np.unique(subject)) < len(subject):
+        blocks.append(Block("rho", kind="probability"))
+    elif data.has_repeats:
+        message = "No subject has two rows that GQL can use, so it leaves out 'rho'."
+        warnings.append(SpecificationWarning(message))
+    blocks.append(Block("error_var", tuple(m.name for m in data.continuous), "variance"))
+    problem = Problem(
+        rows=rows,
+        subject=subject,
+        n_subjects=panel.n_subjects,
+        time=panel.time[rows] / unit,
+        unit_gap=unit,
+        counts=counts,
+        offset=offset,
+        design=design,
+        working=working,
+        errors=tuple(errors),
+        to_user=to_user,
+        start=_start(design, counts, offset),
+        blocks=tuple(block for block in blocks if block.names),
+        fixed={name: value for name, value in fixed.items() if not name.startswith("error_var[")},
+    )
+    return problem, warnings
+
+
+def _start(design: Array, counts: Array, offset: Array) -> Array:
+    """Two steps towards a Poisson regression on the readings."""
+    predictor = np.log((counts + counts.mean()) / 2)
+    for _ in range(2):
+        root = np.exp(predictor / 2)
+        working = root * (predictor - offset - 1) + counts / root
+        beta = least_squares(design * root[:, None], working)
+        predictor = np.clip(design @ beta + offset, -20, 40)
+    return beta
+
+
+def _refuse_what_has_no_moments(data: Prepared) -> None:
+    polynomial = data.regression.polynomial
+    if not polynomial.is_linear:
+        curved = data.regression.designs[polynomial.powers.sum(axis=1) > 1].any(axis=(0, 1, 2))
+        raise SpecificationError(
+            "GQL and fitted_by_time() need the counts' moments, which cannot be corrected for term "
+            f"{listing(np.array(data.design.names)[curved].tolist())}, which is not linear in the "
+            "true covariates. NUTS and MCEM can fit it."
+        )
+    for given in data.continuous:
+        if given.calibration is not None and not given.calibration.known.all():
+            raise SpecificationError(
+                f"GQL and fitted_by_time() need a known calibration of {given.name!r}. Give its "
+                "intercept=, slope= and coefficients=. Only NUTS and MCEM estimate them."
+            )
+
+
+def _error_term(
+    given: Measurements, rows: Array, slopes: Array, fixed: Mapping[str, float]
+) -> ErrorTerm:
+    """The error of `Measurements.best`: none where the truth is known, else a mean of readings'."""
+    persistent, fresh = given.error_of_mean()
+    noisy = np.isnan(given.known_truth) | (given.assigned is not None)
+    persistent, fresh = persistent * noisy, fresh * noisy
+    printed = given.correlation * (persistent**2 + fresh)
+    if given.per_subject:
+        persistent, fresh = np.sqrt(persistent**2 + fresh), 0 * fresh
+        printed = persistent**2
+    variance = fixed.get(f"error_var[{given.name}]", given.variance)
+    squares = freedom = None
+    if given.reliability is not None:
+        deviations = given.slope * (given.unbiased - np.nanmean(given.unbiased))
+        squares = np.bincount(given.subject, (1 - given.reliability) * np.nansum(deviations**2, 1))
+        freedom = np.bincount(given.subject, np.sum(~np.isnan(deviations), 1))
+    elif variance is None:
+        squares, freedom = given.error_squares()
+    if squares is not None and freedom is not None:
+        variance = squares.sum() / freedom.sum()
+    parts = slopes, persistent[rows], fresh[rows], printed[rows]
+    return ErrorTerm(*parts, given.assigned is not None, variance or 0.0, squares, freedom)
+
+
+def fitted_by_time(data: Prepared, values: Mapping[str, float]) -> pd.DataFrame:
+    """The counts' mean and SD at each time, beside those that the parameters imply."""
+    if data.family.kind != "thinned":
+        raise SpecificationError("Only PoissonAR has fitted moments by time.")
+    problem, time = gql_problem(data, {})[0], data.specification.time
+    system = System(problem, "consistent")
+    system.variances = np.array([values[f"error_var[{m.name}]"] for m in data.continuous])
+    beta = np.linalg.solve(problem.to_user, [values[name] for name in data.terms])
+    survival = values.get("rho", 0.0) ** problem.unit_gap
+    mean, square, variance, _ = system.rows(np.r_[beta, values["var_subject"], survival, 1])
+    rows = problem.rows
+    clock, group = np.unique(data.panel.time[rows], return_index=True, return_inverse=True)[1:]
+    counts = pd.Series(problem.counts).groupby(group)
+    fitted = mean_by(mean, group)
+    table = {
+        "rows": counts.size(),
+        "mean": counts.mean(),
+        "sd": counts.std(),
+        "fitted_mean": fitted,
+        "fitted_sd": np.sqrt(mean_by(variance + square, group) - fitted**2),
+        "fitted_sd_given_covariates": mean_by(np.sqrt(variance), group),
+    }
+    labels = pd.Index(data.panel.time[rows][clock].astype(int) + 1, name="visit")
+    if time is not None:
+        labels = pd.Index(data.source[time].iloc[data.panel.positions[rows][clock]])
+    return pd.DataFrame(table).set_axis(labels)

@@ -1,0 +1,185 @@
+"""Sample a posterior with nutpie."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from bayes_me.backend.compat import adaptation_from_draws
+from bayes_me.backend.density import BACKENDS
+from bayes_me.backend.space import Space
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.estimate import Posterior
+from bayes_me.estimators.nuts import diagnostics
+from bayes_me.estimators.nuts.pilot import TOLERANCE, Pilot, run_pilot
+from bayes_me.estimators.options import NutsOptions
+from bayes_me.exceptions import ConvergenceWarning, SpecificationError
+from bayes_me.integration.target import LATENT_DIMS, Target, target_of
+from bayes_me.model.checks import check_bridge
+from bayes_me.model.declarations import IdentificationCheck, weak_warnings
+from bayes_me.types import Array
+
+#: nutpie's sampler statistics, and the names that ArviZ expects.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+_CHECKED_DRAWS = 40
+#: Without a stated target_accept, the second is tried if the first gives a divergence.
+_ACCEPTANCE = (0.8, 0.95)
+
+
+def estimate(data: Prepared, options: NutsOptions, seed: int, progress: bool) -> Posterior:
+    warnings = check_bridge(data)
+    target = target_of(data, with_latent=options.keep_latent)
+    posterior = sample(target, options, seed=seed, progress=progress)
+    return replace(posterior, warnings=(*warnings, *posterior.warnings))
+
+
+def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -> Posterior:
+    """Run NUTS, and check its draws."""
+    model = target.model
+    if not model.free_RVs:
+        raise SpecificationError("Every parameter is fixed, so there is nothing to sample.")
+    space, backend = Space(model, target.start), BACKENDS[options.backend]
+    wanted = [*model.deterministics, *model.free_RVs]  # before the pilot adds any latent noise
+    details: dict[str, Any] = {"seed": seed, "backend": options.backend}
+    pilot = run_pilot(target, space, backend)
+    points, statistics = _run_refining(pilot, options, seed, progress, details)
+    parameters = points[..., : len(space.start)]
+    details |= pilot.statistics(np.median(parameters, axis=(0, 1)))
+
+    graphs = [*wanted, *(check.values for check in target.checks)]
+    values = pilot.density.evaluate(space, graphs, parameters)
+    variables = {variable.name: value for variable, value in zip(wanted, values, strict=False)}
+    blocks = target.blocks
+    reported = diagnostics.named_draws(variables, blocks)
+    others = {n: v for n, v in variables.items() if n not in {b.variable for b in blocks}}
+    table = diagnostics.mixing_table({**reported, **diagnostics.flattened(others)})
+    widths = list(map(IdentificationCheck.posterior_width, target.checks, values[len(wanted) :]))
+    warnings = [
+        *diagnostics.mixing_warnings(table, options.chains, reported),
+        *diagnostics.sampler_warnings(statistics),
+        *weak_warnings(target.checks, widths, "The posterior owes much to the default prior."),
+    ]
+    if (error := details.get("quadrature_error", 0)) > TOLERANCE:
+        warnings.append(
+            ConvergenceWarning(
+                f"Even the finest quadrature rule may shift estimates by {error:.2g} standard "
+                "deviations: a subject's responses are almost identical. Analyse one row a subject."
+            )
+        )
+    return Posterior(
+        blocks=blocks,
+        nuisance=target.nuisance,
+        draws=reported | diagnostics.named_draws(variables, target.nuisance),
+        diagnostics=table.loc[list(reported)],
+        warnings=tuple(warnings),
+        details=details,
+        statistics=statistics,
+        latent=_latent_draws(target, pilot, points),
+        coords=model.coords,
+    )
+
+
+def _latent_draws(target: Target, pilot: Pilot, points: Array) -> dict[str, Any]:
+    """The dimensions and the draws of any latent values that were asked for."""
+    if not pilot.latent:
+        return {}
+    found = pilot.density.evaluate(pilot.density.space, [*pilot.latent.values()], points)
+    latent = {}
+    for name, values in zip(pilot.latent, found, strict=True):
+        dims = LATENT_DIMS[name]
+        shape = *points.shape[:2], *(len(target.model.coords[dim]) for dim in dims)
+        latent[name] = dims, values.reshape(shape)
+    return latent
+
+
+def _run_refining(
+    pilot: Pilot, options: NutsOptions, seed: int, progress: bool, details: dict[str, Any]
+) -> tuple[Array, dict[str, Array]]:
+    """Run again with a finer quadrature rule if the draws need one, and note it in ``details``."""
+    while True:
+        points, statistics = _run_chains(pilot, options, seed, progress, details)
+        flat = points.reshape(-1, points.shape[-1])
+        checked = flat[:: max(1, len(flat) // _CHECKED_DRAWS)]
+        error = pilot.error(checked)
+        if error <= TOLERANCE or not pilot.can_refine:
+            break
+        pilot = pilot.refined_for(checked)
+    if pilot.rule:
+        n_nodes = len(next(iter(pilot.rule.values())))
+        details |= {"quadrature_nodes": n_nodes, "quadrature_error": error}
+    return points, statistics
+
+
+def _run_chains(
+    pilot: Pilot, options: NutsOptions, seed: int, progress: bool, details: dict[str, Any]
+) -> tuple[Array, dict[str, Array]]:
+    """Unconstrained draws (chains, draws, dimension), parameters first, and the statistics."""
+    for accept in _ACCEPTANCE if options.target_accept is None else [options.target_accept]:
+        points, statistics = _run_once(
+            pilot, replace(options, target_accept=accept), seed, progress
+        )
+        details |= {"target_accept": accept, "divergences": int(statistics["diverging"].sum())}
+        if not details["divergences"]:
+            break
+    return points, statistics
+
+
+def _sampler_seed(seed: int) -> int:
+    """nutpie takes 64 bits, and NumPy any number."""
+    return seed if seed < 2**64 else int(np.random.default_rng(seed).integers(2**63))
+
+
+def _run_once(
+    pilot: Pilot, options: NutsOptions, seed: int, progress: bool
+) -> tuple[Array, dict[str, Array]]:
+    size = len(pilot.laplace.mode)
+    kept = pilot.size if options.keep_latent else size
+    # Chains start twice as far apart as the posterior is wide, so that R-hat can fail.
+    spread = np.where(np.arange(pilot.size) < size, 2, 1)
+    compiled = from_pyfunc(
+        pilot.size,
+        pilot.whitened_density,
+        lambda *seeds: lambda z: {"z": np.array(z[:kept])},
+        [np.dtype("float64")],
+        [(kept,)],
+        ["z"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(0, spread),
+    )
+    # Gradients reflect a parameter's spread given the latent values, but the sampler needs its
+    # marginal spread. Draws alone give that, over windows that are not too short.
+    adaptation = {**adaptation_from_draws(), "early_window_switch_freq": 40}
+    running = nutpie.sample(
+        compiled,
+        draws=int(options.draws),
+        tune=int(options.tune),
+        chains=int(options.chains),
+        cores=options.cores,
+        seed=_sampler_seed(seed),
+        target_accept=options.target_accept,
+        maxdepth=int(options.max_treedepth),
+        progress_bar=progress,
+        save_warmup=False,
+        blocking=False,
+        **(adaptation if pilot.size > size else {}),
+    )
+    try:
+        trace = running.wait()
+    except KeyboardInterrupt:
+        # Left to itself, nutpie would return the draws so far as if they were all.
+        running.cancel()
+        raise
+    statistics = {ours: trace.sample_stats[theirs].values for theirs, ours in _STATISTICS.items()}
+    points = np.array(trace.posterior["z"].values)
+    points[..., :size] = pilot.laplace.points(points[..., :size])
+    return points, statistics

@@ -1,0 +1,83 @@
+"""The options of each method of ``model.fit``."""
+
+from dataclasses import dataclass
+
+from bayes_me.exceptions import require_choice, require_count, require_fraction
+
+#: MCEM's draws come in batches, and each needs at least four.
+FEWEST_DRAWS = 16
+
+
+@dataclass(frozen=True)
+class NutsOptions:
+    """The options of ``fit("nuts")``."""
+
+    draws: int = 1000
+    tune: int = 300
+    chains: int = 4
+    cores: int | None = None
+    target_accept: float | None = None
+    max_treedepth: int = 10
+    keep_latent: bool = False
+    backend: str = "interpreter"
+
+    def __post_init__(self) -> None:
+        for name, least in [("draws", 4), ("tune", 10), ("chains", 1), ("max_treedepth", 1)]:
+            require_count(name, getattr(self, name), least)
+        require_choice("value of keep_latent", self.keep_latent, [True, False])
+        require_choice("backend", self.backend, ["interpreter", "pytensor"])
+        if self.cores is not None:
+            require_count("cores", self.cores)
+        if self.target_accept is not None:
+            require_fraction("target_accept", self.target_accept)
+
+
+@dataclass(frozen=True)
+class McemOptions:
+    """The options of ``fit("mcem")``."""
+
+    tol: float = 0.03
+    max_iter: int = 100
+    max_draws: int = 4096
+    se: str = "louis"
+    integration: str = "auto"
+    cores: int | None = None
+
+    def __post_init__(self) -> None:
+        require_fraction("tol", self.tol)
+        require_count("max_iter", self.max_iter)
+        require_count("max_draws", self.max_draws, FEWEST_DRAWS)
+        if self.cores is not None:
+            require_count("cores", self.cores)
+        require_choice("value of se", self.se, ["louis", "paper"])
+        require_choice("value of integration", self.integration, ["auto", "monte-carlo"])
+
+
+@dataclass(frozen=True)
+class GqlOptions:
+    """The options of ``fit("gql")``."""
+
+    variant: str = "consistent"
+    tol: float = 1e-8
+    max_iter: int = 100
+
+    def __post_init__(self) -> None:
+        require_choice("variant", self.variant, ["consistent", "paper"])
+        require_fraction("tol", self.tol)
+        require_count("max_iter", self.max_iter)
+
+
+@dataclass(frozen=True)
+class Gee2Options:
+    """The options of ``fit("gee2")``."""
+
+    tol: float = 1e-8
+    max_iter: int = 100
+    paths: str = "auto"
+    validation: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_fraction("tol", self.tol)
+        require_count("max_iter", self.max_iter)
+        require_choice("value of paths", self.paths, ["auto", "exact", "pairwise"])
+        require_choice("value of validation", self.validation, ["auto", "by-reading", "random"])

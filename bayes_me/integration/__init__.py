@@ -1,0 +1,1 @@
+"""Ways over the latent values: changes of variables, importance sampling and quadrature."""

@@ -1,0 +1,89 @@
+"""The mean response of a subject whose responses are not known."""
+
+from dataclasses import dataclass
+from itertools import product as combinations
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.data.regression import Regression
+from bayes_me.integration.summation import Summation
+from bayes_me.integration.transport import Predictor
+from bayes_me.layers.linear import inverse_root, product, transposed
+from bayes_me.model.build import Graph
+from bayes_me.types import Array, Tensor
+
+#: A Gauss-Hermite rule for the true covariates has about this many nodes in all.
+_NODES = 400
+
+
+@dataclass(frozen=True)
+class GivenReadings:
+    """By row, the law of what is latent, given the readings alone.
+
+    Attributes
+    ----------
+    mean, cov
+        (rows, p) and (rows, p, p) Of the true continuous covariates.
+    states
+        (rows, states) The probabilities of the true categories.
+    variance
+        (rows,) Of the normal random effects, or None if there are none.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    states: Tensor
+    variance: Tensor | None
+
+    @classmethod
+    def of(cls, graph: Graph, rows: Array, truth: Array | None = None) -> "GivenReadings":
+        """With ``truth`` the covariates are known, and have one state."""
+        variance = graph.effects.variance()
+        variance, states = None if variance is None else variance[rows], np.ones((len(rows), 1))
+        if truth is not None:
+            exact = np.zeros((*truth.shape, truth.shape[1]))
+            return cls(pt.as_tensor(truth), pt.as_tensor(exact), states, variance)
+        law = graph.true_values
+        loadings = pt.concatenate([law.shared, law.own], axis=2)[rows]
+        if graph.categories.errors:
+            states = Summation(graph).states()[rows]
+        return cls(law.mean[rows], product(loadings, transposed(loadings)), states, variance)
+
+
+def average_mean(graph: Graph, regression: Regression, law: GivenReadings) -> Tensor:
+    """(rows, categories) E y of the regression's rows, over true covariates and random effects."""
+    fixed, scale = graph.fixed.of(regression), regression.polynomial.scale
+    size, weights, truth = len(scale), np.ones(1), law.mean[:, :, None]
+    variance = None if law.variance is None else law.variance[:, None, None]
+    if size and fixed.is_linear:
+        # The truth then only adds to the normal variance of the predictor.
+        moved = fixed.at(truth + np.column_stack([np.zeros(size), np.diag(scale)]))
+        slopes = (moved[:, :, 1:] - moved[:, :, :1]) / scale
+        added = pt.sum(product(slopes, law.cov) * slopes, axis=2, keepdims=True)
+        variance = added if variance is None else variance + added
+    elif size:
+        nodes, weights = _rule(size)
+        cov = law.cov + np.diag(1e-12 * scale**2)
+        truth = truth + product(product(cov, transposed(inverse_root(cov, size)[0])), nodes)
+    means = graph.response.population_mean(fixed.at(truth), variance)
+    return pt.sum(means * (law.states[:, :, None] * weights)[..., None], axis=(1, 2))
+
+
+def _rule(size: int) -> tuple[Array, Array]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(int(np.clip(_NODES ** (1 / size), 3, 15)))
+    grid = np.array(list(combinations(range(len(nodes)), repeat=size))).T
+    return nodes[grid], np.prod(weights[grid] / weights.sum(), axis=0)
+
+
+def unconditional(graph: Graph, noise: Tensor) -> tuple[Array, dict[str, Tensor]]:
+    """The subject of each coordinate of standard normal ``noise``, and the normal latent values
+    that it gives, by name. They are drawn given the readings alone."""
+    truth, effects, subject = graph.true_values, graph.effects, graph.data.panel.subject
+    n_shared = truth.n_shared + effects.n_shared
+    layout = Predictor(subject, None, None, None, effects.serial, n_shared, truth.n_own)
+    parts = layout.split(noise)
+    serial = None if effects.serial is None else effects.serial.colour(parts.serial)
+    latent = effects.named(parts.shared[:, truth.n_shared :], serial)
+    latent["true_value"] = truth.at(parts.shared[subject, : truth.n_shared], parts.own)
+    return layout.owner, latent

@@ -1,0 +1,237 @@
+"""A likelihood with normal latent values, in variables that are nearly standard given the data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.integration.threshold import threshold_transport, with_noise
+from bayes_me.integration.transport import (
+    Latent,
+    Predictor,
+    absorb,
+    combine,
+    normal_marginal,
+    transport,
+)
+from bayes_me.layers.linear import sum_by
+from bayes_me.model.build import Graph
+from bayes_me.model.starts import working_response
+from bayes_me.types import Array, Tensor
+
+#: The share of the way that a working response moves in one sweep. A full move can oscillate.
+_DAMPING = 0.6
+_LEAST_PRECISION = 1e-4
+#: Exact working responses leave no Monte Carlo error, so a check of that path gets weaker ones.
+_BLUNTED = 0.7
+
+
+@dataclass(frozen=True)
+class CompleteData:
+    """A likelihood with latent values, as a graph of the variables of a PyMC model.
+
+    Attributes
+    ----------
+    loglik
+        (subjects, draws) The joint log-density of a subject's data and noise. Its integral over the
+        noise is the subject's likelihood.
+    noise
+        (coordinates, draws) An input: the latent values, in variables that are roughly standard
+        normal given the data. There are no coordinates if the likelihood has a closed form.
+    owner
+        (coordinates,) The subject of each.
+    tuning
+        Inputs that adjust those variables without changing the integral, with their first values.
+    retuned
+        Better values for them, given parameters and standard normal noise.
+    latent, held
+        By name, the latent values in their own units, if they were asked for, and from such to the
+        terms of ``loglik`` that hold the response model's parameters.
+    readings
+        The part of the total log-likelihood that is the density of error-prone readings.
+    statistics
+        (subjects, draws) By name, values whose totals are reported, as expected given the data.
+    successor, superseded
+        The same likelihood in other variables, with the same tuning, and whether the parameters
+        have reached values where those serve better.
+    """
+
+    loglik: Tensor
+    noise: Tensor
+    owner: Array
+    tuning: Mapping[Tensor, Array] = field(default_factory=dict)
+    retuned: Sequence[Tensor] = ()
+    latent: Mapping[str, Tensor] = field(default_factory=dict)
+    held: Callable[[Mapping[str, Tensor]], Tensor] | None = None
+    readings: Tensor = 0.0
+    statistics: Mapping[str, Tensor] = field(default_factory=dict)
+    successor: Callable[[], "CompleteData"] | None = None
+    superseded: Tensor = 0
+
+
+def complete_data(
+    graph: Graph, *, closed_form: bool = True, with_latent: bool = False
+) -> CompleteData:
+    """Takes what shortcuts the graph's parts declare, and otherwise the general path.
+
+    ``with_latent`` keeps every latent value apart, rather than only their sum.
+    """
+    builder, response, outcome = _Builder(graph, with_latent), graph.response, graph.data.outcome
+    predictor = builder.predictor
+    if not len(predictor.owner):
+        linear = predictor.centre[:, None]
+        return replace(
+            builder.closed(response.logp(linear)), statistics=response.statistics(linear)
+        )
+    if response.normal_variance is None:
+        return builder.with_tuning()
+    value, precision = outcome.on_all_rows(outcome.values), outcome.used / response.normal_variance
+    if graph.fixed.is_linear and closed_form and not with_latent:
+        return builder.closed(normal_marginal(predictor, value, precision, response.logp))
+    precision = precision * (1 if closed_form else _BLUNTED)
+    return replace(builder.transported(value, precision)[0], held=None)
+
+
+class _Builder:
+    """``predictor`` is a tangent to the graph's, at true values ``anchor``, (rows, p).
+
+    Unless the fixed effects declare that they are linear, the tangent only guides the draws: their
+    gap from it is added back. So it does no harm that its slopes take each row to depend on its
+    own truth alone.
+    """
+
+    def __init__(self, graph: Graph, with_latent: bool) -> None:
+        data, fixed, effects, truth = graph.data, graph.fixed, graph.effects, graph.true_values
+        self._graph, self._truth, self._with_latent = graph, truth, with_latent
+        self._noise, self._tuning = pt.dmatrix("noise"), dict[Tensor, Array]()
+        centre = data.regression.polynomial.centre
+        best = np.reshape([m.by_subject for m in data.continuous], (-1, data.panel.n_rows)).T
+        best = np.where(np.isnan(best), centre, best)
+        anchor = pt.as_tensor(0 * best + centre) if fixed.is_linear else self._tuned(best)
+        value = fixed.at(anchor[:, :, None])[:, 0, 0]
+        slopes = pt.grad(value.sum(), anchor, disconnected_inputs="ignore")
+        self._anchor, self._at_anchor, self._slopes = anchor, value, slopes
+
+        shared = combine(slopes, truth.shared)
+        is_steady = truth.is_steady and fixed.has_steady_slopes
+        if effects.of_subject is not None:
+            shared = pt.concatenate([shared, effects.of_subject.loadings], axis=1)
+            is_steady &= effects.of_subject.is_steady
+        self.predictor = Predictor(
+            subject=data.panel.subject,
+            centre=value + pt.sum(slopes * (truth.mean - anchor), axis=1),
+            shared=shared,
+            own=combine(slopes, truth.own),
+            serial=effects.serial,
+            n_shared=truth.n_shared + effects.n_shared,
+            n_own=truth.n_own,
+        )
+        if fixed.is_linear and not with_latent:
+            self.predictor = self.predictor.folded(shared=is_steady)
+
+    def closed(self, responses: Tensor) -> CompleteData:
+        loglik, owner = responses + self._truth.logp[:, None], np.empty(0, dtype=int)
+        return CompleteData(loglik, self._noise, owner, readings=self._truth.logp.sum())
+
+    def transported(
+        self, value: Tensor, precision: Tensor, noise: Latent | None = None
+    ) -> tuple[CompleteData, Tensor]:
+        """The likelihood through `transport`, and the draws of the linear predictor."""
+        graph, predictor, anchor = self._graph, self.predictor, self._anchor
+        latent, log_jacobian = transport(
+            predictor, value, precision, noise or predictor.split(self._noise)
+        )
+        retuned, gap = [], 0
+        if not graph.fixed.is_linear:
+            values = self._true_values(latent)
+            tangent = combine(self._slopes, values - anchor[:, :, None])
+            gap = graph.fixed.at(values)[:, 0] - self._at_anchor[:, None] - tangent
+            latent = absorb(predictor, precision, latent, gap)
+            retuned.append(_towards(anchor, values.mean(axis=2)))
+        linear = predictor.at(latent) + gap
+        complete = self._assemble(latent, graph.response.logp(linear) + log_jacobian[:, None])
+        return replace(
+            complete, retuned=retuned, statistics=graph.response.statistics(linear)
+        ), linear
+
+    def with_tuning(self) -> CompleteData:
+        """With working responses that are inputs, and that ``retuned`` improves.
+
+        They are kept for an inflation of one, so that they follow the scale of the effects.
+        """
+        graph = self._graph
+        threshold = self._graph.response.threshold
+        serial = self.predictor.serial
+        first_value, first_precision = map(
+            graph.data.outcome.on_all_rows, working_response(graph.data)
+        )
+        pull, weight = self._tuned(first_value * first_precision), self._tuned(first_precision)
+        value = graph.inflation * (pull / pt.maximum(weight, 1e-300))
+        precision = weight / pt.sqr(graph.inflation)
+
+        def by_transport(noise: Latent | None = None) -> CompleteData:
+            complete, linear = self.transported(value, precision, noise)
+            better = map(_towards, (pull, weight), self._best_working_responses(linear))
+            return replace(complete, retuned=[*complete.retuned, *better])
+
+        if threshold is None or serial is None or not graph.fixed.is_linear:
+            return by_transport()
+
+        def by_thresholds() -> CompleteData:
+            wider = with_noise(self.predictor, threshold)
+            noise = wider.split(self._noise)
+            latent, rest = threshold_transport(self.predictor, value, precision, threshold, noise)
+            retuned = by_transport(replace(noise, own=noise.own[:, :-1])).retuned
+            return replace(self._assemble(latent, rest), owner=wider.owner, retuned=retuned)
+
+        # Thresholds repay their cost once the innovations vary more than the link's own noise.
+        outweighed = pt.exp(serial.log_variance).mean() > threshold.noise.sd**2
+        return replace(by_transport(), successor=by_thresholds, superseded=outweighed)
+
+    def _tuned(self, first: Array) -> Tensor:
+        self._tuning[variable := pt.tensor(dtype="float64", shape=first.shape)] = first
+        return variable
+
+    def _true_values(self, latent: Latent) -> Tensor:
+        shared = latent.shared[self.predictor.subject, : self._truth.n_shared]
+        return self._truth.at(shared, latent.own)
+
+    def _assemble(self, latent: Latent, rest: Tensor) -> CompleteData:
+        complete = CompleteData(
+            loglik=rest + self.predictor.logp(latent) + self._truth.logp[:, None],
+            noise=self._noise,
+            owner=self.predictor.owner,
+            tuning=self._tuning,
+            readings=self._truth.logp.sum(),
+        )
+        if not self._with_latent:
+            return complete
+        values = {} if self._graph.law is None else {"true_value": self._true_values(latent)}
+        values |= self._graph.effects.named(latent.shared[:, self._truth.n_shared :], latent.serial)
+        return replace(complete, latent=values, held=self._held)
+
+    def _held(self, values: Mapping[str, Tensor]) -> Tensor:
+        graph = self._graph
+        return graph.effects.logp(values) + graph.response.logp(graph.predictor(values))
+
+    def _best_working_responses(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
+        """Precision x value, and precision, by regressing each row's score on its predictor.
+
+        A working response has the score precision (value - predictor), so this is the one that
+        fits best where the draws are.
+        """
+        response, subject = self._graph.response, self.predictor.subject
+        score, centre = pt.grad(response.logp(predictor).sum(), predictor), predictor.mean(axis=1)
+        spread = predictor - centre[:, None]
+        slope = pt.mean(spread * score, axis=1) / (pt.sqr(spread).mean(axis=1) + 1e-20)
+        precision = self._graph.data.outcome.used * pt.maximum(-slope, _LEAST_PRECISION)
+        # Where a subject's responses are linked, a slope can be positive. Keep the subject's total.
+        raised, found = (sum_by(x, subject) for x in (precision, -slope))
+        precision *= pt.clip(found / (raised + 1e-300), 0.01, 1)[subject]
+        pull = precision * centre + score.mean(axis=1)
+        return self._graph.inflation * pull, pt.sqr(self._graph.inflation) * precision
+
+
+def _towards(old: Tensor, new: Tensor) -> Tensor:
+    return old + _DAMPING * (new - old)

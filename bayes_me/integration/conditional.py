@@ -1,0 +1,114 @@
+"""Importance sampling of a subject's normal latent values, given its data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.integration.complete import complete_data
+from bayes_me.integration.draws import Draws, common_normals, no_draws, proposals, stretched
+from bayes_me.integration.marginal import weighed
+from bayes_me.model.build import Graph
+from bayes_me.model.values import FittedValues
+from bayes_me.types import Array, Tensor
+
+#: For each point, this many latent values are proposed, and this many kept.
+PROPOSED, KEPT = 32, 4
+_SWEEPS = 6
+#: So many sets of proposals serve where one point needs a precise answer.
+_PRECISE = 32
+#: With fewer effective proposals than this, the draws lean towards the proposals.
+_LEAST_EFFECTIVE = 4
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Of some quantities: their ``mean``, and (points x KEPT, quantities) ``draws``.
+
+    ``n_poor`` counts the subjects whose draws are rough.
+    """
+
+    mean: Array
+    draws: Array
+    n_poor: int = 0
+
+
+class Conditional:
+    """Importance sampling, with proposals that are tuned at the point ``centre``.
+
+    Attributes
+    ----------
+    latent
+        With ``with_latent``, the graphs of the latent values by name, (..., draws).
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        values: FittedValues,
+        centre: Array,
+        with_latent: bool,
+        by_thresholds: bool,
+    ) -> None:
+        complete = complete_data(graph, with_latent=with_latent)
+        if by_thresholds and complete.successor is not None:
+            complete = complete.successor()
+        self._complete, self._values, self._centre = complete, values, centre
+        self._inputs, self._tuning = [complete.noise, *complete.tuning], [*complete.tuning.values()]
+        self._is_normal = graph.response.normal_variance is not None and graph.fixed.is_linear
+        self.latent: Mapping[str, Tensor] = complete.latent
+        if complete.retuned:
+            retune = values.function(complete.retuned, *self._inputs)
+            noise = next(common_normals(complete.owner, 1, 2 * PROPOSED, 0))
+            for _ in range(_SWEEPS):
+                tuned = retune(centre, noise, *self._tuning)
+                pairs = zip(tuned, self._tuning, strict=True)
+                self._tuning = [np.where(np.isfinite(new), new, old) for new, old in pairs]
+
+    def sample(self, quantities: Tensor, subject: Array, points: Array, seed: int) -> Sampled:
+        """Of (quantities, draws) that belong to these subjects. No other subject affects them."""
+        owner = self._complete.owner
+        function = self._values.function([self._complete.loglik, quantities], *self._inputs)
+        total, kept, effective = np.zeros(len(subject)), [], []
+        offsets = np.random.default_rng([seed, 1]).random(len(points))
+        # Behind normal responses the proposals are the law itself, and need no weights.
+        sets = common_normals(owner, len(points), KEPT if self._is_normal else PROPOSED, seed)
+        for point, normal, offset in zip(points, sets, offsets, strict=True):
+            if self._is_normal:
+                values = function(point, normal, *self._tuning)[1]
+                total += values.mean(axis=1)
+                kept.append(values)
+                continue
+            draws = stretched(normal, owner)
+            loglik, values = function(point, draws.noise, *self._tuning)
+            weights = weighed(np.nan_to_num(loglik, nan=-1e300) - draws.log_density).weights
+            effective.append(1 / np.sum(weights**2, axis=1))
+            total += np.sum(weights[subject] * values, axis=1)
+            marks = (np.arange(KEPT) + offset) / KEPT
+            chosen = np.sum(weights.cumsum(axis=1)[:, None, :-1] < marks[:, None], axis=2)
+            kept.append(np.take_along_axis(values, chosen[subject], axis=1))
+        n_poor = int(np.sum(np.mean(effective, axis=0) < _LEAST_EFFECTIVE)) if effective else 0
+        return Sampled(total / len(points), np.hstack(kept).T, n_poor)
+
+    def logliks(self, points: Sequence[Array] | Array, readings: Tensor) -> tuple[Array, Array]:
+        """(points, subjects) The marginal log-likelihood, and the values of a graph like it.
+
+        The same proposals serve every point, so their error changes little from one to the next.
+        It is measured at the centre, and taken off.
+        """
+        owner, rng = self._complete.owner, np.random.default_rng(0)
+        outputs = [self._complete.loglik, pt.as_tensor(readings)]
+        function = self._values.function(outputs, *self._inputs)
+
+        def at(point: Array, draws: Draws) -> tuple[Array, Array]:
+            loglik, other = function(point, draws.noise, *self._tuning)
+            return weighed(loglik - draws.log_density).loglik, other
+
+        draws, error = no_draws(), np.zeros(1)
+        if len(owner):
+            draws = proposals(owner, 2 * PROPOSED, rng)
+            precise = [at(self._centre, proposals(owner, 128, rng))[0] for _ in range(_PRECISE)]
+            error = at(self._centre, draws)[0] - weighed(np.transpose(precise)).loglik
+        joint, other = map(np.array, zip(*(at(point, draws) for point in points), strict=True))
+        return joint - error, other

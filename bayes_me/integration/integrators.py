@@ -1,0 +1,158 @@
+"""What a fit's graphs say once their latent values are integrated out, in either of two ways."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.data.to_predict import Targets
+from bayes_me.integration.averaging import unconditional
+from bayes_me.integration.complete import complete_data
+from bayes_me.integration.conditional import KEPT, Conditional, Sampled
+from bayes_me.integration.summation import NODES, Summation
+from bayes_me.layers.ordinal import category_probabilities
+from bayes_me.layers.ordinal_kernels import emission_kernel
+from bayes_me.layers.ordinal_likelihood import draw_states
+from bayes_me.layers.responses import OrdinalResponse
+from bayes_me.model.build import Graph
+from bayes_me.model.values import FittedValues
+from bayes_me.types import Array, Tensor
+
+#: A rule is fine enough if the next moves no subject's log-likelihood by more than this.
+_ACCURACY, _FEWEST_NODES = 1e-3, 33
+
+
+class Integrator(ABC):
+    """A *point* is a vector of the ``values``, and ``centre`` a typical one.
+
+    How finely to integrate is settled on ``graph``, that of all fitted rows, so it does not depend
+    on which rows are asked about.
+    """
+
+    def __init__(self, graph: Graph, values: FittedValues, centre: Array) -> None:
+        self.graph, self.values, self.centre = graph, values, centre
+
+    @abstractmethod
+    def means(self, graph: Graph, targets: Targets) -> Callable[[Array, int], Sampled]:
+        """From points and a seed to the targets' (rows x categories) means, given their subjects'
+        data. If events carry over, the chances of `Response.carried` follow."""
+
+    @abstractmethod
+    def logliks(self, points: Array) -> tuple[Array, Array]:
+        """(points, subjects) Of the responses given the readings, and of the readings."""
+
+    @abstractmethod
+    def replicate(self, points: Array, rng: np.random.Generator) -> Array:
+        """(points, responses) New responses for subjects who have the fitted ones' readings."""
+
+
+def integrator_of(graph: Graph, values: FittedValues, centre: Array) -> Integrator:
+    return (BySummation if graph.is_summed else BySampling)(graph, values, centre)
+
+
+def means_at(graph: Graph, targets: Targets, latent: Mapping[str, Tensor]) -> list[Tensor]:
+    """(rows, draws) `Response.carried` of the targets, at normal latent values."""
+    rows, truth = targets.rows, graph.truth_in(latent)
+    of_targets = truth[rows] if targets.truth is None else targets.truth[:, :, None]
+    effects = pt.zeros_like(truth.sum(axis=1)) + graph.effects.total(latent)
+    predictor = graph.fixed.of(targets.regression).at(of_targets)[:, 0] + effects[rows]
+    mean = graph.response.mean(predictor)[..., 0]
+    return graph.response.carried(mean, graph.predictor(latent), rows)
+
+
+class BySampling(Integrator):
+    """For normal latent values."""
+
+    def conditional(self, graph: Graph, *, with_latent: bool) -> Conditional:
+        return Conditional(graph, self.values, self.centre, with_latent, self._by_thresholds)
+
+    @cached_property
+    def _by_thresholds(self) -> bool:
+        if self.graph.response.threshold is None or self.graph.effects.serial is None:
+            return False
+        return bool(self.values.function([complete_data(self.graph).superseded])(self.centre)[0])
+
+    def means(self, graph: Graph, targets: Targets) -> Callable[[Array, int], Sampled]:
+        conditional = self.conditional(graph, with_latent=True)
+        outputs = means_at(graph, targets, conditional.latent)
+        subjects = np.tile(graph.data.panel.subject[targets.rows], len(outputs))
+        return partial(conditional.sample, pt.concatenate(outputs), subjects)
+
+    def logliks(self, points: Array) -> tuple[Array, Array]:
+        conditional = self.conditional(self.graph, with_latent=False)
+        joint, readings = conditional.logliks(points, self.graph.true_values.logp)
+        return joint - readings, readings
+
+    def replicate(self, points: Array, rng: np.random.Generator) -> Array:
+        response, noise = self.graph.response, pt.dmatrix()
+        owner, latent = unconditional(self.graph, noise)
+        predictor = response.outcome.on_used_rows(self.graph.predictor(latent))[:, 0]
+        function = self.values.function([predictor, *response.parameters], noise)
+        draws = (function(point, rng.normal(size=(len(owner), 1))) for point in points)
+        return np.array([response.draw(rng, *arguments) for arguments in draws])
+
+
+class BySummation(Integrator):
+    """For true categories and a bridge intercept."""
+
+    @cached_property
+    def n_nodes(self) -> int:
+        before = None
+        for n_nodes in (n for n in NODES if n >= _FEWEST_NODES):
+            function = self.values.function([Summation(self.graph, n_nodes, shared=True).loglik])
+            loglik = function(self.centre)[0]
+            if before is not None and np.abs(loglik - before[1]).max() < _ACCURACY:
+                return int(before[0])
+            before = n_nodes, loglik
+        return NODES[-1]
+
+    def means(self, graph: Graph, targets: Targets) -> Callable[[Array, int], Sampled]:
+        assert isinstance(graph.response, OrdinalResponse)
+        summation, each = Summation(graph, self.n_nodes), np.arange(len(targets.rows))
+        joint = summation.states_and_nodes()[targets.rows]
+        joint = joint if targets.truth is None else joint.sum(axis=1, keepdims=True)
+        logits = graph.response.logits(graph.fixed.of(targets.regression).by_state(each))
+        # The kernel sums probabilities against a record's evidence, so its slope in that evidence
+        # is the probabilities themselves, weighted by the joint law.
+        evidence = pt.ones((len(each), len(graph.data.outcome.levels)))
+        emission = emission_kernel(logits, summation.nodes, evidence)
+        mean = pt.grad(None, evidence, known_grads={emission: joint})
+
+        # Evenly spread draws of each row's state and node, from their joint law.
+        marks, cumulative = pt.dvector(), joint.reshape((len(each), -1)).cumsum(axis=1)
+        drawn = pt.sum(cumulative[:, None, :-1] < marks[:, None], axis=2)
+        state, node = drawn // len(summation.weights), drawn % len(summation.weights)
+        at_draws = logits[each[:, None], state] + summation.nodes[node][:, :, None]
+        function = self.values.function([mean, category_probabilities(at_draws)], marks)
+
+        def sample(points: Array, seed: int) -> Sampled:
+            offsets = np.random.default_rng(seed).random((len(points), 1))
+            means, draws = zip(
+                *map(function, points, (np.arange(KEPT) + offsets) / KEPT), strict=True
+            )
+            flat = np.swapaxes(draws, 1, 2).reshape(len(points) * KEPT, -1)
+            return Sampled(np.mean(means, axis=0).ravel(), flat)
+
+        return sample
+
+    def logliks(self, points: Array) -> tuple[Array, Array]:
+        found = Summation(self.graph, self.n_nodes, shared=True)
+        function = self.values.function([found.loglik - found.readings, found.readings])
+        responses, readings = map(np.array, zip(*map(function, points), strict=True))
+        return responses, readings
+
+    def replicate(self, points: Array, rng: np.random.Generator) -> Array:
+        graph, found = self.graph, Summation(self.graph, self.n_nodes)
+        rows, subject = graph.data.outcome.rows, graph.data.outcome.subject
+        attenuation = graph.effects.attenuation
+        shifts = found.nodes if attenuation is None else attenuation * found.nodes
+        outputs = [graph.fixed.by_state(rows), shifts, found.transitions()]
+        function, draws = self.values.function([*outputs, *graph.response.parameters]), []
+        for by_state, shift, transition, *parameters in map(function, points):
+            state = draw_states(rng, transition, found.bounds)[rows]
+            intercept = rng.choice(shift, len(found.bounds) - 1, p=found.weights)[subject]
+            predictor = by_state[np.arange(len(rows)), state] + intercept
+            draws.append(graph.response.draw(rng, predictor, *parameters))
+        return np.array(draws)

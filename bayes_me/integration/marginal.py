@@ -1,0 +1,204 @@
+"""The marginal likelihood, its score and its observed information, from weighted draws."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.special import logsumexp
+
+from bayes_me.backend.space import Space
+from bayes_me.integration.complete import CompleteData
+from bayes_me.integration.draws import BATCHES, Draws, no_draws, proposals, standard_normals
+from bayes_me.types import Array
+
+#: Draws are evaluated in blocks of about this many numbers, to bound the memory.
+_BLOCK = 250_000
+_TUNING_DRAWS = 32
+
+
+@dataclass(frozen=True)
+class Weighed:
+    """The E-step: each subject's ``loglik``, and the (subjects, draws) ``weights`` of its draws."""
+
+    loglik: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The derivatives of the log-likelihood at a point.
+
+    Attributes
+    ----------
+    subject_scores
+        (subjects, parameters)
+    score_cov, score_bias
+        The Monte Carlo error of ``score``.
+    """
+
+    score: Array
+    information: Array
+    subject_scores: Array
+    score_cov: Array
+    score_bias: Array
+
+
+class Marginal:
+    """Evaluates a `CompleteData`, and keeps its ``tuning``.
+
+    ``gradients`` are the graphs of the log-likelihood's, in the point and in the noise, with each
+    subject and draw counted by its ``weights``.
+    """
+
+    def __init__(
+        self,
+        complete: CompleteData,
+        space: Space,
+        rng: np.random.Generator,
+        cores: int | None = None,
+    ) -> None:
+        self.complete, self.space, self._rng = complete, space, rng
+        self._cores = cores or min(os.cpu_count() or 1, 8)
+        self.tuning = list(complete.tuning.values())
+        loglik, weights = complete.loglik, complete.loglik.type()
+        self.weights = weights
+        self.gradients = space.gradients(pt.sum(loglik * weights), complete.noise)
+        unweighted = [complete.noise, *complete.tuning]
+        self._superseded = space.function([], [pt.as_tensor(complete.superseded)])
+        self._loglik = space.function(unweighted, [loglik])
+        self._score = space.function(
+            [complete.noise, weights, *complete.tuning], [loglik, self.gradients[0]]
+        )
+        if complete.retuned:
+            self._retune = space.function(unweighted, complete.retuned)
+            self._tuning_noise = standard_normals(complete.owner, _TUNING_DRAWS, rng)
+        self._steps = np.full(len(space.start), 1e-5 if self.is_exact else 1e-7)
+
+    @property
+    def is_exact(self) -> bool:
+        return not len(self.complete.owner)
+
+    def is_superseded(self, points: Iterable[Array]) -> bool:
+        return all(self._superseded(point)[0] for point in points)
+
+    def successor(self) -> "Marginal":
+        assert self.complete.successor is not None
+        successor = Marginal(self.complete.successor(), self.space, self._rng, self._cores)
+        successor.tuning = self.tuning
+        return successor
+
+    def draws(self, n_draws: int) -> Draws:
+        return no_draws() if self.is_exact else proposals(self.complete.owner, n_draws, self._rng)
+
+    def retune(self, point: Array, sweeps: int) -> None:
+        """Bring the draws closer to the law of the latent values given the data."""
+        for _ in range(sweeps if self.tuning else 0):
+            tuning = self._retune(point, self._tuning_noise, *self.tuning)
+            if all(np.isfinite(values).all() for values in tuning):
+                self.tuning = tuning
+
+    def log_ratios(self, point: Array, draws: Draws) -> Array:
+        """(subjects, draws) The log importance ratios."""
+        noise = [draws.noise[:, block] for block in blocks(draws)]
+        parts = self._each(lambda x: self._loglik(point, x, *self.tuning)[0], noise, noise[0])
+        return np.hstack(parts) - draws.log_density
+
+    def weigh(self, point: Array, draws: Draws) -> Weighed:
+        return weighed(self.log_ratios(point, draws))
+
+    def statistics(self, point: Array) -> dict[str, float]:
+        """The expected totals of the model's statistics."""
+        if not (graphs := self.complete.statistics):
+            return {}
+        inputs = [self.complete.noise, *self.complete.tuning]
+        function = self.space.function(inputs, list(graphs.values()))
+        draws = self.draws(_TUNING_DRAWS)
+        values = (
+            np.array(function(point, draws.noise, *self.tuning)) * self.weigh(point, draws).weights
+        )
+        return dict(zip(graphs, values.sum(axis=(1, 2)).tolist(), strict=True))
+
+    def score(self, point: Array, draws: Draws) -> Array:
+        weights = self.weigh(point, draws).weights
+        inputs = [(point, draws.noise[:, b], weights[:, b], *self.tuning) for b in blocks(draws)]
+        return np.sum([self._score(*values)[1] for values in inputs], axis=0)
+
+    def slopes(self, point: Array, draws: Draws, weights: Array) -> Slopes:
+        """Fisher's identity for the score, and Louis's for the information.
+
+        With S the complete-data score of a subject, and E the weighted mean over its draws::
+
+            score = sum E S          information = sum -E dS/dpoint - sum (E S S' - E S E S')
+
+        The score is by automatic differentiation. Differences of it give dS/dpoint, and the same
+        passes give S draw by draw.
+        """
+        size, n_batches = len(point), min(BATCHES, len(draws))
+        score, complete, squares = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+        by_batch = np.zeros((len(weights), n_batches, size))
+        batch = np.eye(n_batches)[np.arange(len(draws)) * n_batches // len(draws)]
+        for block in blocks(draws):
+            gradient, hessian, each = self._differences(
+                point, draws.noise[:, block], weights[:, block]
+            )
+            score += gradient
+            complete -= hessian
+            weighted = each * weights[:, block]
+            squares += weighted.reshape(size, -1) @ each.reshape(size, -1).T
+            by_batch += (weighted @ batch[block]).transpose(1, 2, 0)
+        subject_scores = by_batch.sum(axis=1)
+        information = (complete + complete.T) / 2 - (squares - subject_scores.T @ subject_scores)
+        # A step in proportion to the standard error balances truncation against rounding.
+        self._steps = (1e-3 if self.is_exact else 1e-5) / np.sqrt(1 + np.abs(np.diag(complete)))
+
+        shares = weights @ batch
+        errors = (by_batch - shares[:, :, None] * subject_scores[:, None]).reshape(-1, size)
+        inflation = n_batches / max(n_batches - 1, 1)
+        return Slopes(
+            score,
+            information,
+            subject_scores,
+            score_cov=inflation * errors.T @ errors,
+            score_bias=-inflation * shares.ravel() @ errors,
+        )
+
+    def _differences(
+        self, point: Array, noise: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        """The weighted score, its Jacobian, and (parameters, subjects, draws) scores."""
+        moves = np.diag(self._steps)
+        points = [*(point + moves), *(point - moves if self.is_exact else []), point]
+        results = self._each(
+            lambda at: self._score(at, noise, weights, *self.tuning), points, noise
+        )
+        loglik, score = map(np.array, zip(*results, strict=True))
+        before = slice(len(point), -1) if self.is_exact else -1
+        steps = self._steps[:, None] * (1 + self.is_exact)
+        each = (loglik[: len(point)] - loglik[before]) / steps[:, :, None]
+        return score[-1], (score[: len(point)] - score[before]) / steps, each
+
+    def _each(
+        self, function: Callable[[Any], Any], items: Iterable[Any], noise: Array
+    ) -> list[Any]:
+        """Map over threads, if the arrays are large enough for NumPy to work without the GIL."""
+        if noise.size < _BLOCK // 4 or self._cores == 1:
+            return list(map(function, items))
+        with ThreadPoolExecutor(self._cores) as pool:
+            return list(pool.map(function, items))
+
+
+def weighed(log_ratios: Array) -> Weighed:
+    with np.errstate(invalid="ignore"):
+        total = logsumexp(log_ratios, axis=1, keepdims=True)
+        return Weighed(total[:, 0] - np.log(log_ratios.shape[1]), np.exp(log_ratios - total))
+
+
+def blocks(draws: Draws) -> Iterator[slice]:
+    width = max(16, _BLOCK // max(len(draws.noise), 1))
+    count = -(-len(draws) // width)
+    for index in range(count):
+        yield slice(index * len(draws) // count, (index + 1) * len(draws) // count)

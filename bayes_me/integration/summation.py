@@ -1,0 +1,118 @@
+"""Sum out true categories and a bridge intercept, by the forward algorithm and by quadrature."""
+
+from typing import Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_me.data.design import find_patterns
+from bayes_me.layers.bridge import bridge_nodes, bridge_rule
+from bayes_me.layers.ordinal_kernels import emission_kernel, forward_kernel
+from bayes_me.layers.ordinal_likelihood import MisclassifiedOrdinal, record_evidence
+from bayes_me.layers.responses import OrdinalResponse
+from bayes_me.model.build import Graph
+from bayes_me.model.declarations import declare_dim
+from bayes_me.types import Array, Tensor
+
+#: The rules' numbers of nodes. Each has about 1.4 times those of the one before.
+NODES = (9, 13, 17, 23, 33, 47, 65, 93, 131, 185, 261, 369, 523, 739, 1045)
+
+
+class _Parts:
+    """What the ordinal likelihood takes from a graph, on one ``example`` of each kind of row."""
+
+    def __init__(self, graph: Graph, kind_by: Literal["row", "design", "records"]) -> None:
+        assert isinstance(graph.response, OrdinalResponse)
+        data, errors = graph.data, (graph.response.errors, *graph.categories.errors)
+        self.records = np.stack([each.records for each in errors], axis=1)
+        parts = [data.regression.designs[0], *(x.readings.rate_design.values for x in errors)]
+        if graph.categories.design is not None:
+            parts += [graph.categories.design.columns, graph.categories.design.is_first]
+        parts += [self.records] if kind_by == "records" else []
+        self.example = self.kind = np.arange(data.panel.n_rows)
+        if kind_by != "row":
+            keys = np.hstack([part.reshape(len(part), -1) for part in parts])
+            self.example, self.kind = find_patterns(keys)
+        self.logits = graph.response.logits(graph.fixed.by_state(self.example))
+        self.matrices = [each.matrix(self.example) for each in errors]
+        self.transition = graph.categories.transition(self.example)
+
+
+def observe_summed(graph: Graph) -> list[dict[str, Array]]:
+    """Add the records to the current ``pm.Model``. Returns its `Target.rules`."""
+    data, parts = graph.data, _Parts(graph, "design")
+    rules: list[dict[str, Array]] = [{}]
+    nodes, weights = np.zeros(1), np.ones(1)
+    if graph.effects.attenuation is not None:
+        names = "quadrature_points", "quadrature_weights"
+        rules = [dict(zip(names, bridge_rule(n), strict=True)) for n in NODES]
+        points, weights = (pm.Data(name, value) for name, value in rules[0].items())
+        nodes = bridge_nodes(points, graph.effects.attenuation)
+    MisclassifiedOrdinal(
+        "records",
+        logits=parts.logits,
+        matrices=parts.matrices,
+        nodes=nodes,
+        weights=weights,
+        subject=data.panel.subject,
+        observed=parts.records,
+        transition=parts.transition,
+        pattern=parts.kind,
+        dims=(
+            declare_dim("row", range(data.panel.n_rows)),
+            declare_dim("column", [readings.name for readings in data.categorical_columns]),
+            declare_dim("record", ["reading", "truth"]),
+        ),
+    )
+    return rules
+
+
+class Summation:
+    """The same likelihood, and what it says of the values that it sums out.
+
+    It is linear in each factor, so a factor times the log-likelihood's slope in it is the
+    probability, given a subject's records, of what that factor stands for. With ``shared``, equal
+    rows share their work, and only the two log-likelihoods may be used.
+
+    Attributes
+    ----------
+    loglik, readings
+        (subjects,) Of all records, and of the covariates' alone. The second needs no nodes.
+    """
+
+    def __init__(self, graph: Graph, n_nodes: int = NODES[0], *, shared: bool = False) -> None:
+        parts, subject = _Parts(graph, "records" if shared else "row"), graph.data.panel.subject
+        self.bounds = np.searchsorted(subject, np.arange(subject[-1] + 2))
+        self.nodes, self.weights = pt.zeros(1), np.ones(1)
+        if graph.effects.attenuation is not None:
+            points, self.weights = bridge_rule(n_nodes)
+            self.nodes = bridge_nodes(points, graph.effects.attenuation)
+        self._evidence, by_state = record_evidence(parts.matrices, parts.records[parts.example])
+        self._moves = parts.transition * by_state[:, None, :]
+        self._emission = emission_kernel(parts.logits, self.nodes, self._evidence)
+        self._silence = pt.ones((len(parts.example), graph.data.regression.designs.shape[2], 1))
+        rows = parts.kind, self.bounds
+        self.loglik = forward_kernel(self._emission, self._moves, self.weights, *rows)
+        self.readings = forward_kernel(self._silence, self._moves, np.ones(1), *rows)
+
+    def responses(self) -> Tensor:
+        """(rows, levels) P(true response | all records)."""
+        return _probability(self.loglik, self._evidence)
+
+    def states_and_nodes(self) -> Tensor:
+        """(rows, states, nodes) Given all records."""
+        return _probability(self.loglik, self._emission)
+
+    def states(self) -> Tensor:
+        """(rows, states) Given the covariates' records."""
+        return _probability(self.readings, self._silence)[:, :, 0]
+
+    def transitions(self) -> Tensor:
+        """(rows, states, states) P(state | previous, the covariates' records)."""
+        pairs = _probability(self.readings, self._moves) + 1e-300
+        return pairs / pairs.sum(axis=2, keepdims=True)
+
+
+def _probability(loglik: Tensor, factor: Tensor) -> Tensor:
+    return factor * pt.grad(loglik.sum(), factor)

@@ -1,0 +1,139 @@
+"""The PyMC models: as NUTS and maximum likelihood take them, and in a plain form for users."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_me.data.prepared import Prepared
+from bayes_me.exceptions import SpecificationError
+from bayes_me.integration.complete import CompleteData, complete_data
+from bayes_me.integration.summation import observe_summed
+from bayes_me.integration.transport import Predictor, normal_marginal
+from bayes_me.layers.cholesky import SerialEffects, draw_serial
+from bayes_me.model.build import Graph, build
+from bayes_me.model.declarations import IdentificationCheck
+from bayes_me.model.priors import declare_parameters
+from bayes_me.parameters import Block
+from bayes_me.types import Array, Tensor
+
+#: The dimensions of each latent value, among the coordinates of a model that keeps them.
+LATENT_DIMS = {
+    "true_value": ("row", "covariate"),
+    "subject_effect": ("subject",),
+    "row_effect": ("row",),
+}
+
+
+@dataclass(frozen=True)
+class Target:
+    """A PyMC model, and how to start, refine and report it.
+
+    Attributes
+    ----------
+    blocks
+        The variables that the summary reports.
+    nuisance
+        Other variables that the likelihood needs.
+    start
+        Starting values of free variables, by name. The others start at their prior's centre.
+    rules
+        Values for the model's ``pm.Data``, one set for each quadrature rule from coarse to fine.
+    complete
+        A likelihood with normal latent values. NUTS tunes it, and then adds it to the model.
+    """
+
+    model: Any
+    blocks: tuple[Block, ...]
+    start: Mapping[str, Array] = field(default_factory=dict)
+    rules: Sequence[Mapping[str, Array]] = ({},)
+    checks: Sequence[IdentificationCheck] = ()
+    complete: CompleteData | None = None
+    nuisance: tuple[Block, ...] = ()
+
+
+def target_of(
+    data: Prepared,
+    *,
+    with_latent: bool = False,
+    for_maximum: bool = False,
+    closed_form: bool = True,
+) -> Target:
+    """The arguments are those of `complete_data` and `Declarations`."""
+    panel, covariates = data.panel, [m.name for m in data.continuous]
+    # ``row`` is the position in the user's data, whose own labels need not be unique.
+    coords = {"row": [*panel.positions], "subject": [*panel.subject_labels]}
+    with pm.Model(coords=coords | {"covariate": covariates} if with_latent else None) as model:
+        declared = declare_parameters(data, for_maximum=for_maximum)
+        graph = build(data, declared.values)
+        blocks, nuisance = tuple(declared.blocks), tuple(declared.nuisance)
+        target = Target(model, blocks, declared.start, checks=declared.checks, nuisance=nuisance)
+        if graph.is_summed and with_latent:
+            raise SpecificationError(
+                "Ordinal sums its latent values out, so there are no draws of them to keep."
+            )
+        if graph.is_summed:
+            return replace(target, rules=observe_summed(graph))
+    complete = complete_data(graph, closed_form=closed_form, with_latent=with_latent)
+    return replace(target, complete=complete)
+
+
+def plain_model(data: Prepared) -> Any:
+    with pm.Model() as model:
+        graph = build(data, declare_parameters(data).values)
+        effects, latent, serial = graph.effects, {}, graph.effects.serial
+        if graph.law is not None:
+            latent["true_value"] = graph.records.observe("true_value", graph.law)[:, :, None]
+        if effects.n_shared:
+            size = data.panel.n_subjects * effects.n_shared
+            standard = pm.Normal("standardised_subject_effect", shape=size)
+            latent |= effects.named(standard.reshape((-1, effects.n_shared, 1)), None)
+        if serial is not None and graph.response.normal_variance is not None:
+            _observe_without_serial(graph, graph.predictor(latent)[:, 0], serial)
+            return model
+        if serial is not None:
+            standard = pm.Normal("standardised_innovation_draws", shape=data.panel.n_rows)
+            latent["row_effect"] = serial.colour(standard[:, None])
+        graph.response.observe(graph.predictor(latent)[:, 0])
+    return model
+
+
+def _observe_without_serial(graph: Graph, predictor: Tensor, serial: SerialEffects) -> None:
+    """Normal responses with those effects integrated out, since there may be no residual."""
+    outcome, family = graph.data.outcome, graph.data.family
+    used, subject, none = outcome.used, outcome.panel.subject, pt.zeros((len(outcome.used), 0))
+
+    def logp(
+        value: Tensor, mean: Tensor, band: Tensor, logs: Tensor, noise: Tensor, _: Any
+    ) -> Tensor:
+        def given(linear: Tensor) -> Tensor:
+            rows = family.logp(value[:, None], linear[outcome.rows], noise[outcome.rows, None], 1)
+            return graph.response.by_subject(rows)
+
+        around = Predictor(subject, mean, none, none, SerialEffects(band, logs), 0, 0)
+        on_all_rows = pt.zeros(len(used))[outcome.rows].set(value)
+        return normal_marginal(around, on_all_rows, used / noise, given)[:, 0]
+
+    def draw(
+        mean: Array, band: Array, logs: Array, noise: Array, _: Any, rng: Any, size: Any
+    ) -> Array:
+        around = draw_serial(mean, band, logs, rng, size)
+        return family.draw(rng, around, noise, outcome.trials)[used]
+
+    pm.CustomDist(
+        "response",
+        *(
+            predictor,
+            serial.band,
+            serial.log_variance,
+            graph.response.normal_variance,
+            outcome.values,
+        ),
+        logp=logp,
+        random=draw,
+        signature="(r),(k,r),(r),(r),(v)->(v)",
+        class_name="ModifiedCholesky",
+        observed=outcome.values,
+    )

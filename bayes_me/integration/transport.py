@@ -1,0 +1,196 @@
+"""A change of variables that makes a subject's latent values nearly standard normal.
+
+The latent values enter the response through the linear predictor::
+
+    predictor_j = centre_j + shared_j . g + own_j . z_j + u_j
+
+where g (one a subject) and z_j (one a row) are standard normal and u has `SerialEffects`. As in
+iteratively reweighted least squares, a *working response* stands in for the likelihood of row j: a
+``value`` of the predictor that is observed with a normal error of some ``precision``. Given those,
+the latent values are normal, and `transport` maps standard normal noise to that law.
+
+Any working responses give an exact change of variables. Good ones leave the noise nearly
+independent of the parameters, so NUTS mixes and MCEM needs few draws. Normal ones are exact.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+
+from bayes_me.backend.band_ops import band_root, band_solve
+from bayes_me.layers.cholesky import SerialEffects
+from bayes_me.layers.linear import inverse_root, product, sum_by, transposed
+from bayes_me.specification.families import LOG_2PI
+from bayes_me.types import Array, Tensor
+
+
+@dataclass(frozen=True)
+class Latent:
+    """g (subjects, n_shared, draws), z (rows, n_own, draws), and any u (rows, draws)."""
+
+    shared: Tensor
+    own: Tensor
+    serial: Tensor | None
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """``centre`` (rows,), ``shared`` (rows, n_shared) and ``own`` (rows, n_own)."""
+
+    subject: Array
+    centre: Tensor
+    shared: Tensor
+    own: Tensor
+    serial: SerialEffects | None
+    n_shared: int
+    n_own: int
+
+    @property
+    def owner(self) -> Array:
+        """The subject of each coordinate of the noise."""
+        subjects = np.arange(self.subject[-1] + 1)
+        counts = [(subjects, self.n_shared), (self.subject, self.n_own)]
+        counts.append((self.subject, self.serial is not None))
+        return np.concatenate([np.tile(ids, count) for ids, count in counts])
+
+    def folded(self, *, shared: bool) -> "Predictor":
+        """The same law of the predictor from fewer latent values.
+
+        A sum of independent normals is one normal. So it is for a row's own, and for the shared
+        ones too if all of a subject's rows load on them alike.
+        """
+
+        def length(loadings: Tensor) -> Tensor:
+            return pt.sqrt(pt.sqr(loadings).sum(axis=1, keepdims=True) + 1e-20)
+
+        folded = replace(self, own=length(self.own), n_own=1) if self.n_own > 1 else self
+        if shared and self.n_shared > 1:
+            return replace(folded, shared=length(self.shared), n_shared=1)
+        return folded
+
+    def split(self, noise: Tensor) -> Latent:
+        """Name the parts of (coordinates, draws) noise."""
+        n_subjects, n_rows = self.subject[-1] + 1, len(self.subject)
+        n_draws = noise.type.shape[1] or noise.shape[1]
+        first, second = np.cumsum([n_subjects * self.n_shared, n_rows * self.n_own]).tolist()
+        return Latent(
+            noise[:first].reshape((self.n_shared, n_subjects, n_draws)).swapaxes(0, 1),
+            noise[first:second].reshape((self.n_own, n_rows, n_draws)).swapaxes(0, 1),
+            None if self.serial is None else noise[second:],
+        )
+
+    def at(self, latent: Latent) -> Tensor:
+        """(rows, draws)"""
+        values = combine(self.shared, latent.shared[self.subject])
+        values += self.centre[:, None] + combine(self.own, latent.own)
+        return values if self.serial is None else values + latent.serial
+
+    def logp(self, latent: Latent) -> Tensor:
+        """(subjects, draws) The log-density of the latent values."""
+        by_row = -(pt.sqr(latent.own).sum(axis=1) + self.n_own * LOG_2PI) / 2
+        if self.serial is not None:
+            by_row += self.serial.logp(latent.serial)
+        by_subject = -(pt.sqr(latent.shared).sum(axis=1) + self.n_shared * LOG_2PI) / 2
+        return by_subject + sum_by(by_row, self.subject)
+
+
+@dataclass(frozen=True)
+class SharedDraw:
+    """g, drawn with u and z integrated out, and what the later stages need.
+
+    Attributes
+    ----------
+    weight, left
+        (rows,) and (rows, draws) The working precision for u alone, and the value for u + own . z.
+    root, pulled
+        With serial effects, root u - pulled is standard normal given g and the working responses.
+    """
+
+    values: Tensor
+    log_jacobian: Tensor
+    weight: Tensor
+    left: Tensor
+    root: Tensor = None
+    pulled: Tensor = None
+
+
+def draw_shared(
+    predictor: Predictor, value: Tensor, precision: Tensor, noise: Tensor
+) -> SharedDraw:
+    subject, shared = predictor.subject, predictor.shared
+    # 1. Integrate z out: it adds its variance to that of the working response.
+    weight = precision / (1 + precision * pt.sqr(predictor.own).sum(axis=1))
+    residual = (value - predictor.centre)[:, None]
+    weighted = weight[:, None] * pt.concatenate([residual, shared], axis=1)
+    cross = shared[:, :, None] * weighted[:, None, :]
+    # 2. Integrate u out. Its precision given the rows is banded, so Woodbury's identity takes its
+    #    share off the cross-products in one pass over the visits.
+    if predictor.serial is not None:
+        root = band_root(predictor.serial.band, weight)
+        absorbed = band_solve(root, weighted, transposed=True)
+        cross -= absorbed[:, 1:, None] * absorbed[:, None, :]
+    # 3. What remains is a Bayesian linear regression of the residuals on g's loadings.
+    cross, size = sum_by(cross, subject), predictor.n_shared
+    factor, log_jacobian = inverse_root(cross[:, :, 1:] + np.eye(size), size)
+    g = product(transposed(factor), product(factor, cross[:, :, :1]) + noise)
+    draw = SharedDraw(g, log_jacobian, weight, residual - combine(shared, g[subject]))
+    if predictor.serial is None:
+        return draw
+    return replace(draw, root=root, pulled=absorbed[:, :1] - combine(absorbed[:, 1:], g[subject]))
+
+
+def transport(
+    predictor: Predictor, value: Tensor, precision: Tensor, noise: Latent
+) -> tuple[Latent, Tensor]:
+    """The latent values for this noise, and the log-Jacobian of each subject.
+
+    g is drawn with u and z integrated out, then u with z integrated out, then z.
+    """
+    own, shared = predictor.own, draw_shared(predictor, value, precision, noise.shared)
+    inflation = 1 + precision * pt.sqr(own).sum(axis=1)
+    left, u, row_scale = shared.left, None, pt.sqrt(inflation)
+    shrink = precision / (row_scale + inflation)
+    if predictor.serial is not None:
+        u = band_solve(shared.root, shared.pulled + noise.serial)
+        left, row_scale = left - u, row_scale * shared.root[0]
+    # Only the direction of ``own`` learns from the row. It moves, and shrinks by row_scale.
+    move = shared.weight[:, None] * left - shrink[:, None] * combine(own, noise.own)
+    z = noise.own + own[:, :, None] * move[:, None, :]
+    log_jacobian = shared.log_jacobian - sum_by(pt.log(row_scale), predictor.subject)
+    return Latent(shared.values, z, u), log_jacobian
+
+
+def normal_marginal(
+    predictor: Predictor, value: Tensor, precision: Tensor, logp: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """(subjects, 1) The log-density of normal responses, with all latent values integrated out.
+
+    ``logp`` is theirs given the predictor. The working responses are exact here, so the joint
+    density is the answer times a standard normal's, which is known at zero.
+    """
+    owner, n_subjects = predictor.owner, predictor.subject[-1] + 1
+    # PyTensor's rewrites would go round in circles on a constant zero.
+    noise = predictor.split(pytensor.shared(np.zeros((len(owner), 1)), shape=(len(owner), 1)))
+    latent, log_jacobian = transport(predictor, value, precision, noise)
+    constant = np.bincount(owner, minlength=n_subjects) * LOG_2PI / 2
+    return logp(predictor.at(latent)) + predictor.logp(latent) + (log_jacobian + constant)[:, None]
+
+
+def absorb(predictor: Predictor, precision: Tensor, latent: Latent, gap: Tensor) -> Latent:
+    """Move u as `transport` would if the rest of the predictor were larger by ``gap``.
+
+    The gap depends on g and z alone, so this is a shear, and its Jacobian is one.
+    """
+    if predictor.serial is None:
+        return latent
+    root = band_root(predictor.serial.band, precision)
+    move = band_solve(root, band_solve(root, precision[:, None] * gap, transposed=True))
+    return replace(latent, serial=latent.serial - move)
+
+
+def combine(loadings: Tensor, values: Tensor) -> Tensor:
+    """(rows, k) with (rows, k, draws) gives (rows, draws)."""
+    return pt.sum(loadings[:, :, None] * values, axis=1)

@@ -1,0 +1,1 @@
+"""Files: the user's data, and saved fits."""

@@ -1,0 +1,54 @@
+"""What a model means today that it did not mean when an older file was saved."""
+
+import ast
+from collections.abc import Iterable, Iterator
+
+from bayes_me.data.panel import Panel
+from bayes_me.exceptions import SpecificationWarning
+from bayes_me.specification.expression import called
+from bayes_me.specification.formula import Terms
+
+_OF_MANY = ("np.maximum", "np.minimum", "np.logical_and", "np.logical_or")
+_CONDITIONS = (".isin", ".between", "np.isin", "np.logical_not", *_OF_MANY[2:])
+
+
+def changes_since_version_1(formulas: Iterable[Terms], panel: Panel) -> Iterator[Warning]:
+    """The saved estimates open as they were, but they answer the old reading."""
+    changed = [
+        f"misread the term {expression.text}"
+        for terms in formulas
+        for expression in terms.expressions
+        if any(map(_was_misread, ast.walk(expression.tree)))
+    ]
+    if panel.is_placeholder.any():
+        changed.append("closed up the visits around rows with a missing covariate")
+    for change in dict.fromkeys(changed):
+        yield SpecificationWarning(
+            f"The version that made this fit {change}, so its estimates do not belong to the "
+            "model as it is now read, and nor do its predictions. Fit fit.model again."
+        )
+
+
+def _was_misread(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        return called(node) == "exp10" or (called(node) in _OF_MANY and len(node.args) > 2)
+    if isinstance(node, ast.BinOp):
+        return (
+            isinstance(node.op, ast.Add) and _is_condition(node.left) and _is_condition(node.right)
+        )
+    return (
+        isinstance(node, ast.UnaryOp)
+        and isinstance(node.op, ast.USub)
+        and _is_condition(node.operand)
+    )
+
+
+def _is_condition(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp):
+        return _is_condition(node.left) and _is_condition(node.right)
+    if isinstance(node, ast.UnaryOp):
+        return _is_condition(node.operand)
+    if isinstance(node, ast.Call) and called(node) == "I":
+        return _is_condition(node.args[0])
+    is_cast = called(node) == ".astype" and "'bool" in ast.dump(node)
+    return isinstance(node, ast.Compare) or called(node) in _CONDITIONS or is_cast

@@ -1,0 +1,201 @@
+"""A fit in one netCDF file. docs/files.md describes the format."""
+
+import json
+import os
+import secrets
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_me import __version__, exceptions
+from bayes_me.backend.compat import groups_of
+from bayes_me.estimators.estimate import Estimate, Likelihood, Posterior, Uncertainty
+from bayes_me.exceptions import DataError, SpecificationError
+from bayes_me.io.packing import Pack, Unpack, pack_value
+from bayes_me.parameters import Block, names_of
+
+FORMAT, VERSION = "bayes_me fit", 2
+_OURS = "bayes_me"
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+#: zlib cannot compress by much more than 1,000 to 1.
+_MOST_COMPRESSION, _MOST_GROUPS = 2000, 1000
+_WARNINGS = {kind.__name__: kind for kind in exceptions.BayesMeWarning.__subclasses__()}
+
+
+Rebuilt = TypeVar("Rebuilt")
+
+
+@dataclass(frozen=True)
+class SavedFit:
+    """``model`` has the model's arguments as plain values, and ``groups`` are ArviZ's."""
+
+    model: Mapping[str, Any]
+    data: pd.DataFrame
+    method: str
+    result: Posterior | Estimate
+    groups: Mapping[str, xr.Dataset]
+
+
+def write(fit: SavedFit, path: str | os.PathLike[str]) -> None:
+    path = Path(path).expanduser().resolve()
+    if path.is_dir() or not path.parent.is_dir():
+        raise SpecificationError(f"Cannot save to {path}: name a file in a folder that exists.")
+    pack = Pack()
+    text = json.dumps(_describe(fit, pack), default=pack_value)
+    arrays = pack.arrays | {"description": np.frombuffer(text.encode(), dtype=np.uint8)}
+    ours = xr.Dataset({name: (f"{name}_length", x) for name, x in arrays.items() if x.size})
+    header = {"format": FORMAT, "format_version": VERSION, "written_by": __version__}
+    groups = {**fit.groups, _OURS: ours}
+    checked = {
+        f"/{group}": {
+            name: {"zlib": True, "complevel": 1, "fletcher32": True}
+            for name, variable in dataset.data_vars.items()
+            if variable.ndim and variable.size and variable.dtype.kind in "biuf"
+        }
+        for group, dataset in groups.items()
+    }
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
+    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        # The file is built in memory, so that a full disk is an ordinary error.
+        with draft.open("xb") as file:
+            file.write(tree.to_netcdf(engine="h5netcdf", encoding=checked))
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            draft.chmod(path.stat().st_mode)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(
+    path: str | os.PathLike[str], rebuild: Callable[[SavedFit], Rebuilt]
+) -> tuple[Rebuilt, int]:
+    """What ``rebuild`` makes of the file, and its format version. Its failures are the file's."""
+    path = Path(path).expanduser()
+    groups, version = _groups(path)
+    try:
+        arrays = {str(name): x.to_numpy() for name, x in groups.pop(_OURS).items()}
+        saved, unpack = json.loads(arrays["description"].tobytes()), Unpack(arrays)
+        data, result = unpack.table(saved["data"]), _result(saved, unpack)
+        fit = rebuild(SavedFit(saved["model"], data, saved["method"], result, groups))
+    except (DataError, SpecificationError) as error:
+        raise DataError(f"The model in {path} is refused. {error}") from None
+    except Exception as error:  # a description can be wrong in every way
+        raise _damaged(path) from error
+    return fit, version
+
+
+def _groups(path: Path) -> tuple[dict[str, xr.Dataset], int]:
+    with path.open("rb") as file:
+        start = file.read(len(_HDF5))
+    foreign = DataError(f"{path} is not a fit that bayes_me saved. Those come from fit.save(path).")
+    if start != _HDF5:
+        raise _damaged(path) if _HDF5.startswith(start) else foreign
+    options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "phony_dims": "sort"}
+    try:
+        _require_self_contained(path)
+        with xr.open_datatree(path, decode_timedelta=False, **options) as tree:
+            header = tree.attrs
+            if str(header.get("format")) != FORMAT:
+                raise foreign
+            if (version := int(header["format_version"])) > VERSION:
+                raise DataError(
+                    f"{path} has format version {version}, from bayes_me {header['written_by']}. "
+                    f"This is bayes_me {__version__}, which reads up to {VERSION}. Upgrade it."
+                )
+            return {k: x.drop_encoding() for k, x in groups_of(tree.load()).items()}, version
+    except DataError:
+        raise
+    except Exception as error:  # HDF5 reports damage in many ways
+        raise _damaged(path) from error
+
+
+def _require_self_contained(path: Path) -> None:
+    """HDF5 can point to other files, and declare arrays far larger than anything that it holds."""
+    declared = 0
+    with h5py.File(path) as file:
+        groups = [file]
+        for group in groups:
+            for name in group:
+                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                    raise _damaged(path)
+                if isinstance(item := group[name], h5py.Group):
+                    groups.append(item)
+                elif item.external or item.is_virtual:
+                    raise _damaged(path)
+                else:
+                    declared += item.size * item.dtype.itemsize
+            if len(groups) > _MOST_GROUPS:
+                raise _damaged(path)
+    if declared > _MOST_COMPRESSION * path.stat().st_size:
+        raise _damaged(path)
+
+
+def _damaged(path: Path) -> DataError:
+    return DataError(f"{path} is cut short or damaged. Copy it again, or save the fit again.")
+
+
+def _describe(fit: SavedFit, pack: Pack) -> dict[str, Any]:
+    saved = {
+        "model": fit.model,
+        "data": pack.table(fit.data),
+        "method": fit.method,
+        "details": fit.result.details,
+        "blocks": [*map(asdict, fit.result.blocks)],
+        "warnings": [[type(warning).__name__, str(warning)] for warning in fit.result.warnings],
+    }
+    if isinstance(fit.result, Posterior):
+        return saved | {
+            "nuisance": [*map(asdict, fit.result.nuisance)],
+            "draws": pack.array(fit.result.array),
+            "diagnostics": pack.table(fit.result.diagnostics),
+        }
+    estimate = fit.result
+    arrays = {
+        "values": estimate.values,
+        "influence": estimate.influence,
+        **vars(estimate.uncertainty),
+    }
+    saved |= {name: pack.array(values) for name, values in arrays.items()}
+    if (likelihood := estimate.likelihood) is not None:
+        tables = {"mcse": pack.array(likelihood.mcse), "trace": pack.table(likelihood.trace)}
+        saved["likelihood"] = vars(likelihood) | tables
+    return saved | {"iterations": estimate.iterations}
+
+
+def _result(saved: Mapping[str, Any], unpack: Unpack) -> Posterior | Estimate:
+    blocks, details = _blocks(saved["blocks"]), saved["details"]
+    warnings = tuple(_WARNINGS[kind](message) for kind, message in saved["warnings"])
+    if saved["method"] == "nuts":
+        nuisance = _blocks(saved["nuisance"])
+        columns = np.moveaxis(unpack.array(saved["draws"]), -1, 0)
+        draws = dict(zip(names_of([*blocks, *nuisance]), columns, strict=True))
+        diagnostics = unpack.table(saved["diagnostics"])
+        return Posterior(blocks, nuisance, draws, diagnostics, warnings, details)
+    likelihood = None
+    if parts := saved.get("likelihood"):
+        tables = {"mcse": unpack.array(parts["mcse"]), "trace": unpack.table(parts["trace"])}
+        likelihood = Likelihood(**parts | tables)
+    return Estimate(
+        blocks=blocks,
+        values=unpack.array(saved["values"]),
+        uncertainty=Uncertainty(*(unpack.array(saved[x]) for x in ("cov", "flat", "on_limit"))),
+        iterations=saved["iterations"],
+        warnings=warnings,
+        details=details,
+        influence=unpack.array(saved["influence"]),
+        likelihood=likelihood,
+    )
+
+
+def _blocks(saved: list[dict[str, Any]]) -> tuple[Block, ...]:
+    blocks = (Block(**fields) for fields in saved)
+    return tuple(b if b.labels is None else replace(b, labels=tuple(b.labels)) for b in blocks)

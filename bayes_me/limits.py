@@ -1,0 +1,60 @@
+"""How large an input may be. Each limit is checked before its memory is taken."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.exceptions import DataError, listing
+from bayes_me.types import Array
+
+#: Of an ordinal or misclassified column.
+MAX_LEVELS = 30
+#: The forward algorithm and the pair equations both cost the square of this.
+MAX_STATES = 64
+MAX_VISITS = 1_000
+MAX_PAIRS = 10_000_000
+MAX_COUNT = 100_000_000
+MAX_FACTOR_LEVELS = 200
+MAX_COLUMNS = 500
+MAX_CELLS = 200_000_000
+#: Of a formula: its characters, and the products of terms that its operators form on the way.
+MAX_FORMULA, MAX_PRODUCTS = 50_000, 100_000
+
+
+def check_visits(subject: Array, labels: pd.Index) -> None:
+    visits = np.bincount(subject)
+    if visits.max() > MAX_VISITS:
+        raise DataError(
+            f"Subject {listing([labels[visits.argmax()]])} has {visits.max():,} rows, and at most "
+            f"{MAX_VISITS:,} are supported. Check that {labels.name!r} identifies the subjects, or "
+            "combine visits."
+        )
+
+
+def check_pairs(count: int) -> None:
+    if count > MAX_PAIRS:
+        raise DataError(
+            f"The subjects have {count:,} pairs of visits, and this model supports at most "
+            f"{MAX_PAIRS:,}. Check that subject= identifies the subjects, or combine visits."
+        )
+
+
+def check_factor(name: object, levels: int) -> None:
+    if levels > MAX_FACTOR_LEVELS:
+        raise DataError(
+            f"{name!r} is used as a factor, but has {levels:,} distinct values, and at most "
+            f"{MAX_FACTOR_LEVELS} are supported. If it is an id, take it out of the formula. If it "
+            "is a measurement, use it as a number."
+        )
+
+
+def check_design(widths: Mapping[str, int], n_rows: int) -> None:
+    """``widths`` has each term's number of columns."""
+    total = sum(widths.values())
+    if total > MAX_COLUMNS or total * n_rows > MAX_CELLS:
+        raise DataError(
+            f"The formula needs about {total:,} columns for {n_rows:,} rows, and at most "
+            f"{MAX_COLUMNS} columns and {MAX_CELLS:,} cells are supported. Simplify or drop its "
+            f"widest term, {max(widths, key=widths.__getitem__)!r}."
+        )

@@ -1,0 +1,1 @@
+"""`build`: prepared data and parameters become graphs. Also parameters' names and priors."""

@@ -1,0 +1,98 @@
+"""Check ``priors=`` and ``fixed=`` against a model's parameters."""
+
+from collections.abc import Mapping
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from bayes_me.data.dependence import no_repeats_warning
+from bayes_me.data.prepared import Prepared
+from bayes_me.exceptions import (
+    SpecificationError,
+    SpecificationWarning,
+    is_number,
+    listing,
+    require_choice,
+)
+from bayes_me.model.names import (
+    OVERALL_ASSOCIATION,
+    RESERVED,
+    open_names,
+    parameter_names,
+    stated_blocks,
+    threshold_block,
+)
+from bayes_me.parameters import LIMITS, Block, names_of
+from bayes_me.specification.covariances import Association
+
+
+def check_priors_and_fixed(data: Prepared) -> None:
+    priors, fixed = data.specification.priors, data.specification.fixed
+    if taken := RESERVED & set(map(str, data.design.terms.parsed)):
+        raise SpecificationError(f"A parameter is named {min(taken)!r}. Rename that column.")
+    if any(name.endswith("|truth]") and value == 0 for name, value in fixed.items()):
+        raise SpecificationError("With a slope of 0 the reading says nothing about the truth.")
+    closed = set(parameter_names(data)) - set(open_names(data))
+    if refused := [name for name in (*priors, *fixed) if name in closed]:
+        raise SpecificationError(
+            f"{listing(refused)} follows from errors= or from other parameters, so it takes no "
+            "prior or fixed value. State the error's size in errors=."
+        )
+    _check_ranges(priors, fixed, stated_blocks(data))
+    if on_association := [name for name in _association_names(data) if name in priors]:
+        raise SpecificationError(
+            f"Under NUTS, {on_association[0]!r} follows from 'attenuation', so it takes no "
+            "prior. Put the prior on 'attenuation': smaller means a stronger association."
+        )
+    if np.any(np.diff([fixed[n] for n in threshold_block(data).names if n in fixed]) >= 0):
+        raise SpecificationError("Fixed thresholds must decrease, as P(Y >= k) does.")
+    if fixed.get("var_residual") == 0 and data.serial is None:
+        raise SpecificationError("fixed['var_residual'] must be above 0 without a Cholesky.")
+
+
+def _check_ranges(priors: Mapping[str, Any], fixed: Mapping[str, Any], blocks: list[Block]) -> None:
+    names = names_of(blocks)
+    bounds = {name: LIMITS[block.kind] for block in blocks for name in block.names}
+    may_be_zero = ["rho", *(n for n in names_of(blocks, "variance") if "error_var" not in n)]
+    if clashes := {name for name in names if names.count(name) > 1}:
+        raise SpecificationError(f"Two parameters are named {min(clashes)!r}. Rename that column.")
+    for name in [*priors, *fixed]:
+        require_choice("parameter", name, names)
+        if name in priors and name in fixed:
+            raise SpecificationError(f"{name!r} is in both priors= and fixed=. Keep one.")
+    for name, value in fixed.items():
+        low, high = bounds[name]
+        if not (is_number(value) and (low < value < high or (value == 0 and name in may_be_zero))):
+            within = f" {'of at least' if name in may_be_zero else 'above'} {low:g}" * (low > -inf)
+            within += f" and below {high:g}" if high < inf else ""
+            raise SpecificationError(f"fixed[{name!r}] must be a number{within}, not {value!r}.")
+    for name, prior in priors.items():
+        from bayes_me.specification.priors import check_prior
+
+        check_prior(name, prior, bounds[name])
+
+
+def check_bridge(data: Prepared) -> list[Warning]:
+    """What of a stated `Association` the likelihood's one random intercept cannot follow."""
+    names = _association_names(data)
+    fixed = data.specification.fixed
+    stated = data.specification.covariance
+    if any(name in fixed for name in names) and "attenuation" not in fixed:
+        raise SpecificationError(
+            "Under NUTS the association follows from 'attenuation'. Fix that as well."
+        )
+    if isinstance(stated, Association) and stated.structure != "independence" and not names:
+        return [no_repeats_warning()]
+    if names in ((), OVERALL_ASSOCIATION.names):
+        return []
+    return [
+        SpecificationWarning(
+            "NUTS has one random intercept, so its 'association[Intercept]' is an overall "
+            "log odds ratio, and it estimates no other association term. GEE2 does."
+        )
+    ]
+
+
+def _association_names(data: Prepared) -> tuple[str, ...]:
+    return () if data.association is None else data.association.block.names

@@ -1,0 +1,127 @@
+"""The layers of the error-prone covariates, from their parameters."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.data.categorical import Readings
+from bayes_me.data.measurements import Measurements
+from bayes_me.data.prepared import Prepared
+from bayes_me.layers.measurement import ErrorLaw, Records
+from bayes_me.layers.misclassification import HiddenCategories, Misclassification
+from bayes_me.model.names import calibration_block, exposure_block, rate_block, varying
+from bayes_me.model.values import Values
+from bayes_me.types import Array, Tensor
+
+
+def records_of(covariates: Sequence[Measurements], variances: Array | None = None) -> Records:
+    width = max(m.readings.shape[1] for m in covariates)
+    readings = [
+        np.pad(m.readings, [(0, 0), (0, width - m.readings.shape[1])], constant_values=np.nan)
+        for m in covariates
+    ]
+    is_read = np.array([m.assigned is None for m in covariates])
+    scale = np.column_stack([m.scale for m in covariates])
+    return Records(
+        covariates[0].subject,
+        np.stack(readings, axis=1),
+        np.column_stack([m.truth for m in covariates]),
+        correlation=is_read * np.array([m.correlation for m in covariates]),
+        error_scale=np.where(is_read, scale, 1),
+        truth_scale=np.where(is_read, 1, scale),
+        variances=variances,
+    )
+
+
+def error_law(covariates: Sequence[Measurements], values: Values) -> ErrorLaw:
+    error_sds = [values.root(f"error_var[{m.name}]") for m in covariates]
+    roots = {part: [truth_root(covariates, part, values)] for part in ("between", "within")}
+    for place, m, error_sd in zip(np.eye(len(covariates)), covariates, error_sds, strict=True):
+        if m.unseen is not None:  # what is not known of the exposure terms varies between subjects
+            unseen = pt.dot(values.take(exposure_block(m).names), m.unseen)
+            roots["between"].append(place[:, None] * pt.sqrt(pt.sqr(unseen).sum()))
+        # A Berkson error is part of the truth's own variation.
+        persistent = 1 if m.per_subject else m.correlation
+        for part, share in [("between", persistent), ("within", 1 - persistent)]:
+            if m.assigned is not None and share > 0:
+                roots[part].append(np.sqrt(share) * place[:, None] * error_sd)
+    shifts, slopes = zip(*(calibration_line(m, values) for m in covariates), strict=True)
+    return ErrorLaw(
+        mean=pt.stack([truth_mean(m, values) for m in covariates], axis=1),
+        between_root=pt.concatenate(roots["between"], axis=1),
+        within_root=pt.concatenate(roots["within"], axis=1),
+        error_sd=pt.stack(error_sds),
+        slope=pt.stack(slopes),
+        shift=pt.stack(shifts, axis=1),
+    )
+
+
+def truth_mean(given: Measurements, values: Values) -> Tensor:
+    if given.assigned is not None:
+        return pt.as_tensor(given.assigned)
+    return pt.dot(given.exposure.values, values.take(exposure_block(given).names))
+
+
+def calibration_line(given: Measurements, values: Values) -> tuple[Tensor, Tensor]:
+    """The shift of each row's reading, and the slope."""
+    if given.calibration is None:
+        return pt.as_tensor(np.zeros(len(given.subject))), pt.as_tensor(np.float64(1))
+    coefficients = values.take(calibration_block(given).names)
+    return pt.dot(given.calibration.design.values, coefficients[:-1]), coefficients[-1]
+
+
+def truth_root(covariates: Sequence[Measurements], part: str, values: Values) -> Tensor:
+    """(covariates, those that vary in this way) A root of S_a or of S_xi."""
+    members = varying(covariates, part)
+    if not members:
+        return pt.as_tensor(np.zeros((len(covariates), 0)))
+    root = values.form(f"root of exposure_{part}", lambda: _covariance_root(members, part, values))
+    placement = np.array([[m is member for member in members] for m in covariates], dtype=float)
+    return pt.specify_shape(pt.dot(placement, root), placement.shape)
+
+
+def _covariance_root(members: Sequence[Measurements], part: str, values: Values) -> Tensor:
+    root = pt.eye(len(members))
+    if len(members) > 1:
+        for (i, first), (j, second) in combinations(enumerate(members), 2):
+            correlation = values[f"exposure_{part}_corr[{first.name},{second.name}]"]
+            root = root[[i, j], [j, i]].set(correlation)
+        # Unlike Cholesky's, this root exists when a correlation is on its limit.
+        scales, vectors = pt.linalg.eigh(root)
+        root = pt.dot(vectors * pt.sqrt(pt.maximum(scales, 0)), vectors.T)
+    return pt.sqrt(values.take(f"exposure_{part}[{m.name}]" for m in members))[:, None] * root
+
+
+def hidden_categories(data: Prepared, values: Values) -> HiddenCategories:
+    if data.transitions is None:
+        return HiddenCategories()
+    errors = tuple(misclassification(readings, values) for readings in data.categorical)
+    return HiddenCategories(errors, data.transitions, values.take(data.transitions.block.names))
+
+
+def misclassification(readings: Readings, values: Values) -> Misclassification:
+    """An error that has no parameter among the values, and no stated rate, does not occur."""
+    size = readings.n_levels
+    cells = np.eye(size**2, dtype=bool).reshape(-1, size, size)
+    free = np.reshape([rate_block(readings, x).names[0] in values for x in cells], (size, size))
+    if not free.any():
+        known = np.eye(size) if readings.matrix is None else readings.matrix
+        return Misclassification(readings, pt.as_tensor(known))
+    by_cell = values.take(rate_block(readings, free).names).reshape((int(free.sum()), -1))
+    table = in_cells(by_cell.T, free)
+    if readings.rates_vary:
+        return Misclassification(readings, table, free | np.eye(size, dtype=bool))
+
+    def completed() -> Tensor:
+        # Draws of a normal approximation may add to more than one.
+        rates = table[0] + np.eye(size) * pt.maximum(1 - table[0].sum(axis=1), 1e-9)
+        return rates / rates.sum(axis=1, keepdims=True)
+
+    return Misclassification(readings, values.form(f"matrix of {readings.name}", completed))
+
+
+def in_cells(values: Tensor, cells: Array) -> Tensor:
+    """(any, levels, levels) From (any, marked cells), with zeros in the others."""
+    return pt.dot(values, np.eye(cells.size)[cells.ravel()]).reshape((-1, *cells.shape))

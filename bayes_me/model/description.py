@@ -1,0 +1,214 @@
+"""A model's printout: its data, equations, errors and priors."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from bayes_me.data.categorical import Readings
+from bayes_me.data.categories import MISSING
+from bayes_me.data.measurements import Measurements
+from bayes_me.data.panel import Panel
+from bayes_me.data.prepared import Prepared
+from bayes_me.display import Page, Section
+from bayes_me.exceptions import counted
+from bayes_me.model.names import extra_name, response_blocks, threshold_block, varying
+from bayes_me.parameters import COEFFICIENT_SD, names_of
+from bayes_me.specification.errors import ContinuousError, size_prior, stated_sizes
+
+_NORMAL = f"Normal(0, {COEFFICIENT_SD})"
+
+
+def describe(data: Prepared, title: str) -> Page:
+    specification, errors = data.specification, data.specification.errors
+    missing = {data.outcome.name: int((~data.outcome.used).sum())}
+    missing |= {m.name: int(np.isnan(m.naive).sum()) for m in data.continuous}
+    by_visit = (readings for readings in data.categorical if not readings.per_subject)
+    missing |= {c.name: int(np.sum(c.best == MISSING)) for c in by_visit}
+    misread = [readings for readings in data.categorical_columns if readings.name in errors]
+    is_ordinal = bool(data.outcome.levels)
+    return sections(
+        f"{title}: {specification.formula}",
+        {
+            "Data": panel_lines(data.panel, missing),
+            "Equations": _ordinal_equations(data) if is_ordinal else _equations(data),
+            "Measurement error": error_lines(data.continuous, errors),
+            "Misclassification, P[true, observed]": chain(*map(_rates, misread)),
+            "Priors (NUTS)": chain(
+                _stated_priors(specification.priors),
+                _ordinal_priors(data) if is_ordinal else _priors(data),
+                error_prior_lines(data.continuous, errors),
+                _category_priors(data),
+            ),
+            "Fixed": (f"{name} = {value:g}" for name, value in specification.fixed.items()),
+        },
+    )
+
+
+def sections(title: str, parts: Mapping[str, Iterable[str]]) -> Page:
+    """A title, and each heading that has lines."""
+    found = [Section(heading, list(lines)) for heading, lines in parts.items()]
+    return Page(title, [section for section in found if section.lines])
+
+
+def panel_lines(panel: Panel, missing: Mapping[str, int]) -> Iterator[str]:
+    """Counts of subjects and rows, of the gaps in rows that are kept, and of rows that are not."""
+    visits = np.bincount(panel.subject)
+    each = f"{visits.min()} to {visits.max()}" if np.ptp(visits) else visits[0]
+    yield f"{counted(panel.n_subjects, 'subject')}, {counted(panel.n_rows, 'row')} ({each} each)"
+    yield from (f"{name} is missing in {counted(n, 'row')}" for name, n in missing.items() if n)
+    yield from map(str, panel.dropped)
+
+
+def _stated_priors(priors: Mapping[str, Any]) -> Iterator[str]:
+    for name, prior in priors.items():
+        from bayes_me.specification.priors import describe_prior
+
+        yield f"{name} ~ {describe_prior(prior)}"
+
+
+def _unstated(data: Prepared, names: Iterable[str]) -> set[str]:
+    return set(names) - {*data.specification.priors, *data.specification.fixed}
+
+
+def _equations(data: Prepared) -> Iterator[str]:
+    name, family, offset = data.outcome.name, data.family, data.specification.offset
+    left = family.equation.format(
+        y=name, event=data.outcome.event, trials=data.specification.trials
+    )
+    terms = [*([offset] if offset else []), *(f"b[{term}]" for term in data.terms)]
+    yield f"{left} = {' + '.join(terms)}{' + u' * data.has_normal_effects}"
+    if data.serial is not None:
+        garp, innovation = data.serial.blocks
+        yield "u = sum of phi x the subject's earlier u + innovation"
+        yield f"phi = {' + '.join(garp.names) or 0}"
+        yield f"log var(innovation) = {' + '.join(innovation.names)}"
+    elif data.has_normal_effects:
+        yield "u ~ Normal(0, var_subject), one for each subject"
+    if extra_name(data):
+        yield family.extra_equation.format(y=name)
+    elif family.kind == "thinned":
+        yield f"{name} ~ Poisson(mean)"
+
+
+def _priors(data: Prepared) -> Iterator[str]:
+    family, is_normal = data.family, data.family.is_normal
+    scaled = " / SD of the response" * is_normal
+    if family.link.attenuation and data.has_normal_effects:
+        scaled = f" / sqrt(1 + {family.link.attenuation:.3g} var(u))"
+    if _unstated(data, data.terms):
+        yield f"orthonormal b{scaled} ~ {_NORMAL}, around the overall mean"
+    if data.serial is not None:
+        garp, innovation = data.serial.blocks
+        if _unstated(data, garp.names):
+            yield f"orthonormal garp coefficients ~ Normal(0, {family.garp_prior:g})"
+        if _unstated(data, innovation.names):
+            centre, sd = family.innovation_prior
+            around = f"{centre:g}{' + log residual variance' * is_normal}"
+            yield f"orthonormal innovation coefficients ~ Normal(0, {sd:g}), around {around}"
+    for name in names_of(response_blocks(data), "variance"):
+        if _unstated(data, [name]):
+            yield f"sqrt({name}){' / residual SD' * is_normal} ~ HalfNormal({COEFFICIENT_SD})"
+    if extra_name(data) == "rho" and _unstated(data, ["rho"]):
+        yield f"rho{'' if data.time_unit == 1 else f'^{data.time_unit:g}'} ~ Uniform(0, 1)"
+
+
+def _ordinal_equations(data: Prepared) -> Iterator[str]:
+    name, levels = data.outcome.name, data.outcome.levels
+    true = "true " if name in data.specification.errors else ""
+    effects = "".join(f" + b[{term}]" for term in data.terms)
+    yield f"logit P({true}{name} >= k) = threshold[k]{effects}"
+    yield f"categories of {name}: {' < '.join(map(str, levels))}"
+    if data.association is not None:
+        terms = data.association.block.names
+        yield f"GEE2: log global odds ratio of two visits = {' + '.join(terms)}"
+        yield "NUTS: given a bridge intercept u, the logit is (that logit) / attenuation + u"
+    else:
+        yield "a subject's responses are treated as independent"
+    for covariate in data.categorical:
+        exposure = data.error_columns.exposure[covariate.name]
+        over_time = "constant within a subject" if covariate.per_subject else "Markov over visits"
+        yield f"NUTS: true {covariate.name} ~ multinomial logit({exposure.text}), {over_time}"
+
+
+def _ordinal_priors(data: Prepared) -> Iterator[str]:
+    thresholds = threshold_block(data).names
+    if _unstated(data, thresholds) == set(thresholds):
+        yield "category probabilities at the mean covariates ~ Dirichlet(1)"
+    elif _unstated(data, thresholds):
+        yield f"other thresholds, at the mean covariates ~ {_NORMAL}"
+    if _unstated(data, data.terms):
+        yield f"b x SD of its column ~ {_NORMAL}"
+    if data.association is not None and _unstated(data, ["attenuation"]):
+        yield "attenuation ~ Beta(2, 1)"
+
+
+def _category_priors(data: Prepared) -> Iterator[str]:
+    if data.categorical:
+        yield f"standardised coefficients of the true covariates' model ~ {_NORMAL}"
+    for readings in data.categorical_columns:
+        if readings.concentration is not None:
+            weights = ", ".join(f"{c:g}" for c in dict.fromkeys(readings.concentration))
+            yield f"rows of the matrix of {readings.name} ~ Dirichlet({weights} x prior mean)"
+        elif readings.rates_vary:
+            yield f"standardised coefficients of the rates of {readings.name} ~ {_NORMAL}"
+        elif readings.matrix is None:
+            yield f"rows of the matrix of {readings.name} ~ Dirichlet(1)"
+
+
+def _rates(readings: Readings) -> Iterator[str]:
+    validated = counted(int(readings.validated.sum()), "validated row")
+    if readings.matrix is None:
+        how = f"estimated from {validated}"
+        if readings.rates_vary:
+            how += f", multinomial logit({' + '.join(readings.rate_design.names)})"
+    else:
+        how = "known" if readings.concentration is None else "prior mean"
+        how += f", with {validated}" if readings.validated.any() else ""
+    if readings.per_subject:
+        how += f"; {counted(int(np.sum(readings.reading != MISSING)), 'distinct reading')}"
+    yield f"{readings.name}: {how}"
+    if readings.matrix is not None:
+        width = max(len(str(level)) for level in readings.levels)
+        for level, row in zip(readings.levels, readings.matrix, strict=True):
+            yield f"  {level!s:>{width}}  " + "  ".join(f"{rate:.3f}" for rate in row)
+
+
+def error_lines(
+    covariates: Sequence[Measurements], errors: Mapping[str, ContinuousError]
+) -> Iterator[str]:
+    for m in covariates:
+        counts = [counted(int(np.sum(~np.isnan(m.readings))), "reading")] * (m.assigned is None)
+        if validated := int(np.sum(~np.isnan(m.truth))):
+            counts.append(counted(validated, "exact value"))
+        yield f"{m.name}: {errors[m.name]!r}" + "".join(f", {count}" for count in counts)
+        if m.assigned is not None:
+            yield f"  true {m.name} = assigned {m.name} + error"
+            continue
+        parts = "subject effect" + " + visit effect" * (not m.per_subject)
+        yield f"  true {m.name} = exposure({' + '.join(m.exposure.names)}) + {parts}"
+        if m.calibration is None:
+            yield f"  reading = true {m.name} + error"
+        else:
+            terms = " + ".join(m.calibration.design.names)
+            yield f"  reading = calibration({terms} + true {m.name}) + error"
+
+
+def error_prior_lines(
+    covariates: Sequence[Measurements], errors: Mapping[str, ContinuousError]
+) -> Iterator[str]:
+    if modelled := varying(covariates, "between"):
+        yield f"orthonormal exposure coefficients / reading SD ~ Normal(0, {COEFFICIENT_SD})"
+        yield f"SDs of a true covariate / SD of its readings ~ HalfNormal({COEFFICIENT_SD})"
+    if len(modelled) > 1:
+        yield "correlations of the true covariates ~ LKJ(2)"
+    for m in covariates:
+        if m.calibration is not None and not m.calibration.known.all():
+            yield f"calibration of {m.name}: as the exposure coefficients"
+        if not stated_sizes(errors[m.name]):
+            yield f"error SD of {m.name} / SD of its readings ~ HalfNormal({COEFFICIENT_SD})"
+        elif prior := size_prior(errors[m.name]):
+            from bayes_me.specification.priors import describe_prior
+
+            yield f"{prior[0]} of {m.name} ~ {describe_prior(prior[1])}"

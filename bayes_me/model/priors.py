@@ -1,0 +1,127 @@
+"""Declare a model's parameters in the current ``pm.Model``, under their default priors."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+
+from bayes_me.backend.evaluate import plain_function
+from bayes_me.data.dependence import SerialDesign
+from bayes_me.data.design import least_squares
+from bayes_me.data.error_checks import require_admissible
+from bayes_me.data.prepared import Prepared
+from bayes_me.exceptions import SpecificationError
+from bayes_me.model.build import SURVIVAL_MARGIN, inflation
+from bayes_me.model.checks import check_bridge
+from bayes_me.model.declarations import Declarations
+from bayes_me.model.error_priors import declare_error_law
+from bayes_me.model.names import coefficient_block, extra_name, response_blocks
+from bayes_me.model.ordinal_priors import declare_categories, declare_ordinal
+from bayes_me.model.starts import first_guess, overall_level
+from bayes_me.parameters import Block
+from bayes_me.specification.covariances import RandomIntercept
+from bayes_me.types import Array, Tensor
+
+_TRADES_OFF = "as when an effect on each row trades off against the noise of a binary response"
+
+
+def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarations:
+    """See `Declarations` for ``for_maximum``."""
+    specification = data.specification
+    require_admissible(data.with_stated_sizes)
+    priors = {} if for_maximum else specification.priors
+    declare = Declarations(priors, specification.fixed, for_maximum)
+    if data.outcome.levels:
+        declare.report(declare_ordinal(data, declare))
+    else:
+        _declare_regression(data, declare)
+        declare.report(response_blocks(data))
+    declare_error_law(data.continuous, specification.errors, declare)
+    declare_categories(data, declare)
+    return declare
+
+
+def _declare_regression(data: Prepared, declare: Declarations) -> None:
+    columns, level, start = data.design.values, overall_level(data), first_guess(data)
+    # A link makes the predictor free of units. Without one, it has those of the response.
+    unit, of_response = 1.0, 1.0
+    if data.family.is_normal:
+        unit = _size(start - columns @ least_squares(columns, start), start)
+        of_response = _size(start - columns @ least_squares(columns, level + 0 * start), start)
+    if isinstance(data.covariance, RandomIntercept):
+        declare.deviation("var_subject", unit=unit, start=0.7)
+    if data.serial is not None:
+        _declare_serial(data, data.serial, unit, declare)
+    # The data determine population-averaged effects however weakly they determine the variance.
+    # Stating the prior for those keeps it off the variance, and straightens the sampler's ridge.
+    block, factor = coefficient_block(data), inflation(data, declare.values)
+    declare.regression(block, columns, level=level, unit=of_response, start=start, factor=factor)
+    if (extra := extra_name(data)) == "rho":
+        declare.values.forms["survival"] = _survival(data.time_unit, declare)
+    elif extra is not None:
+        declare.deviation(extra, unit=unit, start=0.7)
+
+
+def _size(residuals: Array, values: Any) -> float:
+    return float(max(np.sqrt(np.mean(residuals**2)), 1e-9 * np.abs(values).max()))
+
+
+def _declare_serial(
+    data: Prepared, design: SerialDesign, unit: float, declare: Declarations
+) -> None:
+    garp_block, innovation_block = design.blocks
+    subject = data.panel.subject
+    if design.garp is not None:
+        values = design.garp.values[design.garp.values.any(axis=1)]
+        # One unit gives a row's GARPs a sum of squares of one, however many visits precede it.
+        per_pair = np.sqrt((len(subject) - subject[-1] - 1) / len(values))
+        sd = data.family.garp_prior
+        doubt = 0.3 / sd, "as when the effects are small or few subjects have such pairs of visits"
+        declare.regression(garp_block, values, unit=per_pair, sd=sd, doubt=doubt)
+    centre, sd = data.family.innovation_prior
+    declare.regression(
+        innovation_block,
+        design.innovation.values,
+        level=centre + 2 * np.log(unit),
+        sd=sd,
+        doubt=(
+            0.5 / sd,
+            _TRADES_OFF if data.family.is_proportion else "as when a variance is near 0",
+        ),
+    )
+
+
+def _survival(unit: float, declare: Declarations) -> Tensor:
+    """rho ** unit. Its default prior is uniform, so it does not depend on the unit of time."""
+    if declare.is_stated("rho"):
+        declare.values["rho"] = declare.stated("rho", [0.2 ** (1 / unit)])
+        return declare.values["rho"] ** unit
+    if declare.for_maximum:
+        declare.start["survival_angle"] = np.array(0.4)
+        share = pt.sqr(pt.sin(pm.Flat("survival_angle")))
+    else:
+        declare.start["survival"] = np.array(0.15)
+        share = pm.Beta("survival", 1, 1)
+    declare.check(["rho"], share[None] / 0.2, "as when few subjects have two counts", np.inf)
+    # A root would blow what is left of a zero up to a visible value.
+    declare.values["rho"] = pt.switch(share > 1e-6, share ** (1 / unit), 0)
+    return SURVIVAL_MARGIN + (1 - 2 * SURVIVAL_MARGIN) * share
+
+
+def draw_prior(data: Prepared, count: int, seed: int) -> tuple[list[Block], Array]:
+    """Every parameter of the likelihood, and (count, parameters) draws."""
+    check_bridge(data)
+    with pm.Model() as model:
+        declared = declare_parameters(data)
+    blocks = [*declared.blocks, *declared.nuisance]
+    reported = pt.concatenate([model[block.variable].ravel() for block in blocks])
+    function = plain_function(model.free_RVs, [reported])
+    try:
+        draws = pm.draw(model.free_RVs, count, seed, mode=Mode("py", None))
+    except NotImplementedError:
+        raise SpecificationError(
+            "A flat prior has no draws. Give that parameter a proper one."
+        ) from None
+    return blocks, np.array([function(*values)[0] for values in zip(*draws, strict=True)])

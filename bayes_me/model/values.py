@@ -1,0 +1,72 @@
+"""A model's parameters as graphs, by name and in the user's units."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.backend.evaluate import NumpyFunction, plain_function
+from bayes_me.types import Tensor
+
+
+class Values:
+    """What `build` takes. The graphs are random variables under a prior, or a fit's numbers.
+
+    A prior is often stated for some other *form* than the reported parameter, such as the root of
+    a variance. It keeps that form here, since working it out again could lose its sign or digits.
+    """
+
+    def __init__(self) -> None:
+        self._named: dict[str, Tensor] = {}
+        self.forms: dict[Hashable, Tensor] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._named
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._named[name]
+
+    def __setitem__(self, name: str, value: Tensor) -> None:
+        self._named[name] = pt.as_tensor(value).astype("float64")
+
+    def put(self, names: Sequence[str], vector: Tensor) -> None:
+        self.forms[tuple(names)] = vector
+        self._named.update((name, vector[place]) for place, name in enumerate(names))
+
+    def take(self, names: Iterable[str]) -> Tensor:
+        wanted = tuple(names)
+        if not wanted:
+            return pt.zeros(0)
+        return self.form(wanted, lambda: pt.stack([self[name] for name in wanted]))
+
+    def root(self, name: str) -> Tensor:
+        """Of a variance."""
+        return self.form(f"root of {name}", lambda: pt.sqrt(self[name]))
+
+    def form(self, key: Hashable, from_reported: Callable[[], Tensor]) -> Tensor:
+        if key not in self.forms:
+            self.forms[key] = from_reported()
+        return self.forms[key]
+
+
+class FittedValues(Values):
+    """The values come in as one ``vector``, an input of graphs."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__()
+        self.vector = pt.tensor(dtype="float64", shape=(len(names),))
+        self._places = {name: place for place, name in enumerate(names)}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._places
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.vector[self._places[name]]
+
+    def take(self, names: Iterable[str]) -> Tensor:
+        places = np.array([self._places[name] for name in names], dtype=int)
+        return pt.specify_shape(self.vector[places], len(places))
+
+    def function(self, outputs: Sequence[Tensor], *inputs: Tensor) -> NumpyFunction:
+        """From the vector, and then any other inputs."""
+        return plain_function([self.vector, *inputs], [pt.as_tensor(x) for x in outputs])

@@ -1,1 +1,0 @@
-"""The models: each is a checked specification and the layers that it stacks."""

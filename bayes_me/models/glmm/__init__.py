@@ -1,1 +1,0 @@
-"""The generalised linear mixed model, with a modified-Cholesky covariance."""

@@ -1,1 +1,0 @@
-"""What `GLMM` and `PoissonAR` share: a linear predictor with normal latent values."""

@@ -1,1 +1,0 @@
-"""The ordinal model with misclassification."""

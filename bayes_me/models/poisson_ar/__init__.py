@@ -1,1 +1,0 @@
-"""The Poisson autoregression by binomial thinning."""

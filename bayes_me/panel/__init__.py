@@ -1,1 +1,0 @@
-"""From a data frame and formulas to checked, sorted, labelled arrays. Internal."""

@@ -1,0 +1,138 @@
+"""The mean response of any rows, under any model and method."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayes_me.data.categories import MISSING
+from bayes_me.data.new_rows import NEW, NewRows
+from bayes_me.data.prepared import Prepared
+from bayes_me.data.timeline import timelines, warn_if_unplaced
+from bayes_me.data.to_predict import Targets, ToPredict
+from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit, listing
+from bayes_me.integration.averaging import GivenReadings, average_mean, unconditional
+from bayes_me.integration.conditional import KEPT
+from bayes_me.integration.draws import common_normals
+from bayes_me.integration.integrators import means_at
+from bayes_me.model.build import Graph, build
+from bayes_me.model.names import extra_name
+from bayes_me.model.values import FittedValues
+from bayes_me.results.parameters import CORE_COLUMNS, Derived, Parameters, Request
+from bayes_me.results.post_fit import PostFit
+from bayes_me.specification.families import IDENTITY
+from bayes_me.types import Array
+
+
+def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
+    data, of_response = fit.data, request.interval == "response"
+    if of_response and data.outcome.levels:
+        raise SpecificationError(
+            "The probabilities of the categories are already the law of a new response. Leave "
+            "interval= out."
+        )
+    asked = ToPredict(
+        data,
+        data.source if table is None else table,
+        are_true=request.covariates == "true",
+        known=request.subjects == "known",
+        with_trials=of_response,
+    )
+    # Under an identity link, a row's place moves the spread of its response but not the mean.
+    if asked.is_sequential and (of_response or data.family.link is not IDENTITY):
+        warn_if_unplaced(data.panel, asked.rows, data.specification.time is not None)
+    _warn_of_own_responses(data, asked.rows, request)
+
+    found = np.full((len(asked.index), len(CORE_COLUMNS), data.outcome.n_means), np.nan)
+    for timeline in timelines(data.panel, asked.rows, stand_ins=asked.is_sequential):
+        is_new = asked.rows.subject[timeline.chosen[0]] == NEW
+        for_subjects = _for_new_subjects if is_new else _for_known_subjects
+        values = for_subjects(fit, asked.laid_out(timeline), asked.targets(timeline), request)
+        by_row = values.reshape(len(timeline.chosen), -1, len(CORE_COLUMNS))
+        found[asked.rows.positions[timeline.chosen]] = by_row.swapaxes(1, 2)
+    columns = pd.Index(CORE_COLUMNS)
+    if data.outcome.levels:
+        columns = pd.MultiIndex.from_product([CORE_COLUMNS, data.outcome.levels])
+    return pd.DataFrame(found.reshape(len(found), -1), asked.index, columns)
+
+
+def _for_known_subjects(fit: PostFit, data: Prepared, targets: Targets, request: Request) -> Array:
+    """(rows x categories, 4) Given all of each subject's data."""
+    fit.warn_if_undetermined("predictions for known subjects have no interval")
+    graph, size = build(data, fit.integrator.values), len(targets.rows) * data.outcome.n_means
+    found = fit.sample(fit.integrator.means(graph, targets), request)
+    draws = found.draws[:, :size]
+    if request.interval == "response":
+        draws = _new_responses(graph, targets, found.draws, fit.complete, request)
+    return fit.table(found.mean[:size], draws, request.level)
+
+
+def _for_new_subjects(fit: PostFit, data: Prepared, targets: Targets, request: Request) -> Array:
+    """The same, given any readings alone. True covariates need none of the errors' parameters."""
+    are_read = targets.truth is None
+    parameters = fit.complete if are_read else fit.parameters
+    values = FittedValues(parameters.names)
+    graph = build(data, values, with_covariates=are_read)
+    law = GivenReadings.of(graph, targets.rows, targets.truth)
+    function = values.function([average_mean(graph, targets.regression, law).ravel()])
+    kinds = [data.family.link.mean_kind] * len(targets.rows) * data.outcome.n_means
+    derived = Derived(pd.RangeIndex(len(kinds)), lambda x: function(x)[0], kinds, request.draws)
+    table = parameters.derive(derived, request.level).to_numpy()
+    if request.interval == "mean":
+        return table
+
+    fit.warn_if_undetermined("responses have no interval")
+    owner, latent = unconditional(graph, noise := pt.dmatrix())
+    function = values.function([pt.concatenate(means_at(graph, targets, latent))], noise)
+    points = parameters.sample(request.draws, request.seed)
+    sets = common_normals(owner, len(points), KEPT, request.seed)
+    means = np.hstack([function(x, normal)[0] for x, normal in zip(points, sets, strict=True)])
+    draws = _new_responses(graph, targets, means.T, parameters, request)
+    return fit.table(table[:, 0], draws, request.level)
+
+
+def _new_responses(
+    graph: Graph, targets: Targets, means: Array, parameters: Parameters, request: Request
+) -> Array:
+    """(draws, rows) Per trial, from draws of `means_at`. No row's draws depend on another's."""
+    family, last = graph.data.family, graph.response.last_counts(targets.rows)
+    mean, *kept = np.hsplit(means, means.shape[1] // len(targets.rows))
+    points = parameters.sample(request.draws, request.seed)
+    extra = points[:, np.array(parameters.names) == family.extra].sum(axis=1).repeat(KEPT)
+    columns = []
+    for row, trials in enumerate(targets.trials):
+        rng = np.random.default_rng([request.seed, 2])
+        chance = kept[0][:, row] if kept else np.zeros(len(mean))
+        new = family.draw(rng, mean[:, row] - chance * last[row], extra, trials)
+        columns.append(new / max(trials, 1) + rng.binomial(last[row], chance))
+    return np.transpose(columns)
+
+
+def _warn_of_own_responses(data: Prepared, rows: NewRows, request: Request) -> None:
+    """The latent values of a fitted row have been informed by the response to be predicted."""
+    seen, are_read = rows.visit[rows.visit != NEW], request.covariates == "readings"
+    if not len(seen := seen[data.outcome.used[seen]]):
+        return
+    if data.family.is_normal and extra_name(data) is None and are_read:
+        emit(
+            SpecificationWarning(
+                "This model's effect on each row is its whole residual, so the prediction for "
+                "a fitted row is its own response. For fitted means, pass subjects='new'."
+            )
+        )
+        return
+    noisy = (m for m in data.continuous if m.variance != 0)
+    uncertain = [m.name for m in noisy if np.isnan(m.known_truth[seen]).any()]
+    uncertain += [c.name for c in data.categorical if (c.truth[seen] == MISSING).any()]
+    latent = [f"the true value of {listing(uncertain)}"] if uncertain and are_read else []
+    if data.serial is not None or (data.has_normal_effects and not data.has_repeats):
+        latent.append("the row's random effect")
+    if latent:
+        emit(
+            SpecificationWarning(
+                f"The prediction for a fitted row uses its own response, to infer "
+                f"{' and '.join(latent)}. So it is closer to that response than a forecast would "
+                "be. To judge accuracy, predict held-out rows, or pass subjects='new'."
+            )
+        )

@@ -1,0 +1,84 @@
+"""What a fit says of the truth behind the error-prone columns, and of their rates of error."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayes_me.data.categorical import state_table
+from bayes_me.data.design import find_patterns
+from bayes_me.data.new_readings import unread
+from bayes_me.data.prepared import Prepared
+from bayes_me.data.timeline import timelines
+from bayes_me.data.to_predict import on_timeline
+from bayes_me.exceptions import SpecificationError
+from bayes_me.integration.integrators import BySampling, BySummation
+from bayes_me.integration.summation import Summation
+from bayes_me.model.build import build
+from bayes_me.model.covariates import misclassification
+from bayes_me.model.values import FittedValues
+from bayes_me.results.parameters import CORE_COLUMNS, Parameters, Request
+from bayes_me.results.post_fit import PostFit
+
+
+def true_values(fit: PostFit, request: Request) -> pd.DataFrame:
+    data, integrator = fit.data, fit.integrator
+    if not data.specification.errors:
+        kind = "misclassified" if data.outcome.levels else "error-prone"
+        raise SpecificationError(f"This model has no {kind} column. Give it errors=.")
+    if isinstance(integrator, BySampling):
+        table = _continuous(fit, integrator, request)
+    else:
+        assert isinstance(integrator, BySummation)
+        table = _categorical(fit, integrator, request)
+    in_order = np.argsort(data.panel.positions)
+    return table.iloc[in_order[~data.panel.is_placeholder[in_order]]]
+
+
+def _continuous(fit: PostFit, integrator: BySampling, request: Request) -> pd.DataFrame:
+    data, rows, names = fit.data, fit.data.fitted.rows(), [m.name for m in fit.data.continuous]
+    fit.warn_if_undetermined("the true values have no interval")
+    found = np.empty((len(rows), len(names), len(CORE_COLUMNS)))
+    added = [unread(m, rows) for m in data.continuous]
+    for timeline in timelines(data.panel, rows, stand_ins=False):
+        graph = build(on_timeline(data, timeline, rows, added), integrator.values)
+        conditional = integrator.conditional(graph, with_latent=True)
+        subject = timeline.sequence[timeline.target].repeat(len(names))
+        truth = conditional.latent["true_value"][timeline.target].reshape((len(subject), -1))
+        sampled = fit.sample(partial(conditional.sample, truth, subject), request)
+        table = fit.table(sampled.mean, sampled.draws, request.level)
+        found[timeline.chosen] = table.reshape(-1, *found.shape[1:])
+    for position, given in enumerate(data.continuous):  # exactly, without the layer's floor
+        exact = ~np.isnan(truth := given.known_truth)
+        found[exact, position] = truth[exact, None] * [1, 0, 1, 1]
+    columns = pd.MultiIndex.from_product([names, CORE_COLUMNS])
+    return pd.DataFrame(found.reshape(len(rows), -1), data.panel.frame.index, columns)
+
+
+def _categorical(fit: PostFit, integrator: BySummation, request: Request) -> pd.DataFrame:
+    data, summation = fit.data, Summation(integrator.graph, integrator.n_nodes)
+    states, table = summation.states_and_nodes().sum(axis=2), state_table(data.categorical)
+    of_covariates = (np.eye(c.n_levels)[table[:, i]] for i, c in enumerate(data.categorical))
+    graphs = [summation.responses(), *(pt.dot(states, is_it) for is_it in of_covariates)]
+    function = integrator.values.function([pt.concatenate(graphs, axis=1)])
+    mean = fit.complete.estimate_of(function, request.draws)
+    # A row without a response has no design, and so says nothing of the response.
+    mean[~data.outcome.used, : len(data.outcome.levels)] = np.nan
+    columns = [(c.name, level) for c in data.categorical_columns for level in c.levels]
+    found = pd.DataFrame(mean, data.panel.frame.index, pd.MultiIndex.from_tuples(columns))
+    return found[[c.name for c in data.categorical_columns if c.name in data.specification.errors]]
+
+
+def misclassification_matrices(data: Prepared, parameters: Parameters) -> dict[str, pd.DataFrame]:
+    values, tables = FittedValues(parameters.names), {}
+    for readings in (c for c in data.categorical_columns if c.name in data.specification.errors):
+        example, pattern = find_patterns(readings.rate_design.values)
+        shares = np.bincount(pattern)[:, None, None] / len(pattern)
+        average = pt.sum(shares * misclassification(readings, values).matrix(example), axis=0)
+        labels = [pd.Index(readings.levels, name=name) for name in ("true", "observed")]
+        mean = parameters.estimate_of(values.function([average]), Request.draws)
+        tables[readings.name] = pd.DataFrame(mean, *labels)
+    if not tables:
+        raise SpecificationError("This fit has no misclassified column.")
+    return tables

@@ -1,0 +1,83 @@
+"""How a subject's responses depend on each other."""
+
+from dataclasses import dataclass
+
+from bayes_me.exceptions import SpecificationError, require_choice
+from bayes_me.specification.formula import Terms, parse_terms
+
+
+@dataclass(frozen=True)
+class RandomIntercept:
+    """One normal effect for each subject, with the variance ``var_subject``."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cholesky:
+    """A normal effect for each row, regressed on the subject's earlier ones.
+
+    ::
+
+        u_j = sum over t < j of phi_jt u_t + e_j
+        phi_jt = garp terms,    log var(e_j) = innovation terms
+
+    A row keeps its place in the sequence even if its response or its covariates are missing. A
+    visit that has no row does not, so add such rows, or use ``lag`` where time should count.
+
+    Parameters
+    ----------
+    garp
+        Terms of the generalised autoregressive parameters. They see the later row's columns,
+        ``step`` (how many rows apart the two are) and ``lag`` (how much time). The default is a
+        first-order autoregression, and ``"0"`` gives independent effects.
+    innovation
+        Terms of the log innovation variance.
+    residual
+        Give a Gaussian response an independent residual as well, with the variance
+        ``var_residual``. Without one it is Pourahmadi's model.
+
+    Examples
+    --------
+    >>> by_group = Cholesky(garp="0 + I(step == 1) + I(step == 1):group", innovation="1 + group")
+    >>> smooth = Cholesky(garp="1 + lag + I(lag**2)", innovation="1 + time")
+    """
+
+    garp: str = "0 + I(step == 1)"
+    innovation: str = "1"
+    residual: bool = False
+
+    def __post_init__(self) -> None:
+        if not len(formulas_of(self)[1].parsed):
+            raise SpecificationError("innovation= needs at least one term, such as '1'.")
+
+
+def formulas_of(covariance: Cholesky) -> tuple[Terms, Terms]:
+    return parse_terms(covariance.garp, "garp="), parse_terms(covariance.innovation, "innovation=")
+
+
+@dataclass(frozen=True)
+class Association:
+    """That of `Ordinal`: a global odds ratio under GEE2, and a bridge intercept under NUTS."""
+
+    structure: str
+    formula: str | None
+
+    def __post_init__(self) -> None:
+        require_choice(
+            "association", self.structure, ["exchangeable", "log-linear", "independence"]
+        )
+        if self.structure == "independence" and self.formula is not None:
+            raise SpecificationError(
+                "association='independence' has no terms. Remove association_formula=, or choose "
+                "another association."
+            )
+        if not self.terms.parsed:
+            raise SpecificationError(
+                "association_formula= has no term. Use association='independence'."
+            )
+
+    @property
+    def terms(self) -> Terms:
+        return parse_terms(self.formula or "1", "association_formula=")
+
+
+Covariance = Cholesky | RandomIntercept | Association | None

@@ -1,0 +1,203 @@
+"""What the user knows about the error of one continuous column."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from math import inf
+from typing import Any, Literal
+
+from bayes_me.exceptions import SpecificationError, is_number, listing, require_choice
+from bayes_me.specification.formula import require_intercept
+
+#: The ways to state the size of an error.
+SIZES = ("sd", "variance", "reliability")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ContinuousError:
+    """The arguments that all three kinds share."""
+
+    sd: Any = None
+    variance: Any = None
+    correlation: float = 0.0
+    level: Literal["visit", "subject"] = "visit"
+    truth: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("level", self.level, ["visit", "subject"])
+        if not (is_number(self.correlation) and 0 <= self.correlation <= 1):
+            raise SpecificationError(
+                "correlation= is the share of the error variance that persists within a subject, "
+                f"so it must be between 0 and 1, not {self.correlation!r}."
+            )
+        if not (self.truth is None or isinstance(self.truth, str)):
+            raise SpecificationError("truth= takes the name of a column.")
+        if len(sizes := stated_sizes(self)) > 1:
+            raise SpecificationError(f"Give the error's size once, not as {listing(sizes)}.")
+        for argument, value in sizes.items():
+            _check_size(argument, value)
+
+    def __repr__(self) -> str:
+        given = [f for f in fields(self) if not _is_default(getattr(self, f.name), f.default)]
+        shown = (f"{f.name}={_shown(getattr(self, f.name))}" for f in given)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ReadingError(ContinuousError):
+    """The kinds in which a reading scatters around a function of the truth."""
+
+    reliability: Any = None
+    replicates: Sequence[str] | None = None
+    exposure: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.replicates is not None:
+            names = tuple(self.replicates) if hasattr(self.replicates, "__iter__") else ()
+            valid = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+            if isinstance(self.replicates, str) or not (names and valid):
+                raise SpecificationError(
+                    "replicates= takes a list of different column names, such as ['w1', 'w2']."
+                )
+            object.__setattr__(self, "replicates", names)
+        require_intercept(self.exposure, "exposure=")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Classical(ReadingError):
+    """reading = truth + error, with a normal error that is independent of all else.
+
+    State the error's size, or give data that determine it: ``replicates``, ``truth``, or
+    ``level="subject"`` with several readings a subject. All arguments are keywords.
+
+    Parameters
+    ----------
+    sd, variance
+        A number; the name of a column with each row's value, where zero means exact; or, for NUTS,
+        a prior such as ``pm.LogNormal.dist(0, 0.2)``.
+    reliability
+        var(truth) / var(reading), as a number or a prior.
+    correlation
+        The known share of the error variance that persists within a subject.
+    level
+        ``"subject"`` if the truth is constant, so that the visits are replicates. If no subject's
+        reading ever changes, it counts as one reading.
+    replicates
+        Columns with several readings of the same truth, in which gaps are allowed. The key in
+        ``errors`` then names the true covariate, and need not be a column.
+    truth
+        A column with the true value on validated rows and NaN elsewhere.
+    exposure
+        The terms that the mean of the truth depends on. By default they are the error-free terms of
+        the response formula. ``"1"`` leaves them out, which biases their coefficients if they
+        correlate with the truth.
+
+    Examples
+    --------
+    >>> known = Classical(sd=0.8)
+    >>> repeated = Classical(level="subject")
+    >>> validated = Classical(truth="biomarker")
+    """
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Calibrated(ReadingError):
+    """reading = intercept + slope truth + coefficients . terms + error: a biased instrument.
+
+    With ``truth``, whichever of these is not given is estimated. Without it, they default to 0, 1
+    and none. The other arguments are those of `Classical`, and the size is in the reading's units.
+
+    Parameters
+    ----------
+    intercept, slope
+        Known values.
+    coefficients
+        Known values by term, such as ``{"age": 0.02}``.
+    formula
+        Error-free terms that the bias depends on. By default, the columns in ``coefficients``.
+        They join the default ``exposure``.
+
+    Examples
+    --------
+    >>> known = Calibrated(intercept=2.0, slope=0.8, sd=0.5)
+    >>> estimated = Calibrated(truth="measured_weight", formula="1 + sex")
+    """
+
+    intercept: float | None = None
+    slope: float | None = None
+    coefficients: Mapping[str, float] | None = None
+    formula: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.coefficients, Mapping | None):
+            raise SpecificationError("coefficients= takes a dict by term, such as {'age': 0.02}.")
+        object.__setattr__(self, "coefficients", dict(self.coefficients or {}) or None)
+        given = {"intercept": self.intercept, "slope": self.slope, **(self.coefficients or {})}
+        for name, value in given.items():
+            if not (value is None or is_number(value)):
+                raise SpecificationError(f"The calibration's {name} must be a number: {value!r}.")
+        if self.slope == 0:
+            raise SpecificationError("With slope=0 the reading says nothing about the truth.")
+        if self.truth is None and all(value is None for value in given.values()):
+            raise SpecificationError(
+                "The readings alone cannot tell how they are biased. Give intercept= and slope=, "
+                "or truth= (a validation column)."
+            )
+        require_intercept(self.formula, "formula=")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Berkson(ContinuousError):
+    """truth = assigned value + error, as when everyone in an area is given its mean exposure.
+
+    Parameters
+    ----------
+    sd, variance, correlation, truth
+        As in `Classical`. With ``truth`` alone, the size is estimated.
+    level
+        ``"subject"`` if the assigned value and the truth are constant within a subject.
+
+    Examples
+    --------
+    >>> Berkson(sd=0.5, correlation=0.3)
+    Berkson(sd=0.5, correlation=0.3)
+    """
+
+
+def stated_sizes(error: ContinuousError) -> dict[str, Any]:
+    """``sd``, ``variance`` or ``reliability`` with its value, or nothing."""
+    values = {name: getattr(error, name, None) for name in SIZES}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def size_prior(error: ContinuousError) -> tuple[str, Any] | None:
+    """The argument that was given a prior, and that prior."""
+    return next(((k, v) for k, v in stated_sizes(error).items() if hasattr(v, "owner")), None)
+
+
+def _check_size(argument: str, value: Any) -> None:
+    is_share = argument == "reliability"
+    if hasattr(value, "owner"):
+        from bayes_me.specification.priors import check_prior
+
+        check_prior(argument, value, (0, 1 if is_share else inf))
+    elif is_share and not (is_number(value) and 0 < value <= 1):
+        raise SpecificationError(f"reliability= must be above 0 and at most 1, not {value!r}.")
+    elif not (isinstance(value, str) or (is_number(value) and value >= 0)):
+        raise SpecificationError(
+            f"{argument}= must be a number that is not negative, the name of a column, or a prior, "
+            f"not {value!r}."
+        )
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    return value is None if default is None else value == default
+
+
+def _shown(value: Any) -> str:
+    if not hasattr(value, "owner"):
+        return repr(value)
+    from bayes_me.specification.priors import describe_prior
+
+    return describe_prior(value)

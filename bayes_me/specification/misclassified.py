@@ -1,0 +1,203 @@
+"""What the user knows about the misclassification of one column."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.exceptions import SpecificationError, listing, require_choice
+from bayes_me.specification.formula import require_intercept
+from bayes_me.specification.labels import plain_label
+from bayes_me.types import Array
+
+#: Rates copied from a table with three decimals may miss a sum of one by this much.
+_ROUNDING = 2e-3
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Misclassified:
+    """A categorical column whose reading may differ from the truth.
+
+    Given the truth, readings are independent of each other and of the other columns, except for
+    those in ``formula``.
+
+    Parameters
+    ----------
+    matrix
+        Known rates, P[true, observed], so each row sums to one. A DataFrame is matched to the
+        categories by its labels, anything else by their order. Zeros are allowed.
+    truth
+        A column with the true category on validated rows and NaN elsewhere. Without ``matrix`` the
+        rates are estimated from those rows.
+    formula
+        Terms that the estimated rates depend on, such as ``"1 + age"``. Needs ``truth``.
+    concentration
+        Makes ``matrix`` the mean of a Dirichlet prior, each row of which is worth this many
+        validated readings. One number, or one for each row. GEE2 takes no priors: it estimates the
+        rates if there is a ``truth``, and otherwise treats ``matrix`` as known.
+    level
+        ``"subject"`` for a covariate whose truth is the same at every visit. If no subject's
+        reading ever changes, it counts as one reading. Otherwise each row is a replicate.
+    exposure
+        The terms of NUTS's model for a true covariate. By default they are the error-free terms
+        of the response formula.
+
+    Examples
+    --------
+    >>> known = Misclassified(matrix=[[0.9, 0.1], [0.2, 0.8]])
+    >>> validated = Misclassified(truth="biopsy", formula="1 + age")
+    """
+
+    matrix: Array | None
+    truth: str | None
+    formula: str | None
+    concentration: Array | None
+    level: str
+    exposure: str | None
+    labels: tuple[Any, ...] | None
+
+    def __init__(
+        self,
+        matrix: Any = None,
+        *,
+        truth: str | None = None,
+        formula: str | None = None,
+        concentration: float | Sequence[float] | None = None,
+        level: Literal["visit", "subject"] = "visit",
+        exposure: str | None = None,
+    ) -> None:
+        _check_combination(matrix is not None, truth, formula, concentration is not None)
+        require_choice("level", level, ["visit", "subject"])
+        require_intercept(formula, "formula=")
+        require_intercept(exposure, "exposure=")
+        labels = None
+        if isinstance(matrix, pd.DataFrame):
+            matrix, labels = _aligned(matrix)
+        rates = None if matrix is None else _checked_matrix(matrix)
+        self.__dict__.update(
+            matrix=rates,
+            truth=truth,
+            formula=formula,
+            concentration=_checked_concentration(concentration, rates),
+            level=level,
+            exposure=exposure,
+            labels=labels,
+        )
+
+    def __repr__(self) -> str:
+        given = {
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in vars(self).items()
+            if value is not None and name != "labels" and (name != "level" or value != "visit")
+        }
+        return f"Misclassified({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+
+
+def is_positional(error: Misclassified) -> bool:
+    """Whether the matrix relies on the order of the categories."""
+    return error.matrix is not None and error.labels is None
+
+
+def rates_in_order(
+    error: Misclassified, name: str, levels: Sequence[Any]
+) -> tuple[Array | None, Array | None]:
+    """The matrix and the concentration of each row, in the order of the column's levels."""
+    if error.matrix is None:
+        return None, None
+    size = len(error.matrix)
+    if size != len(levels):
+        raise SpecificationError(
+            f"The matrix for {name!r} has the wrong size: {size} x {size}, but the column has "
+            f"{len(levels)} categories ({listing(levels, 10)}). Give one row and column for each."
+        )
+    order = list(range(size))
+    if error.labels is not None:
+        position = {str(label): index for index, label in enumerate(error.labels)}
+        if set(position) != set(map(str, levels)):
+            raise SpecificationError(
+                f"The matrix for {name!r} is labelled {listing(error.labels, 10)}, but the "
+                f"categories are {listing(levels, 10)}. Give its rows and columns those "
+                "labels, as in matrix.rename(index=names, columns=names) with a dict of names."
+            )
+        order = [position[str(level)] for level in levels]
+    concentration = None if error.concentration is None else error.concentration[order]
+    return error.matrix[np.ix_(order, order)], concentration
+
+
+def _check_combination(matrix: bool, truth: Any, formula: Any, concentration: bool) -> None:
+    if truth is not None and not isinstance(truth, str):
+        raise SpecificationError(f"truth= takes the name of a column, not {type(truth).__name__}.")
+    if not matrix and truth is None:
+        raise SpecificationError(
+            "The readings alone cannot tell how often they are wrong. Give matrix= (known rates), "
+            "matrix= with concentration= (a prior), or truth= (a validation column)."
+        )
+    if formula is not None and matrix:
+        raise SpecificationError(
+            "Rates that depend on covariates are estimated from validated rows. Give formula= with "
+            "truth=, and no matrix=."
+        )
+    if concentration and not matrix:
+        raise SpecificationError("concentration= needs matrix=, the mean of the prior.")
+
+
+def _aligned(table: pd.DataFrame) -> tuple[Array, tuple[Any, ...]]:
+    rows, columns = ([plain_label(label) for label in axis] for axis in table.axes)
+    position = {str(label): index for index, label in enumerate(columns)}
+    if sorted(map(str, rows)) != sorted(position) or len(position) != len(columns):
+        raise SpecificationError(
+            f"A labelled matrix needs the same categories as rows (true) and columns (observed), "
+            f"but it has rows {listing(rows)} and columns {listing(columns)}."
+        )
+    return table.to_numpy()[:, [position[str(label)] for label in rows]], tuple(rows)
+
+
+def _checked_matrix(matrix: Any) -> Array:
+    try:
+        rates = np.array(matrix, dtype=float)
+    except (TypeError, ValueError):
+        raise SpecificationError("matrix= must be a square table of numbers.") from None
+    if rates.ndim != 2 or not rates.shape[0] == rates.shape[1] >= 2:
+        raise SpecificationError(
+            f"matrix= has the wrong size: it must be square, at least 2 x 2, not {rates.shape}."
+        )
+    if not np.all((rates >= 0) & (rates <= 1)):
+        raise SpecificationError(
+            "matrix= must hold probabilities between 0 and 1. If it holds counts or percentages, "
+            "divide each row by its sum."
+        )
+    sums = rates.sum(axis=1)
+    if np.abs(sums - 1).max() > _ROUNDING:
+        if np.abs(rates.sum(axis=0) - 1).max() <= _ROUNDING:
+            raise SpecificationError(
+                "The columns of matrix= sum to one, but its rows must: P[true, observed] has one "
+                "row for each true category. Pass its transpose."
+            )
+        raise SpecificationError(
+            f"Each row of matrix= must sum to one, but they sum to {listing(sums.round(4), 10)}."
+        )
+    rates /= sums[:, None]
+    if np.linalg.svd(rates, compute_uv=False).min() < 1e-8:
+        raise SpecificationError(
+            "matrix= is singular: different mixes of true categories give the same readings, so no "
+            "correction exists. Merge the categories that the reading cannot tell apart."
+        )
+    rates.flags.writeable = False
+    return rates
+
+
+def _checked_concentration(concentration: Any, matrix: Array | None) -> Array | None:
+    if concentration is None or matrix is None:
+        return None
+    try:
+        values = np.broadcast_to(np.array(concentration, dtype=float), len(matrix))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if not np.all(np.isfinite(values) & (values > 0)):
+        raise SpecificationError(
+            "concentration= must be a positive number, or one for each row of the matrix, not "
+            f"{concentration!r}."
+        )
+    return values

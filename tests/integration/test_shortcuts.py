@@ -1,0 +1,106 @@
+"""A part that declares no shortcut gets the general path, and the right likelihood."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
+
+import bayes_me as bme
+from bayes_me.integration.conditional import Conditional
+from bayes_me.integration.summation import Summation
+from bayes_me.layers.effects import SubjectEffects
+from bayes_me.layers.predictor import FixedEffects
+from bayes_me.layers.responses import Response
+from bayes_me.model.build import build
+from bayes_me.model.values import FittedValues, Values
+from tests.helpers import KNOWN, evaluate, glmm, noisy_panel, ordinal
+
+PARAMETERS = {
+    "Intercept": 1.0, "w": 0.8, "var_subject": 0.9, "var_residual": 1.5, "error_var[w]": 0.36,
+    "exposure[w|Intercept]": 1.0, "exposure_between[w]": 1.0, "exposure_within[w]": 0.8,
+}  # fmt: skip
+ROOT = np.array([[1.0, 0.0], [-0.4, 0.7]])
+LAG = np.eye(3, k=-1)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return noisy_panel(8)
+
+
+@pytest.fixture
+def graph(data):
+    values = Values()
+    for name, value in PARAMETERS.items():
+        values[name] = np.float64(value)
+    return build(glmm(data, "y ~ w", errors={"w": bme.Classical(sd=0.6)}).prepared, values)
+
+
+def dense(data, slopes=None, effects=None, residual=1.5):
+    """The joint normal log-density of readings and responses."""
+    slopes, effects = (
+        0.8 * np.eye(3) if slopes is None else slopes,
+        0.9 if effects is None else effects,
+    )
+    loadings, truth = np.vstack([np.eye(3), slopes]), 1.0 + 0.8 * np.eye(3)
+    cov = loadings @ truth @ loadings.T + block_diag(
+        0.36 * np.eye(3), effects + residual * np.eye(3)
+    )
+    mean = loadings.sum(axis=1) + np.repeat([0, 1], 3)
+    values = data[["w", "y"]].to_numpy().reshape(-1, 3, 2).swapaxes(1, 2).reshape(-1, 6)
+    return multivariate_normal(mean, cov).logpdf(values).sum()
+
+
+def loglik(graph):
+    values = FittedValues([])
+    conditional = Conditional(graph, values, np.empty(0), with_latent=False, by_thresholds=False)
+    return conditional.logliks([np.empty(0)], graph.true_values.logp)[0].sum()
+
+
+def test_random_slopes_are_not_folded(data, graph):
+    assert loglik(graph) == pytest.approx(dense(data))
+    design = np.column_stack([np.ones(len(data)), data["t"]])
+    slopes = SubjectEffects(graph.data.panel.subject, design, pt.as_tensor(ROOT))
+    graph = replace(graph, effects=replace(graph.effects, of_subject=slopes))
+    assert loglik(graph) == pytest.approx(
+        dense(data, effects=design[:3] @ ROOT @ ROOT.T @ design[:3].T)
+    )
+
+
+def test_a_predictor_may_depend_on_the_truth_of_other_rows(data, graph):
+    class Lagged(FixedEffects):
+        def at(self, truth):
+            before = pt.dot(np.kron(np.eye(8), LAG), truth[:, 0])
+            return super().at(truth) + 0.3 * before[:, None]
+
+    graph = replace(graph, fixed=Lagged(graph.fixed.regression, graph.fixed.coefficients))
+    assert loglik(graph) == pytest.approx(dense(data, 0.8 * np.eye(3) + 0.3 * LAG), abs=0.03)
+
+
+def test_a_response_that_wraps_a_normal_one_gets_no_closed_form(data, graph):
+    inner = graph.response
+
+    class Tempered(Response):
+        draw = None
+
+        def logp(self, predictor):  # a normal of twice the variance, but for its constant
+            return inner.logp(predictor) / 2
+
+    constant = len(data) * (np.log(2 * np.pi * 3.0) / 2 - np.log(2 * np.pi * 1.5) / 4)
+    graph = replace(graph, response=Tempered(inner.outcome, inner.family))
+    assert loglik(graph) == pytest.approx(dense(data, residual=3.0) + constant, abs=0.03)
+
+
+def test_the_fused_ordinal_sum_is_that_of_the_responses_own_density(small):
+    data = ordinal(small, "S ~ treatment", errors={"S": KNOWN["S"]}).prepared
+    values = Values()
+    for name, value in {"S>=1": 0.5, "S>=2": -0.7, "treatment": 0.4, "attenuation": 0.7}.items():
+        values[name] = np.float64(value)
+    graph = build(data, values)
+    summed = Summation(graph, 33)
+    predictor = graph.fixed.by_state(np.arange(len(small))) + 0.7 * summed.nodes
+    fused, by_node = evaluate(summed.loglik, graph.response.logp(predictor))
+    np.testing.assert_allclose(fused, np.log(np.exp(by_node) @ summed.weights))
