@@ -48,7 +48,7 @@ class Space:
 
     def with_flat(self, variable: Tensor, size: int) -> "Space":
         """With a vector under a flat prior, which the model has gained since."""
-        (logp, slope) = self.log_density
+        logp, slope = self.log_density
         other = copy(self)
         part = pt.tensor(dtype="float64", shape=(size,))
         other.variables, other._free = [*self.model.value_vars], [*self._free, variable]

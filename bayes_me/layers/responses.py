@@ -142,16 +142,9 @@ class FamilyResponse(Response):
         return self.excess_variance(predictor) if is_checked else {}
 
     def observe(self, predictor: Tensor) -> None:
-        outcome = self.outcome
-        pm.CustomDist(
-            "response",
-            *(outcome.on_used_rows(predictor), *self.parameters),
-            logp=lambda y, x, extra: self.family.logp(y, x, extra, outcome.trials),
-            random=lambda x, extra, rng, size: self.draw(rng, x, extra),
-            dtype="int64" if outcome.is_discrete else "float64",
-            class_name="Response",
-            observed=outcome.values,
-        )
+        outcome, predictor = self.outcome, self.outcome.on_used_rows(predictor)
+        name, arguments = self.family.in_pymc(predictor, self.parameters[0], outcome.trials)
+        getattr(pm, name)("response", **arguments, observed=outcome.values)
 
 
 class ThinnedResponse(Response):

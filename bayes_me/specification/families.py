@@ -113,6 +113,9 @@ class Family:
     logp, draw
         ``logp(y, predictor, extra, trials)`` is a graph, and ``draw(rng, mean, extra, trials)``
         an array. The mean is that of one trial.
+    in_pymc
+        From ``(predictor, extra, trials)`` to the name and arguments of PyMC's own distribution.
+        The plain model has that, so that users can do with it all that PyMC can.
     extra
         The name of any parameter besides the mean.
     kind
@@ -133,6 +136,7 @@ class Family:
     equation: str
     logp: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
     draw: Callable[[np.random.Generator, Array, Array, Array], Array]
+    in_pymc: Callable[[Tensor, Tensor, Array], tuple[str, dict[str, Tensor]]]
     extra: str | None = None
     extra_equation: str = ""
     kind: Literal["independent", "thinned", "ordinal"] = "independent"
@@ -175,6 +179,7 @@ _BERNOULLI = Family(
     "logit P({y} = {event})",
     logp=lambda y, x, _, trials: binomial_logp(y, x, trials),
     draw=lambda rng, mean, _, trials: rng.binomial(np.asarray(trials, dtype=int), mean),
+    in_pymc=lambda x, _, trials: ("Binomial", {"n": trials.astype(int), "logit_p": x}),
     # A binary response says little, and cannot rule out an explosive process by itself.
     innovation_prior=(0.0, 1.0),
     garp_prior=0.5,
@@ -185,6 +190,7 @@ _POISSON = Family(
     "log E({y})",
     logp=lambda y, x, *_: poisson_logp(y, x),
     draw=_draw_poisson,
+    in_pymc=lambda x, *_: ("Poisson", {"mu": pt.exp(x)}),
     is_poisson=True,
     shows_overdispersion=True,
 )
@@ -203,6 +209,7 @@ FAMILIES = {
         ),
         equation="probit P({y} = {event})",
         logp=lambda y, x, *_: normal_log_cdf((2 * y - 1) * x),
+        in_pymc=lambda x, *_: ("Bernoulli", {"logit_p": normal_log_cdf(x) - normal_log_cdf(-x)}),
     ),
     "binomial": Family(
         "successes",
@@ -210,6 +217,7 @@ FAMILIES = {
         "logit E({y} / {trials})",
         logp=_BERNOULLI.logp,
         draw=_BERNOULLI.draw,
+        in_pymc=_BERNOULLI.in_pymc,
         shows_overdispersion=True,
     ),
     "poisson": _POISSON,
@@ -219,6 +227,10 @@ FAMILIES = {
         "log E({y})",
         logp=lambda y, x, dispersion, _: negative_binomial_logp(y, x, dispersion),
         draw=_draw_negative_binomial,
+        in_pymc=lambda x, dispersion, _: (
+            "NegativeBinomial",
+            {"mu": pt.exp(x), "alpha": 1 / (dispersion + _LEAST_DISPERSION)},
+        ),
         extra="dispersion",
         extra_equation="var({y}) around that mean = mean + dispersion x mean^2",
     ),
@@ -228,6 +240,7 @@ FAMILIES = {
         "E({y})",
         logp=lambda y, x, variance, _: normal_logp(y, x, variance),
         draw=lambda rng, mean, variance, _: rng.normal(mean, np.sqrt(variance)),
+        in_pymc=lambda x, variance, _: ("Normal", {"mu": x, "sigma": pt.sqrt(variance)}),
         extra="var_residual",
         extra_equation="var({y}) around that mean = var_residual",
         is_normal=True,

@@ -1,7 +1,8 @@
-"""The probit link is one entry of the table of families, and works wherever the logit does."""
+"""The table of families. The probit link is one entry of it, and works wherever the logit does."""
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import statsmodels.formula.api as smf
@@ -9,7 +10,7 @@ from scipy.special import log_ndtr, logsumexp
 from scipy.stats import multivariate_normal, norm
 
 import bayes_me as bme
-from bayes_me.specification.families import normal_log_cdf
+from bayes_me.specification.families import FAMILIES, normal_log_cdf
 from tests.helpers import (
     assert_same_posterior,
     estimates,
@@ -92,3 +93,16 @@ def test_both_methods_correct_a_noisy_covariate(data):
         slope = fit.summary().loc["w"]
         assert abs(slope["estimate"] - 0.8) < 3 * slope["se"]
     assert_same_posterior(model.replace(data=data[:24]))
+
+
+@pytest.mark.parametrize(
+    "name", [n for n, entry in FAMILIES.items() if entry.kind == "independent"]
+)
+def test_each_family_is_the_distribution_that_it_names_in_pymc(name):
+    family, x, y = FAMILIES[name], np.array([-3.0, 0.0, 0.5, 2.0]), np.array([1.0, 0.0, 1.0, 0.0])
+    trials, extra = np.full(4, 3.0 if name == "binomial" else 1.0), np.float64(0.7)
+    kind, arguments = family.in_pymc(pt.as_tensor(x), extra, trials)
+    theirs = pm.logp(getattr(pm, kind).dist(**arguments), y)
+    np.testing.assert_allclose(
+        *evaluate(family.logp(y, pt.as_tensor(x), extra, trials), theirs), rtol=1e-6
+    )
