@@ -18,6 +18,11 @@ from bayes_me.specification.covariances import Association
 from bayes_me.specification.misclassified import is_positional
 from bayes_me.types import Array
 
+#: A contradiction is reported if chance would give it this rarely.
+_UNLIKELY = 1e-4
+#: And if it is at least this large, as a share. Rates are seldom known more closely.
+_MATERIAL = 0.02
+
 
 def specification_warnings(data: Prepared) -> Iterator[Warning]:
     yield from contradictions(data.with_stated_sizes, data.panel.time)
@@ -59,12 +64,6 @@ def _detached_code_warnings(data: Prepared) -> Iterator[Warning]:
             f"{code} stands apart from the others. It is fitted as an end of the scale. If it "
             "means no answer, set it to NaN, or for a file list it in missing=."
         )
-
-
-#: A contradiction is reported if chance would give it this rarely.
-_UNLIKELY = 1e-4
-#: And if it is at least this large, as a share. Rates are seldom known more closely.
-_MATERIAL = 0.02
 
 
 def rate_warnings(panel: Panel, readings: Readings) -> Iterator[Warning]:

@@ -18,6 +18,10 @@ from bayes_me.exceptions import (
 from bayes_me.parameters import LIMITS, Block, names_of
 from bayes_me.types import Array
 
+#: Below this many subjects the sandwich is known to be too small.
+_FEW_SUBJECTS = 30
+_ON_LIMIT = 0.02
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -49,11 +53,6 @@ class Posterior:
     def array(self) -> Array:
         """(chains, draws, names)"""
         return np.stack([self.draws[name] for name in self.names], axis=-1)
-
-
-#: Below this many subjects the sandwich is known to be too small.
-_FEW_SUBJECTS = 30
-_ON_LIMIT = 0.02
 
 
 @dataclass(frozen=True)

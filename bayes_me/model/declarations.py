@@ -17,6 +17,10 @@ from bayes_me.parameters import COEFFICIENT_SD, Block
 from bayes_me.specification.priors import in_float64, is_supported, require_whole
 from bayes_me.types import Array, Tensor
 
+#: A standard error of this share of its wide default prior's means that the data say little.
+_PRIOR_SHARE = 0.3
+_SEPARATION = "as when a term separates the responses"
+
 
 @dataclass(frozen=True)
 class IdentificationCheck:
@@ -62,11 +66,6 @@ def weak_warnings(
         )
         for cause, names in weak.items()
     ]
-
-
-#: A standard error of this share of its wide default prior's means that the data say little.
-_PRIOR_SHARE = 0.3
-_SEPARATION = "as when a term separates the responses"
 
 
 @dataclass

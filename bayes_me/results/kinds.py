@@ -18,6 +18,7 @@ from bayes_me.types import Array
 
 #: Pareto smoothing needs a tail to fit.
 _FEWEST_DRAWS = 100
+_CHAINS, _DRAWS = 4, 1000
 
 
 class PosteriorFit(Fit[Fitting]):
@@ -72,9 +73,6 @@ class PosteriorFit(Fit[Fitting]):
             "sample_stats": labelled(statistics, {}),
             "constant_data": constant,
         }
-
-
-_CHAINS, _DRAWS = 4, 1000
 
 
 class FrequentistFit(Fit[Fitting]):

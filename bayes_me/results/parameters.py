@@ -16,6 +16,8 @@ from bayes_me.parameters import Kind
 from bayes_me.types import Array
 
 CORE_COLUMNS = ["estimate", "se", "lower", "upper"]
+#: Of a difference, in standard errors.
+_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -112,10 +114,6 @@ def shifted(values: Array, reach: Array, kinds: Sequence[Kind]) -> Array:
     for kind, others in on_other_scales.items():
         moved = np.where((np.array(kinds) == kind) & (reach != 0), others, moved)
     return moved
-
-
-#: Of a difference, in standard errors.
-_STEP = 1e-4
 
 
 class Parameters(ABC):

@@ -13,17 +13,6 @@ import pandas as pd
 
 from bayes_me.types import Array
 
-
-def plain_label(value: Any) -> Any:
-    """A category's label as a Python scalar. 2.0 becomes 2, so that names ignore the dtype."""
-    if isinstance(value, Integral):
-        return int(value)
-    if isinstance(value, Real | np.bool_ | Decimal):
-        number = float(value)
-        return int(number) if number.is_integer() else number
-    return str(value)
-
-
 _DAYS = {"minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "month": 30.44, "year": 365.25}
 _UNITS = {
     "minute": "min mins",
@@ -53,6 +42,16 @@ _SCALES = [
 _MONTHS = {
     name[:n].lower(): k for k, name in enumerate(calendar.month_name) for n in (3, None) if k
 }
+
+
+def plain_label(value: Any) -> Any:
+    """A category's label as a Python scalar. 2.0 becomes 2, so that names ignore the dtype."""
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real | np.bool_ | Decimal):
+        number = float(value)
+        return int(number) if number.is_integer() else number
+    return str(value)
 
 
 def alike(labels: Iterable[Any]) -> list[list[str]]:

@@ -40,6 +40,10 @@ from bayes_me.progress import progress_counter
 from bayes_me.specification.covariances import Association
 from bayes_me.types import Array
 
+_MAX_EXACT_PATHS = 100_000
+#: U is a polynomial in the surrogates, so a complex step gives its derivative to the last digit.
+_COMPLEX_STEP = 1e-30
+
 
 def estimate(data: Prepared, options: Gee2Options, seed: int, progress: bool) -> Estimate:
     specification = data.specification
@@ -107,11 +111,6 @@ def _problem(
         start=np.r_[logits, beta * columns.scale, np.zeros(len(association.block.names))],
         fixed=data.specification.fixed,
     )
-
-
-_MAX_EXACT_PATHS = 100_000
-#: U is a polynomial in the surrogates, so a complex step gives its derivative to the last digit.
-_COMPLEX_STEP = 1e-30
 
 
 def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estimate:

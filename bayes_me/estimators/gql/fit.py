@@ -34,6 +34,10 @@ _JOINT_ITERATIONS = 30
 _STALE = 0.1
 #: A direction with less information, as behind a group of zeros, is left where it is.
 _NO_INFORMATION = 1e-5
+#: A parameter of variant="paper" alone, under the name that the paper gives it.
+_SCALE = "S_tt"
+#: Beyond this, a few subjects carry all of the second moments.
+_HEAVY_TAILS = 2.0
 
 
 class Found(NamedTuple):
@@ -152,11 +156,6 @@ class Search:
         if solution.converged and min(found.parameters[-3:-1]) >= 0:
             self._start = found.parameters
         return found
-
-
-_SCALE = "S_tt"
-#: Beyond this, a few subjects carry all of the second moments.
-_HEAVY_TAILS = 2.0
 
 
 def fit_gql(problem: Problem, options: GqlOptions, *, progress: bool) -> Estimate:

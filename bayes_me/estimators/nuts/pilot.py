@@ -24,6 +24,14 @@ from bayes_me.types import Array, Tensor
 
 _ROUNDS = 4
 _DIFFERENCE_STEP = 1e-4
+#: The largest quadrature error that a finished fit may have. See `Pilot.error`.
+TOLERANCE = 0.05
+#: A rule is judged against the one this many places finer.
+_REFERENCE = 2
+_FIRST_GUESS = 3
+_DRAWS, _ITERATIONS, _CLOSE = 32, 40, 0.5
+#: No standardised parameter is given more room than this, whatever the curvature says.
+_WIDEST_SD = 2.5
 
 
 @dataclass(frozen=True)
@@ -105,16 +113,6 @@ def precision_at(density: LogDensity, point: Array) -> Array:
     return (
         (rows + rows.T) / (4 * _DIFFERENCE_STEP) if np.isfinite(rows).all() else np.eye(len(point))
     )
-
-
-#: The largest quadrature error that a finished fit may have. See `Pilot.error`.
-TOLERANCE = 0.05
-#: A rule is judged against the one this many places finer.
-_REFERENCE = 2
-_FIRST_GUESS = 3
-_DRAWS, _ITERATIONS, _CLOSE = 32, 40, 0.5
-#: No standardised parameter is given more room than this, whatever the curvature says.
-_WIDEST_SD = 2.5
 
 
 @dataclass(frozen=True)
