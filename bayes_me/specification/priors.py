@@ -137,8 +137,9 @@ def describe_prior(prior: Tensor) -> str:
     if isinstance(prior, DescribedPrior):
         return prior.description
     text = str_for_dist(prior).split("~")[-1].strip()
-    # PyMC prints a parameter that it has derived, such as a scale from a rate, as f().
-    if "f(" in text.partition("(")[2]:
+    # A parameter that PyMC has derived, such as a scale from a rate, is printed as f() by its
+    # version 5, and as <constant> by version 6.
+    if any(mark in text.partition("(")[2] for mark in ("f(", "<")):
         with suppress(*_NOT_PLAIN):
             return _spelt(_specified(prior))
     return text
