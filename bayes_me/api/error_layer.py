@@ -10,6 +10,7 @@ from bayes_me.data.doubts import panel_warnings
 from bayes_me.data.error_checks import contradictions, require_admissible
 from bayes_me.data.error_columns import continuous_columns
 from bayes_me.data.frame import select_columns
+from bayes_me.data.history import histories_in, with_histories
 from bayes_me.data.panel import build_panel, key_columns
 from bayes_me.display import Displayed, Page
 from bayes_me.exceptions import DataError, SpecificationError, emit
@@ -52,10 +53,10 @@ class ErrorLayer(Displayed):
         if not self._errors:
             raise SpecificationError("errors= needs at least one covariate.")
         columns = continuous_columns(self._errors, parse_terms(exposure, "exposure="))
-        read = [name for terms in columns.formulas for name in terms.columns]
+        read = [name for terms in columns.formulas for name in terms.sources]
         source = select_columns(data, [*key_columns(subject, time), *columns.optional(read), *read])
         self._panel = build_panel(
-            source,
+            with_histories(source, histories_in(columns.formulas), subject, time),
             subject=subject,
             time=time,
             formulas=columns.formulas,

@@ -73,8 +73,12 @@ def band_solve(band: Tensor, matrix: Tensor, *, transposed: bool = False) -> Ten
 
 def band_root(band: Tensor, diagonal: Tensor) -> Tensor:
     """The lower band L with L' L = A' A + diag(diagonal)."""
-    total = BandOp("gram")(band, band, band)[0].inc(diagonal)
-    return BandOp("root")(total, total, total)
+    return band_cholesky(BandOp("gram")(band, band, band)[0].inc(diagonal))
+
+
+def band_cholesky(lower: Tensor) -> Tensor:
+    """The lower band L with L' L = K, from the lower band of K."""
+    return BandOp("root")(lower, lower, lower)
 
 
 @numba_funcify.register(BandOp)

@@ -18,7 +18,8 @@ from bayes_me.io.options import Options
 from bayes_me.specification.arguments import require_table
 
 NAIVE = "naive"
-METHODS = ("nuts", "mcem", "gql", "gee2")
+#: From the slowest to the quickest.
+METHODS = ("nuts", "corrected", "calibration", "mcem", "gql", "gee2")
 #: Every other key is an argument of the model.
 _KEYS = ("methods", "naive", "seed", "options", "data")
 _READING = [field.name for field in dataclasses.fields(Options)]

@@ -17,13 +17,14 @@ from bayes_me.data.design import (
 )
 from bayes_me.data.error_columns import ErrorColumns
 from bayes_me.data.frame import numbers, rows_where
-from bayes_me.data.measurements import Calibration, Measurements, mean_by, range_by
-from bayes_me.data.panel import Panel
+from bayes_me.data.measurements import Calibration, Drift, Measurements, mean_by, range_by
+from bayes_me.data.panel import Panel, survival_unit
 from bayes_me.exceptions import (
     DataError,
     DataWarning,
     IdentificationWarning,
     SpecificationError,
+    SpecificationWarning,
     counted,
     listing,
     unknown,
@@ -115,7 +116,21 @@ def _read(
     if assigned is None:
         exposure = _exposure(panel, measurements, error_columns.exposure[name], notes)
         measurements = replace(measurements, exposure=exposure)
+    if getattr(error, "drift", False):
+        measurements = replace(measurements, drift=_drift(panel, name, notes))
     return measurements
+
+
+def _drift(panel: Panel, name: str, notes: list[Warning]) -> Drift | None:
+    if np.bincount(panel.subject).max() > 2:
+        return Drift(panel.time, survival_unit(panel.subject, panel.time, f"exposure_rho[{name}]"))
+    notes.append(
+        SpecificationWarning(
+            f"No subject has three visits, so a drift of {name!r} cannot be told from a subject's "
+            "level, and the model is fitted without it. Leave out drift=True to say so."
+        )
+    )
+    return None
 
 
 def size_column(frame: pd.DataFrame, name: str) -> Array:

@@ -11,6 +11,7 @@ from bayes_me.data.categories import MISSING, detached_code
 from bayes_me.data.doubts import gap_warnings, order_warnings, time_warnings
 from bayes_me.data.error_checks import contradictions
 from bayes_me.data.frame import file_note
+from bayes_me.data.history import histories_in
 from bayes_me.data.panel import PAIR_COLUMNS, Panel
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
@@ -41,7 +42,8 @@ def _schedule_warnings(data: Prepared) -> Iterator[Warning]:
     time, covariance = data.specification.time, data.specification.covariance
     is_markov = not all(covariate.per_subject for covariate in data.categorical)
     has_rho = data.family.kind == "thinned" and data.has_repeats
-    order_matters = spacing_matters = is_markov or has_rho
+    order_matters = spacing_matters = is_markov or has_rho or any(m.drift for m in data.continuous)
+    order_matters |= any(x.function != "subject_mean" for x in histories_in(data.formulas))
     if data.serial is not None and data.serial.garp is not None:
         garp, order_matters = data.serial.garp.terms, True
         yield from gap_warnings(data.panel, garp, "garp=")

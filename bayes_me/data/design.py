@@ -46,9 +46,12 @@ class Design(Columns):
     encoding: Any
     state: State
 
-    def at(self, frame: pd.DataFrame) -> Array:
-        """The same columns for the same rows with other values: same levels, knots and centres."""
-        factors = _evaluated(self.terms, frame, self.state)
+    def at(self, frame: pd.DataFrame, given: Mapping[str, Evaluated] | None = None) -> Array:
+        """The same columns for the same rows with other values: same levels, knots and centres.
+
+        ``given`` has any factors that are not to be worked out from the frame.
+        """
+        factors = _evaluated(self.terms, frame, self.state, given or {})
         return _encoded(self.encoding, factors, frame)[0].values
 
     def for_new(self, frame: pd.DataFrame) -> Array:
@@ -63,7 +66,7 @@ def build_design(terms: Terms, frame: pd.DataFrame) -> Design:
         if frame[name].dtype != float or name in terms.categorical:
             _require_two_values(frame[name])
     state: State = {}
-    factors = _evaluated(terms, frame, state)
+    factors = _evaluated(terms, frame, state, {})
     check_design(_widths(terms, factors, len(frame)), len(frame))
     columns, encoding = _encoded(SimpleFormula(terms.parsed), factors, frame)
     names = [name for term in encoding.structure for name in term.columns]
@@ -81,9 +84,11 @@ def _require_two_values(column: pd.Series) -> None:
         )
 
 
-def _evaluated(terms: Terms, frame: pd.DataFrame, state: State) -> dict[str, Evaluated]:
+def _evaluated(
+    terms: Terms, frame: pd.DataFrame, state: State, given: Mapping[str, Evaluated]
+) -> dict[str, Evaluated]:
     evaluator = Evaluator(frame[list(terms.columns)], state)
-    return {expression.text: evaluator.factor(expression) for expression in terms.expressions}
+    return {x.text: given.get(x.text) or evaluator.factor(x) for x in terms.expressions}
 
 
 def _widths(terms: Terms, factors: Mapping[str, Evaluated], n_rows: int) -> dict[str, int]:

@@ -4,11 +4,15 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
+
+from bayes_me.data.history import noisy_histories
 from bayes_me.exceptions import SpecificationError, listing, unknown
 from bayes_me.specification.errors import Berkson, Calibrated, ContinuousError, stated_sizes
 from bayes_me.specification.formula import Terms, column_terms, parse_terms, refuse_uncertain
 from bayes_me.specification.misclassified import Misclassified
 from bayes_me.specification.model import Specification
+from bayes_me.types import Array
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,16 @@ class ErrorColumns:
         """The columns in which gaps are allowed, given those that formulas read."""
         return [*self.records, *(name for name in self.sizes if name not in required)]
 
+    def recorded(self, table: pd.DataFrame, errors: Mapping[str, Any]) -> dict[str, Array]:
+        """By covariate, the marks of the table's rows that have a reading or a validated value."""
+        truths = {
+            name: [errors[name].truth] * (errors[name].truth in table) for name in self.readings
+        }
+        return {
+            name: table[[*own, *truths[name]]].notna().any(axis=1).to_numpy()
+            for name, own in self.readings.items()
+        }
+
     @property
     def formulas(self) -> list[Terms]:
         return [*self.exposure.values(), *self.bias.values(), *self.complete]
@@ -54,7 +68,7 @@ def error_columns(specification: Specification, response: str, terms: Terms) -> 
     """The ordinal response takes misclassification, and the others continuous errors."""
     errors = specification.errors
     takes_categories = specification.family.kind == "ordinal"
-    allowed = [*[response] * takes_categories, *terms.columns]
+    allowed = [*[response] * takes_categories, *terms.sources]
     for name in errors:
         if name == response and not takes_categories:
             raise SpecificationError(
@@ -65,14 +79,20 @@ def error_columns(specification: Specification, response: str, terms: Terms) -> 
             raise SpecificationError(
                 f"errors= must name columns of the formula. {unknown('column', name, allowed)}"
             )
+    noisy = noisy_histories(terms, errors)
+    if noisy and specification.family.kind != "independent":
+        raise SpecificationError(
+            f"Term {noisy[0].name!r} needs the history of a true covariate, which only a GLMM "
+            "builds. Here history terms take error-free columns. Remove the term, or use a GLMM."
+        )
     if takes_categories:
         return _misclassified_columns(errors, response, terms)
-    for name in terms.categorical.intersection(errors):
+    for name in terms.categorical.intersection([*errors, *(history.name for history in noisy)]):
         raise SpecificationError(
             f"Term 'C({name})' cannot be built from a continuous true value. For misclassified "
             "categories, use Ordinal."
         )
-    return continuous_columns({n: errors[n] for n in terms.columns if n in errors}, terms)
+    return continuous_columns({n: errors[n] for n in terms.sources if n in errors}, terms)
 
 
 def continuous_columns(errors: Mapping[str, ContinuousError], terms: Terms) -> ErrorColumns:
@@ -86,7 +106,7 @@ def continuous_columns(errors: Mapping[str, ContinuousError], terms: Terms) -> E
     # An assigned value is known exactly, so it may predict the other true covariates.
     read = [name for name, error in errors.items() if not isinstance(error, Berkson)]
     columns = ErrorColumns()
-    records = columns.records
+    records, noisy = columns.records, [x.name for x in noisy_histories(terms, errors)]
     for name, error in errors.items():
         sizes = [value for value in stated_sizes(error).values() if isinstance(value, str)]
         columns.readings[name] = list(getattr(error, "replicates", None) or [name])
@@ -96,7 +116,7 @@ def continuous_columns(errors: Mapping[str, ContinuousError], terms: Terms) -> E
             continue
         records += columns.readings[name]
         columns.sizes.extend(sizes)
-        text, default = getattr(error, "exposure", None), terms.free_of(read)
+        text, default = getattr(error, "exposure", None), terms.free_of([*read, *noisy])
         if isinstance(error, Calibrated):
             columns.bias[name] = _calibration_terms(error)
             # Otherwise a real difference between groups would be taken for a bias.
@@ -104,13 +124,14 @@ def continuous_columns(errors: Mapping[str, ContinuousError], terms: Terms) -> E
         columns.exposure[name] = parse_terms(text, "exposure=") if text else default
     if shared := [name for name in records if records.count(name) > 1]:
         raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
-    if clash := [name for name in records if name in terms.columns and name not in read]:
+    if clash := [name for name in records if name in terms.sources and name not in read]:
         raise SpecificationError(
             f"Column {clash[0]!r} is a replicate or a validation column, and is also in the "
             "formula. Write the formula with the keys of errors=: their terms stand for the true "
             "values."
         )
     refuse_uncertain(columns.formulas, [*read, *records])
+    refuse_uncertain([x for x in columns.formulas if noisy_histories(x, errors)], errors)
     return columns
 
 
@@ -133,7 +154,7 @@ def _misclassified_columns(errors: Mapping[str, Any], response: str, terms: Term
                 f"errors[{name!r}] must be a Misclassified, such as Misclassified(matrix=P), not "
                 f"{type(error).__name__}."
             )
-        if error.truth in (response, *terms.columns):
+        if error.truth in (response, *terms.sources):
             raise SpecificationError(
                 f"The validation column {error.truth!r} is also in the formula. Write the formula "
                 "with the readings: their terms stand for the true categories."

@@ -2,7 +2,7 @@
 
 import ast
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms.contrasts import Contrasts
 
 from bayes_me.data import arithmetic
-from bayes_me.data.frame import is_categorical
+from bayes_me.data.frame import is_categorical, plain_column, refuse_numbers_as_text, rows_where
 from bayes_me.exceptions import DataError, SpecificationError
 from bayes_me.limits import MAX_COLUMNS, check_design, check_factor
 from bayes_me.specification.expression import Expression, called
 from bayes_me.specification.vocabulary import FUNCTIONS
+from bayes_me.types import Array
 
 #: A B-spline costs the square of its degree.
 _MAX_DEGREE = 20
@@ -38,6 +39,49 @@ class Evaluated:
     values: Any
     width: int = 1
     spans_intercept: bool = False
+
+    @property
+    def matrix(self) -> Array:
+        """(rows, columns) Of a factor that holds numbers."""
+        values = np.asarray(_unwrapped(self.values), dtype=float)
+        return values.reshape(len(values), -1)
+
+    def holding(self, matrix: Array) -> "Evaluated":
+        """The same factor with other numbers, for any rows."""
+        old = getattr(self.values, "__wrapped__", self.values)
+        if isinstance(old, pd.Series):
+            return replace(self, values=pd.Series(matrix[:, 0]))
+        new = dict(zip(old, matrix.T, strict=True)) if isinstance(old, dict) else matrix
+        metadata = getattr(self.values, "__formulaic_metadata__", None)
+        return replace(self, values=FactorValues(new, metadata=metadata) if metadata else new)
+
+
+def _unwrapped(values: Any) -> Any:
+    values = getattr(values, "__wrapped__", values)
+    return np.column_stack(list(values.values())) if isinstance(values, dict) else values
+
+
+def computed_column(table: pd.DataFrame, expression: Expression, noun: str) -> pd.Series:
+    """The value on each row of the user's table. It is missing where any of its columns is."""
+    if expression.is_column:
+        return table[expression.columns[0]]
+    columns = {name: plain_column(table[name]) for name in expression.columns}
+    for column in columns.values():
+        refuse_numbers_as_text(column, "")
+    frame = pd.concat([column.reset_index(drop=True) for column in columns.values()], axis=1)
+    present, subject = frame.notna().all(axis=1).to_numpy(), f"The {noun} {expression.text!r}"
+    if not present.any():
+        raise DataError(f"{subject} is missing in every row.")
+    values = Evaluator(frame[present], {}).factor(expression).values
+    if type(values) is not pd.Series:
+        raise SpecificationError(f"{subject} must have one value in each row.")
+    values = values.set_axis(frame.index[present]).reindex(frame.index)
+    if values.dtype == float and (undefined := present & ~np.isfinite(values)).any():
+        raise DataError(
+            f"{subject} is infinite or undefined in {rows_where(table, undefined)}. Correct those "
+            "rows, or change the function."
+        )
+    return values.set_axis(table.index)
 
 
 class Evaluator:
@@ -108,10 +152,7 @@ class Evaluator:
     def _operand(self, node: ast.expr) -> Any:
         """As plain values, for a function or an operator to work on."""
         value = self._value(node)
-        if not isinstance(value, Evaluated):
-            return value
-        values = getattr(value.values, "__wrapped__", value.values)
-        return np.column_stack(list(values.values())) if isinstance(values, dict) else values
+        return _unwrapped(value.values) if isinstance(value, Evaluated) else value
 
     def _call(self, node: ast.Call) -> Any:
         function = FUNCTIONS[name := called(node)]

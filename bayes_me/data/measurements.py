@@ -21,6 +21,14 @@ class Calibration:
 
 
 @dataclass(frozen=True)
+class Drift:
+    """The (rows,) ``time`` of a truth that drifts, and the typical gap between two visits."""
+
+    time: Array
+    unit: float
+
+
+@dataclass(frozen=True)
 class Measurements:
     """A continuous covariate, and what is known about its errors. NaN marks what is missing.
 
@@ -62,6 +70,7 @@ class Measurements:
     calibration: Calibration | None
     naive: Array
     unseen: Array | None = None
+    drift: Drift | None = None
 
     @property
     def slope(self) -> float:
@@ -116,6 +125,15 @@ class Measurements:
             2 if self.assigned is None else 1
         )
         return np.sqrt(self.correlation) * persistent[unit], (1 - self.correlation) * fresh[unit]
+
+    def size_squares(self) -> tuple[Array, Array] | None:
+        """As `error_squares`, from whatever determines the error variance, unless it is stated."""
+        if self.reliability is None:
+            return self.error_squares() if self.variance is None else None
+        deviations = self.slope * (self.unbiased - np.nanmean(self.unbiased))
+        squares = (1 - self.reliability) * np.nansum(deviations**2, axis=1)
+        counts = np.sum(~np.isnan(deviations), axis=1)
+        return np.bincount(self.subject, squares), np.bincount(self.subject, counts)
 
     def error_squares(self) -> tuple[Array, Array]:
         """(subjects,) Sums of squares and their degrees of freedom, whose ratio estimates the

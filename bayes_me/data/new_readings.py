@@ -84,7 +84,8 @@ def along(timeline: Timeline, fitted: Measurements, new: Measurements) -> Measur
     readings = np.where(timeline.is_stand_in[:, None], np.nan, joined.readings)
     is_new = timeline.origin.min() >= len(fitted.subject)
     unseen = new.unseen if is_new else None
-    return replace(joined, subject=timeline.sequence, readings=readings, unseen=unseen)
+    drift = fitted.drift and replace(fitted.drift, time=timeline.time)
+    return replace(joined, subject=timeline.sequence, readings=readings, unseen=unseen, drift=drift)
 
 
 def _scale(fitted: Measurements, error: ContinuousError, rows: NewRows) -> Array:

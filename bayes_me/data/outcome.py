@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayes_me.data.categorical import Readings, read_column
 from bayes_me.data.categories import MISSING, encode, find_levels, require_every_level
-from bayes_me.data.evaluation import Evaluator
-from bayes_me.data.frame import counts, numbers, plain_column, refuse_numbers_as_text, rows_where
+from bayes_me.data.evaluation import computed_column
+from bayes_me.data.frame import counts, numbers, rows_where
 from bayes_me.data.panel import Panel
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.specification.expression import Expression
@@ -158,23 +158,7 @@ def with_response(source: pd.DataFrame, response: Expression) -> pd.DataFrame:
         raise SpecificationError(
             f"The column {response.text!r} has the response's name. Rename it."
         )
-    columns = {name: plain_column(source[name]) for name in response.columns}
-    for column in columns.values():
-        refuse_numbers_as_text(column, "")
-    frame = pd.concat([column.reset_index(drop=True) for column in columns.values()], axis=1)
-    present = frame.notna().all(axis=1).to_numpy()
-    if not present.any():
-        raise DataError(f"The response {response.text!r} is missing in every row.")
-    values = Evaluator(frame[present], {}).factor(response).values
-    if type(values) is not pd.Series:
-        raise SpecificationError(f"The response {response.text!r} must have one value in each row.")
-    values = values.set_axis(frame.index[present]).reindex(frame.index)
-    if values.dtype == float and (undefined := present & ~np.isfinite(values)).any():
-        raise DataError(
-            f"The response {response.text!r} is infinite or undefined in "
-            f"{rows_where(source, undefined)}. Correct those rows, or change the function."
-        )
-    return source.assign(**{response.text: values.array})
+    return source.assign(**{response.text: computed_column(source, response, "response").array})
 
 
 def refuse_errors_within(response: Expression, errors: Collection[str]) -> None:

@@ -32,6 +32,8 @@ from bayes_me.types import Array
 
 #: Columns that a formula over pairs of visits sees beside those of the later row.
 PAIR_COLUMNS = ("step", "lag")
+#: A survival over a shorter typical gap than this could underflow.
+_SHORTEST_GAP = 0.01
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class Panel:
     is_placeholder
         (rows,) Marks dropped rows that only hold their place in a sequence. They have no response
         and no reading, and their other columns are those of the nearest visit.
+    keeps_records
+        Whether placeholders do keep their readings, which other rows' history terms read.
     dropped
         One warning for each column that cost rows.
     """
@@ -65,6 +69,7 @@ class Panel:
     visit: Array
     is_placeholder: Array
     dropped: tuple[DataWarning, ...] = ()
+    keeps_records: bool = False
 
     @property
     def n_rows(self) -> int:
@@ -78,6 +83,11 @@ class Panel:
     def is_first(self) -> Array:
         """(rows,) Whether a row is its subject's first."""
         return np.diff(self.subject, prepend=-1) != 0
+
+    @property
+    def is_blank(self) -> Array:
+        """(rows,) Marks the placeholders that have no record."""
+        return self.is_placeholder & (not self.keeps_records)
 
     def subject_means(self, values: Array) -> Array:
         """(rows, columns) Each column's mean within the row's subject."""
@@ -131,6 +141,16 @@ def typical_gap(subject: Array, time: Array) -> float:
     return float(np.median(gaps)) if len(gaps) else 1.0
 
 
+def survival_unit(subject: Array, time: Array, parameter: str) -> float:
+    """The `typical_gap`, for a parameter that is a survival over one unit of time."""
+    if (gap := typical_gap(subject, time)) < _SHORTEST_GAP:
+        raise SpecificationError(
+            f"{parameter} is what survives one unit of time (a day, for dates), but visits are "
+            f"only {gap:.2g} units apart, so it could underflow. Give the time in smaller units."
+        )
+    return gap
+
+
 def pairs_within(subject: Array) -> tuple[Array, Array]:
     """The earlier and the later row of every pair of a subject's rows.
 
@@ -162,6 +182,7 @@ def build_panel(
     formulas: Sequence[Terms],
     may_be_missing: Iterable[str],
     sequence: Collection[str] | None = None,
+    kept_records: Collection[str] | None = None,
 ) -> Panel:
     """Check, convert and sort the rows.
 
@@ -176,7 +197,12 @@ def build_panel(
     sequence
         For a model that goes from each row to the next, the columns that such a step reads. A row
         that cannot be used then stays as a placeholder.
+    kept_records
+        The columns of readings, if a row's terms depend on other rows' truth. Every row that
+        cannot be used then stays as a placeholder, and keeps these.
     """
+    keeps_records = kept_records is not None
+    sequence = [] if sequence is None and keeps_records else sequence
     optional = set(may_be_missing)
     in_formulas = {name for terms in formulas for name in terms.columns}
     not_only_categories = {n for t in formulas for n in t.columns if n not in t.categorical}
@@ -215,13 +241,17 @@ def build_panel(
     rows, codes = _in_order(ids, clock, is_placed, usable, codes)
     visit = visit_numbers(codes)
     keep = usable[rows] if sequence is None else before_a_usable_row(usable[rows], codes)
+    keep = keep | keeps_records
     rows, codes, is_placeholder = rows[keep], codes[keep], ~usable[rows[keep]]
     check_visits(codes, labels := labels.rename(subject))
     frame = frame.iloc[rows]
     if sequence is not None and is_placeholder.any():
-        frame, guessed = fill_placeholders(frame, codes, is_placeholder, optional, sequence)
+        frame, guessed = fill_placeholders(
+            frame, codes, is_placeholder, optional, sequence, kept_records
+        )
         dropped += guessed
-    return Panel(frame, rows, codes, labels, clock[rows], visit[keep], is_placeholder, dropped)
+    places = clock[rows], visit[keep], is_placeholder
+    return Panel(frame, rows, codes, labels, *places, dropped, keeps_records)
 
 
 def _in_order(

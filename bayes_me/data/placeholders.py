@@ -23,21 +23,23 @@ def fill_placeholders(
     is_placeholder: Array,
     records: Collection[str],
     sequence: Collection[str],
+    kept_records: Collection[str] | None,
 ) -> tuple[pd.DataFrame, tuple[DataWarning, ...]]:
     """Give the placeholders values that every design can be built from.
 
     They lose their ``records``, the response and the readings. Then only the ``sequence`` columns
     reach the likelihood, so those keep their own values where they have any. All else is copied
-    from the subject's next usable row.
+    from the subject's next usable row, or else its last. If some records are kept, the model of
+    their truth reads the other columns too, so all of them keep what they have.
     """
-    usable = np.flatnonzero(~is_placeholder)
-    donor = usable[np.searchsorted(usable, np.arange(len(frame)))]
+    usable = pd.Series(np.arange(len(frame))).mask(is_placeholder).groupby(subject)
+    donor = usable.bfill().fillna(usable.ffill()).to_numpy(dtype=int)
     filled, warnings = frame.copy(), []
     for name, column in frame.items():
         if name in records:
-            filled[name] = column.mask(is_placeholder).array
+            filled[name] = column.mask(is_placeholder & (name not in (kept_records or ()))).array
             continue
-        is_own = column.notna().to_numpy() & (name in sequence)
+        is_own = column.notna().to_numpy() & (name in sequence or kept_records is not None)
         filled[name] = column.iloc[np.where(is_own, np.arange(len(frame)), donor)].array
         filled[name] = filled[name].astype(column.dtype)
         if name not in sequence:

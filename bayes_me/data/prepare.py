@@ -1,9 +1,10 @@
 """Check a specification against the data, and build its arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayes_me.data.categorical import Readings, known_codes, read_column
 from bayes_me.data.categories import require_every_level
@@ -11,8 +12,15 @@ from bayes_me.data.continuous import read_measurements
 from bayes_me.data.dependence import SerialDesign, association_design
 from bayes_me.data.design import build_design
 from bayes_me.data.doubts import panel_warnings
-from bayes_me.data.error_columns import error_columns
+from bayes_me.data.error_columns import ErrorColumns, error_columns
 from bayes_me.data.frame import select_columns
+from bayes_me.data.history import (
+    TrueHistories,
+    histories_in,
+    noisy_histories,
+    where_defined,
+    with_histories,
+)
 from bayes_me.data.outcome import Outcome, read_outcome, refuse_errors_within, with_response
 from bayes_me.data.panel import (
     PAIR_COLUMNS,
@@ -20,6 +28,7 @@ from bayes_me.data.panel import (
     build_panel,
     key_columns,
     shadowed_columns,
+    survival_unit,
     typical_gap,
 )
 from bayes_me.data.prepared import Prepared
@@ -34,6 +43,7 @@ from bayes_me.specification.covariances import (
     formulas_of,
 )
 from bayes_me.specification.errors import ContinuousError
+from bayes_me.specification.expression import History
 from bayes_me.specification.formula import (
     Terms,
     column_terms,
@@ -44,9 +54,7 @@ from bayes_me.specification.formula import (
 )
 from bayes_me.specification.misclassified import Misclassified
 from bayes_me.specification.model import Specification
-
-#: A survival over a shorter typical gap than this could underflow.
-_SHORTEST_GAP = 0.01
+from bayes_me.types import Array
 
 
 def prepare(specification: Specification, table: Any) -> Prepared:
@@ -70,23 +78,28 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     refuse_response([*of_rows, *of_pairs, *columns.formulas], left)
     formulas = (terms, *of_rows, *columns.formulas, *of_pairs)
 
-    # 2. Copy those columns, and sort their usable rows.
-    read = [name for name in terms.columns if name not in errors]
-    read += [name for each in (*of_rows, *columns.formulas) for name in each.columns]
-    read += [name for each in of_pairs for name in each.columns if name not in PAIR_COLUMNS]
+    # 2. Copy those columns, work out the history terms, and sort the usable rows.
+    read = [name for name in terms.sources if name not in errors]
+    read += [name for each in (*of_rows, *columns.formulas) for name in each.sources]
+    read += [name for each in of_pairs for name in each.sources if name not in PAIR_COLUMNS]
     optional, keys = columns.optional(read), key_columns(specification.subject, specification.time)
     source = select_columns(table, [*keys, *left.columns, *optional, *read])
+    noisy = noisy_histories(terms, errors)
+    exact = [x for x in histories_in(formulas) if not set(x.inner.sources) & set(errors)]
+    source = with_histories(source, exact, specification.subject, specification.time)
+    marked, recorded = _for_true_histories(source, specification, columns, noisy)
     panel = build_panel(
-        with_response(source, left),
+        with_response(marked, left),
         subject=specification.subject,
         time=specification.time,
         formulas=formulas,
         may_be_missing=[left.text, *optional],
         sequence=sequence,
+        kept_records=optional if noisy else None,
     )
 
     # 3. Code the response and the error-prone covariates.
-    covariates = {name: errors[name] for name in terms.columns if name in errors}
+    covariates = {name: errors[name] for name in terms.sources if name in errors}
     with blaming_dropped_rows(source, panel, columns.records):
         outcome = read_outcome(specification, panel, left.text)
         categorical = _read_categorical(outcome, covariates)
@@ -95,7 +108,11 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     notes = [*panel_warnings(panel, formulas), *notes, *shadowed_columns(table, of_pairs)]
 
     # 4. Build the designs.
-    design, regression = fitted_regression(terms, offset, outcome, continuous, categorical)
+    counted = np.reshape([recorded[name] for name in others], (-1, len(source))).T[panel.positions]
+    histories = TrueHistories.of(noisy, list(others), panel.subject, counted)
+    design, regression = fitted_regression(
+        terms, offset, outcome, continuous, histories, categorical
+    )
     has_repeats = bool(np.bincount(outcome.subject).max() > 1)
     if not has_repeats:
         covariance = _without_repeats(specification, notes)
@@ -110,6 +127,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         design=design,
         regression=regression,
         continuous=continuous,
+        histories=histories,
         categorical=categorical,
         covariance=covariance,
         serial=SerialDesign.of(covariance, panel) if isinstance(covariance, Cholesky) else None,
@@ -125,6 +143,28 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         formulas=formulas,
         notes=tuple(notes),
     )
+
+
+def _for_true_histories(
+    source: pd.DataFrame,
+    specification: Specification,
+    columns: ErrorColumns,
+    noisy: Sequence[History],
+) -> tuple[pd.DataFrame, dict[str, Array]]:
+    """The table with a column for each that only says where it has a value, and the marks of
+    `ErrorColumns.recorded`."""
+    errors, table = specification.errors, source.copy()
+    for name, terms in columns.bias.items() if noisy else ():
+        # A placeholder's guessed covariates must not calibrate a reading.
+        is_unknown = table[list(terms.columns)].isna().any(axis=1).to_numpy()
+        for reading in columns.readings[name]:
+            table[reading] = table[reading].mask(is_unknown)
+    recorded = columns.recorded(table, errors)
+    defined = where_defined(
+        table, noisy, recorded, errors, specification.subject, specification.time
+    )
+    marks = {name: np.where(has_value, 0.0, np.nan) for name, has_value in defined.items()}
+    return table.assign(**marks), recorded
 
 
 def _covariance_formulas(covariance: Covariance) -> tuple[list[Terms], list[Terms]]:
@@ -176,11 +216,6 @@ def _without_repeats(specification: Specification, notes: list[Warning]) -> Cova
 
 
 def _time_unit(specification: Specification, outcome: Outcome) -> float:
-    gap = typical_gap(outcome.subject, outcome.panel.time[outcome.used])
-    if specification.family.kind == "thinned" and gap < _SHORTEST_GAP:
-        raise SpecificationError(
-            f"rho is the survival over one unit of {specification.time!r} (a day, for dates), but "
-            f"visits are only {gap:.2g} units apart, so it could underflow. Give the time in "
-            "smaller units."
-        )
-    return gap
+    visits = outcome.subject, outcome.panel.time[outcome.used]
+    is_survival = specification.family.kind == "thinned"
+    return survival_unit(*visits, "rho") if is_survival else typical_gap(*visits)

@@ -11,6 +11,7 @@ from bayes_me.data.dependence import AssociationDesign, SerialDesign
 from bayes_me.data.design import Design, Scaling, build_design, require_full_rank
 from bayes_me.data.error_columns import ErrorColumns
 from bayes_me.data.frame import plain_column
+from bayes_me.data.history import TrueHistories
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.new_rows import Fitted
 from bayes_me.data.outcome import Outcome
@@ -38,6 +39,8 @@ class Prepared:
         On the fitted rows with a response, at the best record of each error-prone covariate.
     continuous, categorical
         The error-prone covariates. Categorical ones that are constant within a subject come first.
+    histories
+        The history terms of the continuous ones.
     covariance
         The stated one, less what the data have no repeats for.
     serial, association, transitions
@@ -58,6 +61,7 @@ class Prepared:
     design: Design
     regression: Regression
     continuous: tuple[Measurements, ...]
+    histories: TrueHistories
     categorical: tuple[Readings, ...]
     covariance: Covariance
     serial: SerialDesign | None
@@ -92,6 +96,11 @@ class Prepared:
     def scaling(self) -> Scaling:
         """Of the coefficients' columns."""
         return Scaling.of(self.design.values[:, bool(self.outcome.levels) :])
+
+    @property
+    def best(self) -> Array:
+        """(rows, continuous covariates) The best record of each, or NaN."""
+        return np.reshape([m.best for m in self.continuous], (-1, self.panel.n_rows)).T
 
     @property
     def covariate_names(self) -> list[str]:
@@ -131,7 +140,9 @@ class Prepared:
     def rows_with_readings(self, method: str, others: str) -> tuple[Array, list[Warning]]:
         """Estimating equations cannot integrate a missing reading out, so its row is left out."""
         rows, warnings = self.outcome.used, list[Warning]()
-        gaps = {m.name: np.isnan(m.best) for m in self.continuous}
+        names = self.regression.polynomial.names
+        unread = zip(names, np.isnan(self.histories.variables(self.best)).T, strict=True)
+        gaps = {name: gap for name, gap in unread if name in self.design.terms.columns}
         gaps |= {c.name: known_codes(self.panel, c) == MISSING for c in self.categorical}
         for name, gap in gaps.items():
             if (lost := rows & gap).any():

@@ -32,7 +32,7 @@ _MATERIAL_CAPPED = 0.05
 def refuse_size_priors(data: Prepared, method: str) -> None:
     if names := [m.name for m in data.continuous if size_prior(data.specification.errors[m.name])]:
         raise SpecificationError(
-            f"{method.upper()} takes no priors, but the error of {listing(names)} has one for its "
+            f"{method} takes no priors, but the error of {listing(names)} has one for its "
             "size. Give a number, or fit by NUTS."
         )
 
@@ -42,7 +42,7 @@ def fit_warnings(data: Prepared, method: str, result: Posterior | Estimate) -> I
     if isinstance(result, Posterior):
         yield from _boundary_warnings(data, result.draws)
     else:
-        yield from _unused_parts(data, method.upper(), names_of(result.blocks))
+        yield from _unused_parts(data, method, names_of(result.blocks))
     yield from (_explained(data, warning) for warning in result.warnings)
     yield from _count_warnings(data, result.details)
 
@@ -130,7 +130,7 @@ def _terms_of(data: Prepared, column: str) -> list[str]:
     if column == data.outcome.name:
         return [*threshold_block(data).names, *data.terms]
     if column in polynomial.names:
-        changes = designs[polynomial.powers[:, polynomial.names.index(column)] > 0]
+        changes = designs[polynomial.reads[:, polynomial.names.index(column)]]
     else:
         by_category = designs.reshape(-1, *(c.n_levels for c in data.categorical), len(data.terms))
         changes = np.ptp(by_category, axis=1 + [c.name for c in data.categorical].index(column))

@@ -7,19 +7,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_me.backend.evaluate import plain_function
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.prepared import Prepared
-from bayes_me.estimators.estimate import Uncertainty
+from bayes_me.estimators.estimate import Estimate, Uncertainty
 from bayes_me.estimators.mcem import fit_mcem
 from bayes_me.estimators.nuts.pilot import run_pilot
 from bayes_me.estimators.options import McemOptions
 from bayes_me.exceptions import ConvergenceWarning, emit
 from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.target import Target, target_of
-from bayes_me.model.covariates import error_law, records_of
 from bayes_me.model.declarations import Declarations
 from bayes_me.model.error_priors import declare_error_law
 from bayes_me.model.names import ATTENUATION, error_blocks, threshold_block
+from bayes_me.model.truth import Truth
 from bayes_me.parameters import Block, names_of
 from bayes_me.types import Array
 
@@ -31,27 +32,32 @@ Completion = tuple[list[Block], Array, Uncertainty]
 def left_out(data: Prepared, known: Mapping[str, float]) -> Completion | None:
     """Some parameters with their estimates, among them all that are not ``known``."""
     if not set(names_of(error_blocks(data.continuous))) <= set(known):
-        return _from_readings(data)
+        found = from_readings(data)
+        for warning in found.warnings:
+            if isinstance(warning, ConvergenceWarning):
+                emit(warning)
+        return list(found.blocks), found.values, found.uncertainty
     if data.association or data.categorical:
         return _at_posterior_mode(data, known)
     return None
 
 
-def _from_readings(data: Prepared) -> Completion:
-    """GQL has no model of the true covariates. The readings alone determine it."""
+def from_readings(data: Prepared) -> Estimate:
+    """The law of the continuous true covariates, by maximum likelihood from their records alone."""
     require_admissible(data.with_stated_sizes)
     declare = Declarations({}, data.specification.fixed, for_maximum=True)
     with pm.Model() as model:
         declare_error_law(data.continuous, data.specification.errors, declare)
-    law = error_law(data.continuous, declare.values)
-    loglik = records_of(data.continuous).condition(law).logp[:, None]
+    blocks = tuple(declare.blocks)
+    if not model.free_RVs:
+        values = plain_function([], [declare.values.take(names_of(blocks))])()[0]
+        return Estimate.known(blocks, values, data.panel.n_subjects)
+    loglik = Truth.of(data, declare.values).given_records.logp[:, None]
     complete = CompleteData(loglik, pt.dmatrix(), np.empty(0, dtype=int))
-    target = Target(model, tuple(declare.blocks), declare.start, complete=complete)
+    target = Target(model, blocks, declare.start, complete=complete)
     found = fit_mcem(target, McemOptions(), seed=0, progress=False)
-    for warning in found.warnings:
-        if isinstance(warning, ConvergenceWarning):
-            emit(ConvergenceWarning(f"For the law of the true covariates: {warning}"))
-    return declare.blocks, found.values, found.uncertainty
+    warnings = (type(w)(f"For the law of the true covariates: {w}") for w in found.warnings)
+    return replace(found, warnings=tuple(warnings))
 
 
 def _at_posterior_mode(data: Prepared, known: Mapping[str, float]) -> Completion:

@@ -117,6 +117,15 @@ class Estimate:
     influence: Array
     likelihood: Likelihood | None = None
 
+    @classmethod
+    def known(
+        cls, blocks: Sequence[Block], values: Array, n_subjects: int, influence: Array | None = None
+    ) -> Self:
+        """Values in closed form. Without an ``influence`` they have no error."""
+        influence = np.zeros((n_subjects, len(values))) if influence is None else influence
+        uncertainty = Uncertainty.of_sandwich(influence, np.zeros(len(values), dtype=bool))
+        return cls(tuple(blocks), values, uncertainty, 0, (), {}, influence)
+
 
 @dataclass(frozen=True)
 class Coordinates:

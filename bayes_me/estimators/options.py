@@ -33,14 +33,12 @@ class NutsOptions:
 
 
 @dataclass(frozen=True)
-class McemOptions:
-    """The options of ``fit("mcem")``."""
+class ClimbOptions:
+    """Those of every method that maximises a likelihood, and all of ``fit("calibration")``."""
 
     tol: float = 0.03
     max_iter: int = 100
     max_draws: int = 4096
-    se: str = "louis"
-    integration: str = "auto"
     cores: int | None = None
 
     def __post_init__(self) -> None:
@@ -49,8 +47,33 @@ class McemOptions:
         require_count("max_draws", self.max_draws, FEWEST_DRAWS)
         if self.cores is not None:
             require_count("cores", self.cores)
+
+
+@dataclass(frozen=True)
+class McemOptions(ClimbOptions):
+    """The options of ``fit("mcem")``."""
+
+    se: str = "louis"
+    integration: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("value of se", self.se, ["louis", "paper"])
         require_choice("value of integration", self.integration, ["auto", "monte-carlo"])
+
+
+@dataclass(frozen=True)
+class CorrectedOptions(ClimbOptions):
+    """The options of ``fit("corrected")``."""
+
+    tol: float = 0.1
+    pairs: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pairs is not None:
+            require_count("pairs", self.pairs)
+            require_choice("number of pairs", int(self.pairs), [2**k for k in range(1, 9)])
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,14 @@ from bayes_me.backend.runtime import one_blas_thread
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.checks import fit_warnings, refuse_size_priors
 from bayes_me.estimators.estimate import Estimate, Posterior
-from bayes_me.estimators.options import Gee2Options, GqlOptions, McemOptions, NutsOptions
+from bayes_me.estimators.options import (
+    ClimbOptions,
+    CorrectedOptions,
+    Gee2Options,
+    GqlOptions,
+    McemOptions,
+    NutsOptions,
+)
 from bayes_me.exceptions import require_choice
 
 Result = Posterior | Estimate
@@ -20,19 +27,26 @@ class Estimator:
     """``module`` has ``estimate(data, options, seed, progress)``.
 
     It is imported on first use, as PyMC and nutpie take seconds and GQL and GEE2 need neither.
-    ``kinds`` are those of the families that it takes.
+    ``kinds`` are those of the families that it takes, and ``title`` is what messages call it.
     """
 
     module: str
     options: type
     kinds: tuple[str, ...]
+    title: str
 
 
 ESTIMATORS = {
-    "nuts": Estimator("nuts.fit", NutsOptions, ("independent", "thinned", "ordinal")),
-    "gql": Estimator("gql.setup", GqlOptions, ("thinned",)),
-    "mcem": Estimator("mcem", McemOptions, ("independent", "thinned")),
-    "gee2": Estimator("gee2.fit", Gee2Options, ("ordinal",)),
+    "nuts": Estimator("nuts.fit", NutsOptions, ("independent", "thinned", "ordinal"), "NUTS"),
+    "gql": Estimator("gql.setup", GqlOptions, ("thinned",), "GQL"),
+    "mcem": Estimator("mcem", McemOptions, ("independent", "thinned"), "MCEM"),
+    "corrected": Estimator(
+        "corrected", CorrectedOptions, ("independent",), "The corrected likelihood"
+    ),
+    "calibration": Estimator(
+        "calibration", ClimbOptions, ("independent", "thinned"), "Regression calibration"
+    ),
+    "gee2": Estimator("gee2.fit", Gee2Options, ("ordinal",), "GEE2"),
 }
 
 
@@ -54,8 +68,8 @@ def run_estimator(
     require_choice("method", method, methods_of(data))
     settings = parse_options(method, options)
     if method != "nuts":
-        refuse_size_priors(data, method)
+        refuse_size_priors(data, ESTIMATORS[method].title)
     module = importlib.import_module(f"{__package__}.{ESTIMATORS[method].module}")
     with one_blas_thread():
         result: Result = module.estimate(data, settings, seed, progress)
-    return replace(result, warnings=tuple(fit_warnings(data, method, result)))
+    return replace(result, warnings=tuple(fit_warnings(data, ESTIMATORS[method].title, result)))

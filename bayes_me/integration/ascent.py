@@ -42,8 +42,14 @@ class Step:
 class Ascent:
     """The state of a climb, which is at ``point``. Its ``marginal`` may change on the way."""
 
-    def __init__(self, marginal: Marginal, n_draws: int, prior: Prior | None = None) -> None:
-        self.point = marginal.space.start
+    def __init__(
+        self,
+        marginal: Marginal,
+        n_draws: int,
+        prior: Prior | None = None,
+        start: Array | None = None,
+    ) -> None:
+        self.point = marginal.space.start if start is None else start
         self.marginal, self._radius = marginal, 1.0
         self._last: Step | None = None
         self.draw(n_draws)
@@ -95,7 +101,7 @@ class Ascent:
             trial = point + directions @ move
             gain = marginal.weigh(trial, draws).loglik.sum() + self._prior(trial)[0] - height
             # A gain near the rounding error of the likelihood cannot be checked.
-            if gain > 0 or (expected < 1e-6 and gain > -1e-4):
+            if 0 < gain < np.inf or (expected < 1e-6 and gain > -1e-4):
                 self.point = trial
                 if gain > expected / 2:
                     self._radius = min(2 * self._radius, _WIDEST)

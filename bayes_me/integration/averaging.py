@@ -6,6 +6,7 @@ from itertools import product as combinations
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_me.data.polynomial import Polynomial
 from bayes_me.data.regression import Regression
 from bayes_me.integration.summation import Summation
 from bayes_me.integration.transport import Predictor
@@ -24,7 +25,7 @@ class GivenReadings:
     Attributes
     ----------
     mean, cov
-        (rows, p) and (rows, p, p) Of the true continuous covariates.
+        (rows, v) and (rows, v, v) Of `Truth.variables`.
     states
         (rows, states) The probabilities of the true categories.
     variance
@@ -44,11 +45,9 @@ class GivenReadings:
         if truth is not None:
             exact = np.zeros((*truth.shape, truth.shape[1]))
             return cls(pt.as_tensor(truth), pt.as_tensor(exact), states, variance)
-        law = graph.true_values
-        loadings = pt.concatenate([law.shared, law.own], axis=2)[rows]
         if graph.categories.errors:
             states = Summation(graph).states()[rows]
-        return cls(law.mean[rows], product(loadings, transposed(loadings)), states, variance)
+        return cls(*graph.truth.moments(rows), states, variance)
 
 
 def average_mean(graph: Graph, regression: Regression, law: GivenReadings) -> Tensor:
@@ -63,11 +62,19 @@ def average_mean(graph: Graph, regression: Regression, law: GivenReadings) -> Te
         added = pt.sum(product(slopes, law.cov) * slopes, axis=2, keepdims=True)
         variance = added if variance is None else variance + added
     elif size:
-        nodes, weights = _rule(size)
-        cov = law.cov + np.diag(1e-12 * scale**2)
-        truth = truth + product(product(cov, transposed(inverse_root(cov, size)[0])), nodes)
+        truth, weights = normal_nodes(regression.polynomial, law.mean, law.cov)
     means = graph.response.population_mean(fixed.at(truth), variance)
     return pt.sum(means * (law.states[:, :, None] * weights)[..., None], axis=(1, 2))
+
+
+def normal_nodes(polynomial: Polynomial, mean: Tensor, cov: Tensor) -> tuple[Tensor, Array]:
+    """(rows, variables, nodes) and weights, to average over each row's normal variables."""
+    if polynomial.is_linear:
+        return mean[:, :, None], np.ones(1)
+    size, cov = len(polynomial.scale), cov + np.diag(1e-12 * polynomial.scale**2)
+    nodes, weights = _rule(size)
+    root = product(cov, transposed(inverse_root(cov, size)[0]))
+    return mean[:, :, None] + product(root, nodes), weights
 
 
 def _rule(size: int) -> tuple[Array, Array]:
@@ -79,11 +86,13 @@ def _rule(size: int) -> tuple[Array, Array]:
 def unconditional(graph: Graph, noise: Tensor) -> tuple[Array, dict[str, Tensor]]:
     """The subject of each coordinate of standard normal ``noise``, and the normal latent values
     that it gives, by name. They are drawn given the readings alone."""
-    truth, effects, subject = graph.true_values, graph.effects, graph.data.panel.subject
+    truth, effects, subject = graph.truth.given_records, graph.effects, graph.data.panel.subject
     n_shared = truth.n_shared + effects.n_shared
     layout = Predictor(subject, None, None, None, effects.serial, n_shared, truth.n_own)
     parts = layout.split(noise)
     serial = None if effects.serial is None else effects.serial.colour(parts.serial)
     latent = effects.named(parts.shared[:, truth.n_shared :], serial)
-    latent["true_value"] = truth.at(parts.shared[subject, : truth.n_shared], parts.own)
+    latent["true_value"] = truth.at(
+        parts.shared[subject, : truth.n_shared], truth.coloured(parts.own)
+    )
     return layout.owner, latent

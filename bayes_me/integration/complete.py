@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_me.integration.linked import LinkedPredictor
 from bayes_me.integration.threshold import threshold_transport, with_noise
 from bayes_me.integration.transport import (
     Latent,
@@ -13,7 +14,6 @@ from bayes_me.integration.transport import (
     absorb,
     combine,
     normal_marginal,
-    transport,
 )
 from bayes_me.layers.linear import sum_by
 from bayes_me.model.build import Graph
@@ -45,6 +45,8 @@ class CompleteData:
         Inputs that adjust those variables without changing the integral, with their first values.
     retuned
         Better values for them, given parameters and standard normal noise.
+    given
+        Inputs that stand for data, with their values.
     latent, held
         By name, the latent values in their own units, if they were asked for, and from such to the
         terms of ``loglik`` that hold the response model's parameters.
@@ -62,6 +64,7 @@ class CompleteData:
     owner: Array
     tuning: Mapping[Tensor, Array] = field(default_factory=dict)
     retuned: Sequence[Tensor] = ()
+    given: Mapping[Tensor, Array] = field(default_factory=dict)
     latent: Mapping[str, Tensor] = field(default_factory=dict)
     held: Callable[[Mapping[str, Tensor]], Tensor] | None = None
     readings: Tensor = 0.0
@@ -94,39 +97,47 @@ def complete_data(
 
 
 class _Builder:
-    """``predictor`` is a tangent to the graph's, at true values ``anchor``, (rows, p).
+    """``predictor`` is a tangent to the graph's, at the (rows, variables) ``anchor``.
 
     Unless the fixed effects declare that they are linear, the tangent only guides the draws: their
     gap from it is added back. So it does no harm that its slopes take each row to depend on its
-    own truth alone.
+    own variables alone.
     """
 
     def __init__(self, graph: Graph, with_latent: bool) -> None:
-        data, fixed, effects, truth = graph.data, graph.fixed, graph.effects, graph.true_values
+        data, fixed, effects, truth = (
+            graph.data,
+            graph.fixed,
+            graph.effects,
+            graph.truth.given_records,
+        )
         self._graph, self._truth, self._with_latent = graph, truth, with_latent
         self._noise, self._tuning = pt.dmatrix("noise"), dict[Tensor, Array]()
         centre = data.regression.polynomial.centre
         best = np.reshape([m.by_subject for m in data.continuous], (-1, data.panel.n_rows)).T
-        best = np.where(np.isnan(best), centre, best)
+        best = data.histories.variables(np.where(np.isnan(best), centre[: best.shape[1]], best))
         anchor = pt.as_tensor(0 * best + centre) if fixed.is_linear else self._tuned(best)
         value = fixed.at(anchor[:, :, None])[:, 0, 0]
         slopes = pt.grad(value.sum(), anchor, disconnected_inputs="ignore")
         self._anchor, self._at_anchor, self._slopes = anchor, value, slopes
 
-        shared = combine(slopes, truth.shared)
-        is_steady = truth.is_steady and fixed.has_steady_slopes
+        shared = combine(slopes, graph.truth.variables(truth.shared))
+        is_steady = truth.is_steady and fixed.has_steady_slopes and not data.histories.terms
         if effects.of_subject is not None:
             shared = pt.concatenate([shared, effects.of_subject.loadings], axis=1)
             is_steady &= effects.of_subject.is_steady
+        mean = graph.truth.variables(truth.mean[:, :, None])[:, :, 0]
         self.predictor = Predictor(
             subject=data.panel.subject,
-            centre=value + pt.sum(slopes * (truth.mean - anchor), axis=1),
+            centre=value + pt.sum(slopes * (mean - anchor), axis=1),
             shared=shared,
-            own=combine(slopes, truth.own),
+            own=combine(slopes[:, : len(data.continuous)], truth.own),
             serial=effects.serial,
             n_shared=truth.n_shared + effects.n_shared,
             n_own=truth.n_own,
         )
+        if graph.truth.links_rows:
+            self.predictor = LinkedPredictor.of(self.predictor, slopes, truth, data.histories)
         if fixed.is_linear and not with_latent:
             self.predictor = self.predictor.folded(shared=is_steady)
 
@@ -139,12 +150,12 @@ class _Builder:
     ) -> tuple[CompleteData, Tensor]:
         """The likelihood through `transport`, and the draws of the linear predictor."""
         graph, predictor, anchor = self._graph, self.predictor, self._anchor
-        latent, log_jacobian = transport(
-            predictor, value, precision, noise or predictor.split(self._noise)
+        latent, log_jacobian = predictor.transport(
+            value, precision, noise or predictor.split(self._noise)
         )
         retuned, gap = [], 0
         if not graph.fixed.is_linear:
-            values = self._true_values(latent)
+            values = graph.truth.variables(self._true_values(latent))
             tangent = combine(self._slopes, values - anchor[:, :, None])
             gap = graph.fixed.at(values)[:, 0] - self._at_anchor[:, None] - tangent
             latent = absorb(predictor, precision, latent, gap)
@@ -175,7 +186,12 @@ class _Builder:
             better = map(_towards, (pull, weight), self._best_working_responses(linear))
             return replace(complete, retuned=[*complete.retuned, *better])
 
-        if threshold is None or serial is None or not graph.fixed.is_linear:
+        if (
+            threshold is None
+            or serial is None
+            or not graph.fixed.is_linear
+            or graph.truth.links_rows
+        ):
             return by_transport()
 
         def by_thresholds() -> CompleteData:
@@ -207,7 +223,7 @@ class _Builder:
         )
         if not self._with_latent:
             return complete
-        values = {} if self._graph.law is None else {"true_value": self._true_values(latent)}
+        values = {} if self._graph.truth.law is None else {"true_value": self._true_values(latent)}
         values |= self._graph.effects.named(latent.shared[:, self._truth.n_shared :], latent.serial)
         return replace(complete, latent=values, held=self._held)
 

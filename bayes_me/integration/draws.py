@@ -31,6 +31,36 @@ def no_draws() -> Draws:
     return Draws(np.empty((0, 1)), np.zeros((1, 1)))
 
 
+@dataclass(frozen=True)
+class Copies:
+    """A likelihood may be a weighted sum over copies of each subject. Weights may be negative.
+
+    Copies of one subject get the same draws, so that their Monte Carlo errors cancel.
+
+    Attributes
+    ----------
+    subject, weight
+        (copies,)
+    """
+
+    subject: Array
+    weight: Array
+
+    def by_subject(self, values: Array) -> Array:
+        """The sums of (copies, ...) values."""
+        each = np.arange(len(self.subject))
+        summing = csr_array((np.ones(len(each)), (self.subject, each)))
+        return (summing @ values.reshape(len(each), -1)).reshape(-1, *values.shape[1:])
+
+    def shared_coordinates(self, owner: Array) -> tuple[Array, Array]:
+        """The subject of each distinct coordinate, and which of them each of ``owner``'s is."""
+        rank = ranks(owner)
+        distinct, place = np.unique(
+            self.subject[owner] * (rank.max() + 1) + rank, return_inverse=True
+        )
+        return distinct // (rank.max() + 1), place
+
+
 def ranks(owner: Array) -> Array:
     """The position of each coordinate among its subject's."""
     order = np.argsort(owner, kind="stable")

@@ -54,7 +54,7 @@ def integrator_of(graph: Graph, values: FittedValues, centre: Array) -> Integrat
 
 def means_at(graph: Graph, targets: Targets, latent: Mapping[str, Tensor]) -> list[Tensor]:
     """(rows, draws) `Response.carried` of the targets, at normal latent values."""
-    rows, truth = targets.rows, graph.truth_in(latent)
+    rows, truth = targets.rows, graph.variables_in(latent)
     of_targets = truth[rows] if targets.truth is None else targets.truth[:, :, None]
     effects = pt.zeros_like(truth.sum(axis=1)) + graph.effects.total(latent)
     predictor = graph.fixed.of(targets.regression).at(of_targets)[:, 0] + effects[rows]
@@ -82,7 +82,7 @@ class BySampling(Integrator):
 
     def logliks(self, points: Array) -> tuple[Array, Array]:
         conditional = self.conditional(self.graph, with_latent=False)
-        joint, readings = conditional.logliks(points, self.graph.true_values.logp)
+        joint, readings = conditional.logliks(points, self.graph.truth.given_records.logp)
         return joint - readings, readings
 
     def replicate(self, points: Array, rng: np.random.Generator) -> Array:

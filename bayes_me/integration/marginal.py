@@ -1,9 +1,9 @@
 """The marginal likelihood, its score and its observed information, from weighted draws."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 
 from bayes_me.backend.space import Space
 from bayes_me.integration.complete import CompleteData
-from bayes_me.integration.draws import BATCHES, Draws, no_draws, proposals, standard_normals
-from bayes_me.types import Array
+from bayes_me.integration.draws import BATCHES, Copies, Draws, no_draws, proposals, standard_normals
+from bayes_me.types import Array, Tensor
 
 #: Draws are evaluated in blocks of about this many numbers, to bound the memory.
 _BLOCK = 250_000
@@ -51,7 +51,8 @@ class Marginal:
     """Evaluates a `CompleteData`, and keeps its ``tuning``.
 
     ``gradients`` are the graphs of the log-likelihood's, in the point and in the noise, with each
-    subject and draw counted by its ``weights``.
+    subject and draw counted by its ``weights``. With ``copies``, each of them is a subject here,
+    and its log-likelihood and its score come with its weight.
     """
 
     def __init__(
@@ -60,22 +61,23 @@ class Marginal:
         space: Space,
         rng: np.random.Generator,
         cores: int | None = None,
+        copies: Copies | None = None,
     ) -> None:
+        self._copies, self._share = copies, np.ones(1) if copies is None else copies.weight
         self.complete, self.space, self._rng = complete, space, rng
         self._cores = cores or min(os.cpu_count() or 1, 8)
-        self.tuning = list(complete.tuning.values())
+        self.tuning, self.given = list(complete.tuning.values()), list(complete.given.values())
         loglik, weights = complete.loglik, complete.loglik.type()
         self.weights = weights
         self.gradients = space.gradients(pt.sum(loglik * weights), complete.noise)
-        unweighted = [complete.noise, *complete.tuning]
+        self._inputs = unweighted = [complete.noise, *complete.tuning, *complete.given]
         self._superseded = space.function([], [pt.as_tensor(complete.superseded)])
         self._loglik = space.function(unweighted, [loglik])
-        self._score = space.function(
-            [complete.noise, weights, *complete.tuning], [loglik, self.gradients[0]]
-        )
+        self._score = space.function([weights, *unweighted], [loglik, self.gradients[0]])
         if complete.retuned:
             self._retune = space.function(unweighted, complete.retuned)
-            self._tuning_noise = standard_normals(complete.owner, _TUNING_DRAWS, rng)
+            owner, place = self._coordinates()
+            self._tuning_noise = standard_normals(owner, _TUNING_DRAWS, rng)[place]
         self._steps = np.full(len(space.start), 1e-5 if self.is_exact else 1e-7)
 
     @property
@@ -87,44 +89,63 @@ class Marginal:
 
     def successor(self) -> "Marginal":
         assert self.complete.successor is not None
-        successor = Marginal(self.complete.successor(), self.space, self._rng, self._cores)
+        complete = replace(self.complete.successor(), given=self.complete.given)
+        successor = Marginal(complete, self.space, self._rng, self._cores, self._copies)
         successor.tuning = self.tuning
         return successor
 
     def draws(self, n_draws: int) -> Draws:
-        return no_draws() if self.is_exact else proposals(self.complete.owner, n_draws, self._rng)
+        if self.is_exact:
+            return no_draws()
+        owner, place = self._coordinates()
+        draws = proposals(owner, n_draws, self._rng)
+        if self._copies is None:
+            return draws
+        return Draws(draws.noise[place], draws.log_density[self._copies.subject])
+
+    def _coordinates(self) -> tuple[Array, Array | slice]:
+        if self._copies is None:
+            return self.complete.owner, slice(None)
+        return self._copies.shared_coordinates(self.complete.owner)
 
     def retune(self, point: Array, sweeps: int) -> None:
         """Bring the draws closer to the law of the latent values given the data."""
         for _ in range(sweeps if self.tuning else 0):
-            tuning = self._retune(point, self._tuning_noise, *self.tuning)
+            tuning = self._retune(point, self._tuning_noise, *self.tuning, *self.given)
             if all(np.isfinite(values).all() for values in tuning):
                 self.tuning = tuning
 
     def log_ratios(self, point: Array, draws: Draws) -> Array:
         """(subjects, draws) The log importance ratios."""
         noise = [draws.noise[:, block] for block in blocks(draws)]
-        parts = self._each(lambda x: self._loglik(point, x, *self.tuning)[0], noise, noise[0])
+        inputs = *self.tuning, *self.given
+        parts = self._each(lambda x: self._loglik(point, x, *inputs)[0], noise, noise[0])
         return np.hstack(parts) - draws.log_density
 
     def weigh(self, point: Array, draws: Draws) -> Weighed:
-        return weighed(self.log_ratios(point, draws))
+        found = weighed(self.log_ratios(point, draws))
+        return replace(found, loglik=self._share * found.loglik)
+
+    def evaluate(self, graphs: Sequence[Tensor], point: Array, draws: Draws) -> list[Array]:
+        """Any graphs of the parameters, the noise and the tuning."""
+        function = self.space.function(self._inputs, graphs)
+        return function(point, draws.noise, *self.tuning, *self.given)
 
     def statistics(self, point: Array) -> dict[str, float]:
         """The expected totals of the model's statistics."""
         if not (graphs := self.complete.statistics):
             return {}
-        inputs = [self.complete.noise, *self.complete.tuning]
-        function = self.space.function(inputs, list(graphs.values()))
         draws = self.draws(_TUNING_DRAWS)
-        values = (
-            np.array(function(point, draws.noise, *self.tuning)) * self.weigh(point, draws).weights
-        )
+        values = np.array(self.evaluate([*graphs.values()], point, draws))
+        values = values * self.weigh(point, draws).weights * self._share[:, None]
         return dict(zip(graphs, values.sum(axis=(1, 2)).tolist(), strict=True))
 
     def score(self, point: Array, draws: Draws) -> Array:
-        weights = self.weigh(point, draws).weights
-        inputs = [(point, draws.noise[:, b], weights[:, b], *self.tuning) for b in blocks(draws)]
+        weights, rest = (
+            self.weigh(point, draws).weights * self._share[:, None],
+            self.tuning + self.given,
+        )
+        inputs = [(point, weights[:, b], draws.noise[:, b], *rest) for b in blocks(draws)]
         return np.sum([self._score(*values)[1] for values in inputs], axis=0)
 
     def slopes(self, point: Array, draws: Draws, weights: Array) -> Slopes:
@@ -141,29 +162,34 @@ class Marginal:
         score, complete, squares = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
         by_batch = np.zeros((len(weights), n_batches, size))
         batch = np.eye(n_batches)[np.arange(len(draws)) * n_batches // len(draws)]
+        share = self._share[:, None]
         for block in blocks(draws):
             gradient, hessian, each = self._differences(
-                point, draws.noise[:, block], weights[:, block]
+                point, draws.noise[:, block], share * weights[:, block]
             )
             score += gradient
             complete -= hessian
             weighted = each * weights[:, block]
-            squares += weighted.reshape(size, -1) @ each.reshape(size, -1).T
+            squares += (share * weighted).reshape(size, -1) @ each.reshape(size, -1).T
             by_batch += (weighted @ batch[block]).transpose(1, 2, 0)
-        subject_scores = by_batch.sum(axis=1)
-        information = (complete + complete.T) / 2 - (squares - subject_scores.T @ subject_scores)
+        scores = by_batch.sum(axis=1)
+        information = (complete + complete.T) / 2 - (squares - (share * scores).T @ scores)
         # A step in proportion to the standard error balances truncation against rounding.
         self._steps = (1e-3 if self.is_exact else 1e-5) / np.sqrt(1 + np.abs(np.diag(complete)))
 
-        shares = weights @ batch
-        errors = (by_batch - shares[:, :, None] * subject_scores[:, None]).reshape(-1, size)
+        of_batches = weights @ batch
+        errors = share[:, :, None] * (by_batch - of_batches[:, :, None] * scores[:, None])
         inflation = n_batches / max(n_batches - 1, 1)
+        bias = -inflation * of_batches.ravel() @ errors.reshape(-1, size)
+        errors = (errors if self._copies is None else self._copies.by_subject(errors)).reshape(
+            -1, size
+        )
         return Slopes(
             score,
             information,
-            subject_scores,
+            share * scores,
             score_cov=inflation * errors.T @ errors,
-            score_bias=-inflation * shares.ravel() @ errors,
+            score_bias=bias,
         )
 
     def _differences(
@@ -173,7 +199,7 @@ class Marginal:
         moves = np.diag(self._steps)
         points = [*(point + moves), *(point - moves if self.is_exact else []), point]
         results = self._each(
-            lambda at: self._score(at, noise, weights, *self.tuning), points, noise
+            lambda at: self._score(at, weights, noise, *self.tuning, *self.given), points, noise
         )
         loglik, score = map(np.array, zip(*results, strict=True))
         before = slice(len(point), -1) if self.is_exact else -1

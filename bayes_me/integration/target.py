@@ -84,8 +84,10 @@ def plain_model(data: Prepared) -> Any:
     with pm.Model() as model:
         graph = build(data, declare_parameters(data).values)
         effects, latent, serial = graph.effects, {}, graph.effects.serial
-        if graph.law is not None:
-            latent["true_value"] = graph.records.observe("true_value", graph.law)[:, :, None]
+        if graph.truth.law is not None:
+            latent["true_value"] = graph.truth.records.observe("true_value", graph.truth.law)[
+                :, :, None
+            ]
         if effects.n_shared:
             size = data.panel.n_subjects * effects.n_shared
             standard = pm.Normal("standardised_subject_effect", shape=size)

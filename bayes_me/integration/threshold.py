@@ -4,7 +4,7 @@ A binary response says that predictor + e has a certain sign, for a noise e that
 the effects on each row outweigh e, the latent values are truncated normals that no working response
 can imitate. So e becomes a latent value too, and each row in turn is carried to the allowed side of
 its threshold, as in the simulator of Geweke, Hajivassiliou and Keane. Working responses still stand
-in for the rows to come. This is as exact as `transport.transport`, and costs about twice as much.
+in for the rows to come. This is as exact as `Predictor.transport`, and costs about twice as much.
 """
 
 import math

@@ -96,6 +96,25 @@ class Predictor:
         by_subject = -(pt.sqr(latent.shared).sum(axis=1) + self.n_shared * LOG_2PI) / 2
         return by_subject + sum_by(by_row, self.subject)
 
+    def transport(self, value: Tensor, precision: Tensor, noise: Latent) -> tuple[Latent, Tensor]:
+        """The latent values for this noise, and the log-Jacobian of each subject.
+
+        g is drawn with u and z integrated out, then u with z integrated out, then z.
+        """
+        own, shared = self.own, draw_shared(self, value, precision, noise.shared)
+        inflation = 1 + precision * pt.sqr(own).sum(axis=1)
+        left, u, row_scale = shared.left, None, pt.sqrt(inflation)
+        shrink = precision / (row_scale + inflation)
+        if self.serial is not None:
+            u = band_solve(shared.root, shared.pulled + noise.serial)
+            left, row_scale = left - u, row_scale * shared.root[0]
+
+        # Only the direction of ``own`` learns from the row. It moves, and shrinks by row_scale.
+        move = shared.weight[:, None] * left - shrink[:, None] * combine(own, noise.own)
+        z = noise.own + own[:, :, None] * move[:, None, :]
+        log_jacobian = shared.log_jacobian - sum_by(pt.log(row_scale), self.subject)
+        return Latent(shared.values, z, u), log_jacobian
+
 
 @dataclass(frozen=True)
 class SharedDraw:
@@ -142,27 +161,6 @@ def draw_shared(
     return replace(draw, root=root, pulled=absorbed[:, :1] - combine(absorbed[:, 1:], g[subject]))
 
 
-def transport(
-    predictor: Predictor, value: Tensor, precision: Tensor, noise: Latent
-) -> tuple[Latent, Tensor]:
-    """The latent values for this noise, and the log-Jacobian of each subject.
-
-    g is drawn with u and z integrated out, then u with z integrated out, then z.
-    """
-    own, shared = predictor.own, draw_shared(predictor, value, precision, noise.shared)
-    inflation = 1 + precision * pt.sqr(own).sum(axis=1)
-    left, u, row_scale = shared.left, None, pt.sqrt(inflation)
-    shrink = precision / (row_scale + inflation)
-    if predictor.serial is not None:
-        u = band_solve(shared.root, shared.pulled + noise.serial)
-        left, row_scale = left - u, row_scale * shared.root[0]
-    # Only the direction of ``own`` learns from the row. It moves, and shrinks by row_scale.
-    move = shared.weight[:, None] * left - shrink[:, None] * combine(own, noise.own)
-    z = noise.own + own[:, :, None] * move[:, None, :]
-    log_jacobian = shared.log_jacobian - sum_by(pt.log(row_scale), predictor.subject)
-    return Latent(shared.values, z, u), log_jacobian
-
-
 def normal_marginal(
     predictor: Predictor, value: Tensor, precision: Tensor, logp: Callable[[Tensor], Tensor]
 ) -> Tensor:
@@ -174,7 +172,7 @@ def normal_marginal(
     owner, n_subjects = predictor.owner, predictor.subject[-1] + 1
     # PyTensor's rewrites would go round in circles on a constant zero.
     noise = predictor.split(pytensor.shared(np.zeros((len(owner), 1)), shape=(len(owner), 1)))
-    latent, log_jacobian = transport(predictor, value, precision, noise)
+    latent, log_jacobian = predictor.transport(value, precision, noise)
     constant = np.bincount(owner, minlength=n_subjects) * LOG_2PI / 2
     return logp(predictor.at(latent)) + predictor.logp(latent) + (log_jacobian + constant)[:, None]
 

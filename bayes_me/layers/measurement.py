@@ -16,8 +16,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_me.backend.band_ops import band_solve
 from bayes_me.data.design import find_patterns
-from bayes_me.data.panel import Panel
+from bayes_me.data.panel import Panel, visit_numbers
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.linear import inverse_root, product, subject_codes, sum_by, times, transposed
 from bayes_me.specification.families import LOG_2PI
@@ -40,6 +41,8 @@ class ErrorLaw:
         (p, any) with S_a = between_root between_root', and likewise S_xi.
     error_sd, slope
         (p,)
+    carried
+        (rows, p) The correlation of xi with the subject's last. Only `DriftingRecords` has any.
     """
 
     mean: Tensor
@@ -48,6 +51,7 @@ class ErrorLaw:
     error_sd: Tensor
     slope: Tensor
     shift: Tensor
+    carried: Tensor
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -66,6 +70,9 @@ class TrueValues:
         (rows, p), (rows, p, n_shared) and (rows, p, n_own). A subject has one g, a row one z.
     is_steady
         Declares that all of a subject's rows load alike on g.
+    own_root
+        If z is linked across rows, and so not standard: the lower band that takes it, row after
+        row, to standard normals.
     """
 
     logp: Tensor
@@ -75,6 +82,7 @@ class TrueValues:
     n_shared: int
     n_own: int
     is_steady: bool = False
+    own_root: Tensor | None = None
 
     @classmethod
     def none(cls, panel: Panel, n_covariates: int) -> "TrueValues":
@@ -82,13 +90,20 @@ class TrueValues:
         empty = pt.zeros((panel.n_rows, n_covariates, 0))
         return cls(pt.zeros(panel.n_subjects), empty.sum(axis=2), empty, empty, 0, 0, True)
 
+    def coloured(self, standard: Tensor) -> Tensor:
+        """z, from (rows, n_own, draws) standard normals."""
+        if self.own_root is None:
+            return standard
+        flat = standard.reshape((self.own_root.type.shape[1], standard.shape[2]))
+        return band_solve(self.own_root, flat).reshape(standard.shape)
+
     def at(self, shared: Tensor, own: Tensor) -> Tensor:
         """(rows, p, draws), from each row's g and z, both (rows, ..., draws)."""
         return self.mean[:, :, None] + product(self.shared, shared) + product(self.own, own)
 
 
 @dataclass(frozen=True)
-class _Loadings:
+class Loadings:
     """On some rows, with k, e and the parts of X all written in standard normal g and z::
 
         X - mean         = between g + within z
@@ -112,6 +127,13 @@ class Records:
     depend only on which records a subject has, so they are worked out on one example of each kind.
     ``variances`` has the variance of each covariate's readings and then of each truth, for a
     panel that is too small to show them.
+
+    Attributes
+    ----------
+    counts, covariate
+        (rows, channels) The number of records in each channel, and (channels,) whose they are.
+    example_of
+        (rows,) Each row's place among those of `loadings`.
     """
 
     def __init__(
@@ -132,14 +154,15 @@ class Records:
         self._truth_scale = truth_scale
         counts = np.hstack([self._recorded[:, :, :-1].sum(axis=2), self._recorded[:, :, -1]])
         channels = np.flatnonzero(counts.any(axis=0))
-        n_covariates, self._counts = truth.shape[1], counts[:, channels]
-        self._covariate, self._is_reading = channels % n_covariates, channels < n_covariates
+        n_covariates, self.counts = truth.shape[1], counts[:, channels]
+        self.n_covariates = n_covariates
+        self.covariate, self._is_reading = channels % n_covariates, channels < n_covariates
         if variances is None:
             variances = np.array([np.nanvar(self._records_of(c)) for c in range(len(channels))])
         else:
             variances = variances[channels]
         self._floor = _EXACT * np.where(variances > 0, variances, 1)
-        self._find_examples(np.hstack([self._counts, error_scale, truth_scale]))
+        self._find_examples(np.hstack([self.counts, error_scale, truth_scale]))
 
     @property
     def values(self) -> Array:
@@ -152,7 +175,7 @@ class Records:
         A subject's rows are independent given g. So g is conditioned on all of them, and then each
         z on its own row, and no matrix ever grows with the number of visits.
         """
-        loadings, counts = self._loadings(law), self._counts[self._examples]
+        loadings, counts = self.loadings(law), self.counts[self._examples]
         on_own, n_channels = loadings.on_own, counts.shape[1]
         n_shared, n_own = loadings.between.type.shape[-1], law.within_root.type.shape[-1]
         kinds = self._kind[self.subject[self._examples]]
@@ -179,7 +202,7 @@ class Records:
         truth_on_z = product(loadings.within, transposed(inverse_root(z_precision, n_own)[0]))
 
         # 4. Only now do the values enter, so from here on every row is worked out.
-        rows, (residual, scatter) = self._example_of, self._residuals(law, values)
+        rows, (residual, scatter) = self.example_of, self.residuals(law, values)
         white = times(whiten[rows], residual)
         h_mean = sum_by(times(transposed(white_on_h[rows]), white), self.subject)
         h_by_row = h_mean[self.subject]
@@ -206,10 +229,14 @@ class Records:
 
     def draw(self, law: ErrorLaw, rng: np.random.Generator) -> Array:
         """New `values`, from a law that holds arrays."""
-        mean, between_root, within_root, error_sd, slope, shift = astuple(law)
+        mean, between_root, within_root, error_sd, slope, shift, carried = astuple(law)
         n_subjects, (n_rows, n_covariates, width) = self.subject[-1] + 1, self._table.shape
         between = rng.normal(size=(n_subjects, between_root.shape[1])) @ between_root.T
         within = rng.normal(size=(n_rows, within_root.shape[1])) @ within_root.T
+        visit = visit_numbers(self.subject)
+        for rows in (np.flatnonzero(visit == later) for later in range(1, visit.max() + 1)):
+            kept = carried[rows]
+            within[rows] = kept * within[rows - 1] + np.sqrt(1 - kept**2) * within[rows]
         truth = mean + self._truth_scale * (between[self.subject] + within)
         persistent = rng.normal(size=(n_subjects, n_covariates)) * np.sqrt(self._correlation)
         fresh = rng.normal(size=(width - 1, n_rows, n_covariates)) * np.sqrt(1 - self._correlation)
@@ -233,16 +260,16 @@ class Records:
                 *(self.values, *law.tensors),
                 logp=logp,
                 random=draw,
-                signature="(v),(r,p),(p,a),(p,w),(p),(p),(r,p)->(v)",
+                signature="(v),(r,p),(p,a),(p,w),(p),(p),(r,p),(r,p)->(v)",
                 class_name="Records",
                 observed=self.values,
             )
         shared = _standard(f"{name}_shared", (self.subject[-1] + 1, given.n_shared))
         own = _standard(f"{name}_own", (len(self.subject), given.n_own))
-        return pm.Deterministic(name, given.at(shared[self.subject], own)[:, :, 0])
+        return pm.Deterministic(name, given.at(shared[self.subject], given.coloured(own))[:, :, 0])
 
     def _records_of(self, channel: int) -> Array:
-        table = self._table[:, self._covariate[channel]]
+        table = self._table[:, self.covariate[channel]]
         return table[:, :-1] if self._is_reading[channel] else table[:, -1:]
 
     def _find_examples(self, description: Array) -> None:
@@ -255,25 +282,25 @@ class Records:
         shift = (starts[first][self._kind] - starts[:-1])[self.subject]
         # Rows of one subject that have the same records share one example too.
         first_alike, alike = find_patterns(np.column_stack([self.subject, description]))
-        self._example_of = np.searchsorted(self._examples, first_alike[alike] + shift)
+        self.example_of = np.searchsorted(self._examples, first_alike[alike] + shift)
         #: Whether each subject's rows all have the same records, and so the same loadings.
         self._rows_alike = len(first_alike) == len(self._kind)
 
-    def _loadings(self, law: ErrorLaw) -> _Loadings:
+    def loadings(self, law: ErrorLaw) -> Loadings:
         """On the example rows."""
-        rows, covariate = self._examples, self._covariate
+        rows, covariate = self._examples, self.covariate
         persistent = np.diag(np.sqrt(self._correlation))[:, self._correlation > 0]
         between, within = (
             self._truth_scale[rows, :, None] * root for root in (law.between_root, law.within_root)
         )
-        seen = self._counts[rows] > 0
+        seen = self.counts[rows] > 0
         gain = seen * (self._is_reading * law.slope[covariate] + ~self._is_reading)
         sd = self._is_reading * self._error_scale[rows][:, covariate] * law.error_sd[covariate]
         on_shared = [
             gain[:, :, None] * between[:, covariate],
             (seen * sd)[:, :, None] * persistent[covariate],
         ]
-        return _Loadings(
+        return Loadings(
             pt.concatenate([between, np.zeros((len(rows), *persistent.shape))], axis=2),
             within,
             pt.concatenate(on_shared, axis=2),
@@ -281,21 +308,21 @@ class Records:
             pt.sqr(sd) * (1 - self._correlation[covariate]) + self._floor,
         )
 
-    def _residuals(self, law: ErrorLaw, values: Tensor | None) -> tuple[Tensor, Tensor]:
+    def residuals(self, law: ErrorLaw, values: Tensor | None) -> tuple[Tensor, Tensor]:
         """(rows, channels) The mean record less its expectation, and the squares around it."""
         table = pt.as_tensor(np.nan_to_num(self._table))
         if values is not None:
             table = pt.zeros(self._table.shape)[np.nonzero(self._recorded)].set(values)
         is_last = np.arange(self._table.shape[2]) == self._table.shape[2] - 1
-        used = self._recorded[:, self._covariate] & (is_last != self._is_reading[:, None])
-        records = table[:, self._covariate] * used
-        average = records.sum(axis=2) / np.maximum(self._counts, 1)
+        used = self._recorded[:, self.covariate] & (is_last != self._is_reading[:, None])
+        records = table[:, self.covariate] * used
+        average = records.sum(axis=2) / np.maximum(self.counts, 1)
         reading, truth = (
-            x[:, self._covariate] for x in (law.shift + law.slope * law.mean, law.mean)
+            x[:, self.covariate] for x in (law.shift + law.slope * law.mean, law.mean)
         )
         expected = self._is_reading * reading + ~self._is_reading * truth
         scatter = pt.sqr(records - used * average[:, :, None]).sum(axis=2)
-        return (self._counts > 0) * (average - expected), scatter
+        return (self.counts > 0) * (average - expected), scatter
 
 
 def _standard(name: str, shape: tuple[int, int]) -> Tensor:
@@ -369,5 +396,6 @@ def TrueCovariates(
     known, *scales = (np.broadcast_to(np.asarray(x, dtype=float), shape) for x in tables)
     records = Records(codes, np.atleast_3d(readings), known, shares, *scales)
     (between, within), by_row, each = roots, pt.zeros(shape), pt.zeros(shape[1])
-    law = ErrorLaw(mean + by_row, between, within, error_sd + each, slope + each, shift + by_row)
+    of_readings = error_sd + each, slope + each, shift + by_row
+    law = ErrorLaw(mean + by_row, between, within, *of_readings, carried=by_row)
     return records.observe(name, law)

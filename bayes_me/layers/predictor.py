@@ -6,8 +6,11 @@ from operator import mul
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
-from bayes_me.backend.evaluate import NumpyFunction, stable_function
+from bayes_me.backend.evaluate import NumpyFunction, plain_function, stable_function
+from bayes_me.data.curves import Curve
+from bayes_me.data.polynomial import Polynomial
 from bayes_me.data.regression import Regression
 from bayes_me.specification.families import Link
 from bayes_me.types import Array, Tensor
@@ -25,8 +28,8 @@ class FixedEffects:
     Attributes
     ----------
     is_linear
-        Declares that a row's value is linear in its own true covariates, and free of any other
-        row's. Closed forms need that. Without it the general path is taken, which is always exact.
+        Declares that a row's value is linear in its own variables, and free of any other row's.
+        Closed forms need that. Without it the general path is taken, which is always exact.
     has_steady_slopes
         Declares that those slopes are also the same for all of a subject's responses.
     """
@@ -36,15 +39,14 @@ class FixedEffects:
     is_linear: bool = False
     has_steady_slopes: bool = False
 
-    def at(self, truth: Tensor) -> Tensor:
-        """(rows, states, draws) With the offset, at true continuous values (rows, p, draws)."""
-        polynomial, total = self.regression.polynomial, self.regression.offset[:, None, None]
-        standard = (truth - polynomial.centre[:, None]) / polynomial.scale[:, None]
-        for powers, design in zip(polynomial.powers, self.regression.designs, strict=True):
-            covariates = np.repeat(np.arange(len(powers)), powers).tolist()
-            factors = [standard[:, None, c] for c in covariates]
+    def at(self, variables: Tensor) -> Tensor:
+        """(rows, states, draws) With the offset, at `Truth.variables`, (rows, variables, draws)."""
+        regression = self.regression
+        total = regression.offset[:, None, None]
+        factors = _monomial_factors(regression.polynomial, variables)
+        for of_monomial, design in zip(factors, regression.designs, strict=True):
             weight = linear_predictor(design, self.coefficients)[:, :, None]
-            total = total + reduce(mul, factors, weight)
+            total = total + reduce(mul, of_monomial, weight)
         return total
 
     def by_state(self, rows: Array) -> Tensor:
@@ -54,6 +56,39 @@ class FixedEffects:
     def of(self, regression: Regression) -> "FixedEffects":
         """The same for other rows."""
         return replace(self, regression=regression)
+
+
+def mean_design(regression: Regression, weights: Array | float = 1.0) -> NumpyFunction:
+    """From (rows, variables, nodes) values to the (rows, terms) design, summed over the nodes."""
+    variables, total = pt.dtensor3(), 0
+    factors = _monomial_factors(regression.polynomial, variables)
+    for of_monomial, design in zip(factors, regression.designs[:, :, 0], strict=True):
+        total += design * reduce(mul, of_monomial, pt.ones((1, 1, 1)) * weights).sum(axis=2)
+    return plain_function([variables], [total])
+
+
+def _monomial_factors(polynomial: Polynomial, variables: Tensor) -> list[list[Tensor]]:
+    """For each monomial, the (rows, 1, draws) features whose product it is."""
+    standard = (variables - polynomial.centre[:, None]) / polynomial.scale[:, None]
+    features = [standard[:, None, v] for v in range(len(polynomial.names))]
+    for curve in polynomial.curves:
+        columns = _curve_at(curve, variables[:, None, curve.variable])
+        features += [columns[..., k] for k in range(curve.width)]
+    each = np.arange(len(features))
+    return [[features[f] for f in np.repeat(each, powers)] for powers in polynomial.powers]
+
+
+def _curve_at(curve: Curve, x: Tensor) -> Tensor:
+    """With a last axis for the curve's columns."""
+    n_pieces = curve.cubics.shape[1]
+    length, inside = (curve.high - curve.low) / n_pieces, pt.clip(x, curve.low, curve.high)
+    piece = pt.clip(
+        ((disconnected_grad(inside) - curve.low) / length).astype("int64"), 0, n_pieces - 1
+    )
+    way = (inside - curve.low - length * piece)[..., None]
+    cubic, square, line, constant = (pt.as_tensor(table)[piece] for table in curve.cubics)
+    slope = (3 * cubic * way + 2 * square) * way + line
+    return ((cubic * way + square) * way + line) * way + constant + slope * (x - inside)[..., None]
 
 
 @cache

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,18 +10,16 @@ from bayes_me.data.dependence import SerialDesign
 from bayes_me.data.prepared import Prepared
 from bayes_me.layers.cholesky import SerialEffects
 from bayes_me.layers.effects import Effects, SubjectEffects
-from bayes_me.layers.measurement import ErrorLaw, Records, TrueValues
 from bayes_me.layers.misclassification import HiddenCategories
 from bayes_me.layers.predictor import FixedEffects
 from bayes_me.layers.responses import FamilyResponse, OrdinalResponse, Response, ThinnedResponse
-from bayes_me.model.covariates import error_law, hidden_categories, misclassification, records_of
+from bayes_me.model.covariates import hidden_categories, misclassification
 from bayes_me.model.names import extra_name, threshold_block
+from bayes_me.model.truth import Truth
 from bayes_me.model.values import Values
 from bayes_me.specification.covariances import Covariance, RandomIntercept
 from bayes_me.types import Array, Tensor
 
-#: Keeps the survival over a typical gap off 0 and 1, where powers and odds of it have no slope.
-SURVIVAL_MARGIN = 1e-10
 #: The value of a parameter that the model does not have.
 _NONE = pt.as_tensor(np.float64(0))
 
@@ -36,15 +33,15 @@ class Graph:
 
     Attributes
     ----------
-    law, categories
-        The layers of the continuous covariates, if there are any, and of the misclassified ones.
+    truth, categories
+        The layers of the continuous covariates, and of the misclassified ones.
     inflation
         About how much larger the coefficients are than population-averaged ones.
     """
 
     data: Prepared
     fixed: FixedEffects
-    law: ErrorLaw | None
+    truth: Truth
     categories: HiddenCategories
     effects: Effects
     response: Response
@@ -55,25 +52,14 @@ class Graph:
         """Whether what is latent is summed out, as categories and nodes. Otherwise it is normal."""
         return isinstance(self.response, OrdinalResponse)
 
-    @cached_property
-    def records(self) -> Records:
-        return records_of(self.data.continuous, self.data.record_variances)
-
-    @cached_property
-    def true_values(self) -> TrueValues:
-        """The law of the continuous truth, given its records."""
-        if self.law is None:
-            return TrueValues.none(self.data.panel, len(self.data.continuous))
-        return self.records.condition(self.law)
-
-    def truth_in(self, latent: Mapping[str, Tensor]) -> Tensor:
-        """(rows, p, draws)"""
+    def variables_in(self, latent: Mapping[str, Tensor]) -> Tensor:
+        """(rows, variables, draws)"""
         shape = self.data.panel.n_rows, len(self.data.continuous), 1
-        return latent.get("true_value", pt.zeros(shape))
+        return self.truth.variables(latent.get("true_value", pt.zeros(shape)))
 
     def predictor(self, latent: Mapping[str, Tensor]) -> Tensor:
         """(rows, draws) From normal latent values."""
-        return self.fixed.at(self.truth_in(latent))[:, 0] + self.effects.total(latent)
+        return self.fixed.at(self.variables_in(latent))[:, 0] + self.effects.total(latent)
 
 
 def build(data: Prepared, values: Values, *, with_covariates: bool = True) -> Graph:
@@ -91,7 +77,7 @@ def build(data: Prepared, values: Values, *, with_covariates: bool = True) -> Gr
     return Graph(
         data=data,
         fixed=fixed,
-        law=error_law(data.continuous, values) if with_covariates and data.continuous else None,
+        truth=Truth.of(data, values) if with_covariates else Truth(data),
         categories=hidden_categories(data, values) if with_covariates else HiddenCategories(),
         effects=effects,
         response=_RESPONSES[data.family.kind](data, values, effects),
@@ -135,10 +121,7 @@ def _family_response(data: Prepared, values: Values, effects: Effects) -> Respon
 
 
 def _thinned_response(data: Prepared, values: Values, effects: Effects) -> Response:
-    def from_rho() -> Tensor:
-        return pt.clip(values["rho"] ** data.time_unit, SURVIVAL_MARGIN, 1 - SURVIVAL_MARGIN)
-
-    survival = values.form("survival", from_rho) if extra_name(data) else _NONE
+    survival = values.survival("rho", data.time_unit) if extra_name(data) else _NONE
     return ThinnedResponse(data.outcome, data.family, survival, data.time_unit)
 
 

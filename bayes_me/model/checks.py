@@ -54,7 +54,8 @@ def check_priors_and_fixed(data: Prepared) -> None:
 def _check_ranges(priors: Mapping[str, Any], fixed: Mapping[str, Any], blocks: list[Block]) -> None:
     names = names_of(blocks)
     bounds = {name: LIMITS[block.kind] for block in blocks for name in block.names}
-    may_be_zero = ["rho", *(n for n in names_of(blocks, "variance") if "error_var" not in n)]
+    may_be_zero = [name for name in names_of(blocks, "variance") if "error_var" not in name]
+    may_be_zero += names_of(block for block in blocks if block.variable in ("rho", "exposure_rho"))
     if clashes := {name for name in names if names.count(name) > 1}:
         raise SpecificationError(f"Two parameters are named {min(clashes)!r}. Rename that column.")
     for name in [*priors, *fixed]:

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from bayes_me.data.categorical import Readings
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.prepared import Prepared
+from bayes_me.layers.drift import DriftingRecords
 from bayes_me.layers.measurement import ErrorLaw, Records
 from bayes_me.layers.misclassification import HiddenCategories, Misclassification
 from bayes_me.model.names import calibration_block, exposure_block, rate_block, varying
@@ -24,7 +25,8 @@ def records_of(covariates: Sequence[Measurements], variances: Array | None = Non
     ]
     is_read = np.array([m.assigned is None for m in covariates])
     scale = np.column_stack([m.scale for m in covariates])
-    return Records(
+    kind = DriftingRecords if any(m.drift for m in covariates) else Records
+    return kind(
         covariates[0].subject,
         np.stack(readings, axis=1),
         np.column_stack([m.truth for m in covariates]),
@@ -55,7 +57,17 @@ def error_law(covariates: Sequence[Measurements], values: Values) -> ErrorLaw:
         error_sd=pt.stack(error_sds),
         slope=pt.stack(slopes),
         shift=pt.stack(shifts, axis=1),
+        carried=pt.stack([_carried(m, values) for m in covariates], axis=1),
     )
+
+
+def _carried(given: Measurements, values: Values) -> Tensor:
+    """(rows,) The correlation of each visit effect with the subject's last."""
+    is_later = np.diff(given.subject, prepend=-1) == 0
+    if given.drift is None:
+        return pt.as_tensor(np.zeros(len(is_later)))
+    gaps = np.where(is_later, np.diff(given.drift.time, prepend=0) / given.drift.unit, 1)
+    return is_later * values.survival(f"exposure_rho[{given.name}]", given.drift.unit) ** gaps
 
 
 def truth_mean(given: Measurements, values: Values) -> Tensor:

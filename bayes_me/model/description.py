@@ -187,6 +187,7 @@ def error_lines(
             yield f"  true {m.name} = assigned {m.name} + error"
             continue
         parts = "subject effect" + " + visit effect" * (not m.per_subject)
+        parts += ", correlated as exposure_rho^gap" * (m.drift is not None)
         yield f"  true {m.name} = exposure({' + '.join(m.exposure.names)}) + {parts}"
         if m.calibration is None:
             yield f"  reading = true {m.name} + error"
@@ -204,6 +205,8 @@ def error_prior_lines(
     if len(modelled) > 1:
         yield "correlations of the true covariates ~ LKJ(2)"
     for m in covariates:
+        if m.drift is not None:
+            yield f"exposure_rho[{m.name}]^{m.drift.unit:g} ~ Uniform(0, 1)"
         if m.calibration is not None and not m.calibration.known.all():
             yield f"calibration of {m.name}: as the exposure coefficients"
         if not stated_sizes(errors[m.name]):

@@ -30,6 +30,10 @@ def declare_error_law(
         _declare_calibration(m, declare)
     for part in parts:
         _declare_covariance(varying(covariates, part), part, declare)
+    for m in covariates:
+        if m.drift is not None:
+            cause = "the truth varies little between visits, or few subjects have three"
+            declare.survival(f"exposure_rho[{m.name}]", m.drift.unit, start=0.5, cause=cause)
     for index, m in enumerate(covariates):
         variance = pt.var(truth_mean(m, values))
         variance += sum(pt.sqr(truth_root(covariates, x, values)[index]).sum() for x in parts)

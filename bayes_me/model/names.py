@@ -111,4 +111,7 @@ def error_blocks(covariates: Sequence[Measurements]) -> list[Block]:
         pairs = tuple(f"{a},{b}" for a, b in combinations(names, 2))
         blocks.append(Block(f"exposure_{part}", names, "variance"))
         blocks.append(Block(f"exposure_{part}_corr", pairs, "correlation"))
+    blocks.append(
+        Block("exposure_rho", tuple(m.name for m in covariates if m.drift), "probability")
+    )
     return [block for block in blocks if block.names]

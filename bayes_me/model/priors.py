@@ -12,8 +12,8 @@ from bayes_me.data.dependence import SerialDesign
 from bayes_me.data.design import least_squares
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.prepared import Prepared
-from bayes_me.exceptions import SpecificationError
-from bayes_me.model.build import SURVIVAL_MARGIN, inflation
+from bayes_me.exceptions import SpecificationError, listing
+from bayes_me.model.build import inflation
 from bayes_me.model.checks import check_bridge
 from bayes_me.model.declarations import Declarations
 from bayes_me.model.error_priors import declare_error_law
@@ -22,7 +22,7 @@ from bayes_me.model.ordinal_priors import declare_categories, declare_ordinal
 from bayes_me.model.starts import first_guess, overall_level
 from bayes_me.parameters import Block
 from bayes_me.specification.covariances import RandomIntercept
-from bayes_me.types import Array, Tensor
+from bayes_me.types import Array
 
 _TRADES_OFF = "as when an effect on each row trades off against the noise of a binary response"
 
@@ -31,6 +31,13 @@ def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarat
     """See `Declarations` for ``for_maximum``."""
     specification = data.specification
     require_admissible(data.with_stated_sizes)
+    if curves := data.regression.polynomial.curves:
+        method = "'corrected'" if data.family.kind == "independent" else "'calibration'"
+        raise SpecificationError(
+            f"Term {listing(curve.text for curve in curves)} cannot be built from the true value "
+            "by NUTS or MCEM, which take products and powers up to the third. For any smooth "
+            f"function, fit by {method}."
+        )
     priors = {} if for_maximum else specification.priors
     declare = Declarations(priors, specification.fixed, for_maximum)
     if data.outcome.levels:
@@ -59,7 +66,7 @@ def _declare_regression(data: Prepared, declare: Declarations) -> None:
     block, factor = coefficient_block(data), inflation(data, declare.values)
     declare.regression(block, columns, level=level, unit=of_response, start=start, factor=factor)
     if (extra := extra_name(data)) == "rho":
-        declare.values.forms["survival"] = _survival(data.time_unit, declare)
+        declare.survival("rho", data.time_unit, start=0.15, cause="few subjects have two counts")
     elif extra is not None:
         declare.deviation(extra, unit=unit, start=0.7)
 
@@ -91,23 +98,6 @@ def _declare_serial(
             _TRADES_OFF if data.family.is_proportion else "as when a variance is near 0",
         ),
     )
-
-
-def _survival(unit: float, declare: Declarations) -> Tensor:
-    """rho ** unit. Its default prior is uniform, so it does not depend on the unit of time."""
-    if declare.is_stated("rho"):
-        declare.values["rho"] = declare.stated("rho", [0.2 ** (1 / unit)])
-        return declare.values["rho"] ** unit
-    if declare.for_maximum:
-        declare.start["survival_angle"] = np.array(0.4)
-        share = pt.sqr(pt.sin(pm.Flat("survival_angle")))
-    else:
-        declare.start["survival"] = np.array(0.15)
-        share = pm.Beta("survival", 1, 1)
-    declare.check(["rho"], share[None] / 0.2, "as when few subjects have two counts", np.inf)
-    # A root would blow what is left of a zero up to a visible value.
-    declare.values["rho"] = pt.switch(share > 1e-6, share ** (1 / unit), 0)
-    return SURVIVAL_MARGIN + (1 - 2 * SURVIVAL_MARGIN) * share
 
 
 def draw_prior(data: Prepared, count: int, seed: int) -> tuple[list[Block], Array]:

@@ -8,6 +8,9 @@ import pytensor.tensor as pt
 from bayes_me.backend.evaluate import NumpyFunction, plain_function
 from bayes_me.types import Tensor
 
+#: Keeps the survival over a typical gap off 0 and 1, where powers and odds of it have no slope.
+SURVIVAL_MARGIN = 1e-10
+
 
 class Values:
     """What `build` takes. The graphs are random variables under a prior, or a fit's numbers.
@@ -42,6 +45,11 @@ class Values:
     def root(self, name: str) -> Tensor:
         """Of a variance."""
         return self.form(f"root of {name}", lambda: pt.sqrt(self[name]))
+
+    def survival(self, name: str, gap: float) -> Tensor:
+        """Over a typical ``gap``, of a parameter that is the survival over one unit of time."""
+        limits = SURVIVAL_MARGIN, 1 - SURVIVAL_MARGIN
+        return self.form(f"survival of {name}", lambda: pt.clip(self[name] ** gap, *limits))
 
     def form(self, key: Hashable, from_reported: Callable[[], Tensor]) -> Tensor:
         if key not in self.forms:

@@ -11,6 +11,7 @@ from bayes_me.backend.runtime import in_double_precision
 from bayes_me.data.design import INTERCEPT
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.estimate import Estimate, Posterior
+from bayes_me.estimators.table import ESTIMATORS
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError
 from bayes_me.parameters import Kind, names_of
 from bayes_me.results.parameters import CORE_COLUMNS, CovarianceMatrices, Parameters, Request
@@ -85,9 +86,10 @@ class Inference(ABC, Generic[Fitting]):
         That variance includes what the error-free terms explain.
         """
         block = next((b for b in self.result.blocks if b.variable == "reliability"), None)
-        if block is None and self.method == "gql" and self.prepared.continuous:
+        if block is None and any(m.assigned is None for m in self.prepared.continuous):
             raise SpecificationError(
-                "GQL has no model of the true covariates, so no reliability. Fit by NUTS or MCEM."
+                f"{ESTIMATORS[self.method].title} has no model of the true covariates, so no "
+                "reliability. Fit by NUTS, MCEM or calibration."
             )
         if block is None:
             raise SpecificationError(

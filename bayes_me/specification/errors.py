@@ -49,9 +49,16 @@ class ReadingError(ContinuousError):
     reliability: Any = None
     replicates: Sequence[str] | None = None
     exposure: str | None = None
+    drift: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_choice("value of drift", self.drift, [True, False])
+        if self.drift and self.level == "subject":
+            raise SpecificationError(
+                "level='subject' says that the truth is constant, and drift=True that it moves. "
+                "Keep one."
+            )
         if self.replicates is not None:
             names = tuple(self.replicates) if hasattr(self.replicates, "__iter__") else ()
             valid = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
@@ -91,6 +98,9 @@ class Classical(ReadingError):
         The terms that the mean of the truth depends on. By default they are the error-free terms of
         the response formula. ``"1"`` leaves them out, which biases their coefficients if they
         correlate with the truth.
+    drift
+        Let near visits have similar true values: the truth's visit effects then have the
+        correlation ``exposure_rho ** (time apart)``. By default they are independent.
 
     Examples
     --------

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, NoReturn
 
 from bayes_me.exceptions import SpecificationError, counted, unknown
-from bayes_me.specification.vocabulary import CONSTANTS, FUNCTIONS, TYPES, advice
+from bayes_me.limits import MAX_VISITS
+from bayes_me.specification.vocabulary import CONSTANTS, FUNCTIONS, HISTORIES, TYPES, advice
 
 #: Quoted text, in which a backtick is a character like any other, or a name in backticks.
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]+)`""")
@@ -35,6 +36,19 @@ class Use(NamedTuple):
     within: tuple[str, ...] = ()
     jumps: bool = False
     across_rows: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """One of `HISTORIES`, applied to ``inner``. The rest of a formula sees a column ``name``.
+
+    ``steps`` is how many visits a lag goes back.
+    """
+
+    name: str
+    function: str
+    inner: "Expression"
+    steps: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +85,18 @@ class Expression:
     @property
     def is_column(self) -> bool:
         return isinstance(self.tree, ast.Name)
+
+    @property
+    def histories(self) -> list[History]:
+        """Each after any that it is built from."""
+        own = [vars(node)["history"] for node in ast.walk(self.tree) if hasattr(node, "history")]
+        return [each for history in own for each in (*history.inner.histories, history)]
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The user's columns that it reads, directly or through a history term."""
+        made = {history.name: history.inner.sources for history in self.histories}
+        return tuple(dict.fromkeys(x for name in self.columns for x in made.get(name, [name])))
 
     def doubts(self) -> Iterator[str]:
         """Where Python's meaning is unlikely to be the one that was meant."""
@@ -217,6 +243,8 @@ class _Checker(ast.NodeVisitor):
             if len(arguments) != 1 or not isinstance(getattr(arguments[0], "value", 0), str):
                 self._refuse(node, "Q takes a column's name in quotes, as in Q('body mass').")
             return ast.Name(ast.literal_eval(arguments[0]))
+        if name in HISTORIES:
+            return self._history(node, name)
         if name not in FUNCTIONS:
             _refuse_function(_spelling(node.func, self._quoted)[:200])
         if isinstance(node.func, ast.Attribute) and name.startswith("."):
@@ -231,6 +259,27 @@ class _Checker(ast.NodeVisitor):
             for k in node.keywords
         ]
         return ast.Call(ast.Name(name), positional, named)
+
+    def _history(self, node: ast.Call, function: str) -> ast.expr:
+        settings = [getattr(x, "value", None) for x in node.args[1:]]
+        steps = settings[0] if settings else 1
+        is_count = type(steps) is int and 1 <= steps < MAX_VISITS
+        if node.keywords or not node.args or len(settings) > (function == "lag") or not is_count:
+            more = ", and then how many visits back, as in lag(x, 2)" * (function == "lag")
+            self._refuse(node, f"{function}() takes a column{more}.")
+        tree = self.visit(node.args[0])
+        text = tree.id if isinstance(tree, ast.Name) else _spelling(node.args[0], self._quoted)
+        inner = Expression(text, tree, tuple(_uses(tree, Use(""))))
+        kinds = {FUNCTIONS[name].kind for use in inner.uses for name in use.within if name}
+        if not inner.uses or kinds - {"arithmetic", "rowwise", "lookup"}:
+            self._refuse(
+                node,
+                f"{function}() takes a column, or arithmetic on columns. Apply anything else "
+                f"outside it, as in scale({function}(x)) or C(lag(x)).",
+            )
+        column = ast.Name(name := _spelling(node, self._quoted))
+        vars(column)["history"] = History(name, function, inner, steps)
+        return column
 
     def _check_signature(self, node: ast.Call, name: str, n_positional: int) -> None:
         function = FUNCTIONS[name]

@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic.parser.types import Factor, Term, Token
 
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, listing
-from bayes_me.specification.expression import Expression, Use
+from bayes_me.specification.expression import Expression, History, Use
 from bayes_me.specification.term_algebra import (
     Doubt,
     expand,
@@ -61,6 +61,17 @@ class Terms:
         return tuple(dict.fromkeys(use.column for use in self._uses))
 
     @cached_property
+    def sources(self) -> tuple[str, ...]:
+        """As `columns`, with the user's own in place of each history term."""
+        return tuple(dict.fromkeys(name for each in self.expressions for name in each.sources))
+
+    @cached_property
+    def histories(self) -> tuple[History, ...]:
+        """Each after any that it is built from."""
+        found = {x.name: x for expression in self.expressions for x in expression.histories}
+        return tuple(found.values())
+
+    @cached_property
     def categorical(self) -> frozenset[str]:
         """The columns that appear only as ``C(column)``."""
         others = {use.column for use in self._uses if use.within[-1:] != ("C",)}
@@ -110,9 +121,10 @@ class Terms:
 
 
 def _reads(factor: Factor, columns: Collection[str]) -> bool:
-    return bool(factor.metadata) and any(
-        c in columns for c in factor.metadata["expression"].columns
-    )
+    if not factor.metadata:
+        return False
+    expression = factor.metadata["expression"]
+    return any(name in columns for name in (*expression.columns, *expression.sources))
 
 
 def formula_warnings(formulas: Iterable[Terms], frame: pd.DataFrame) -> Iterator[Warning]:
@@ -144,7 +156,7 @@ def expression_terms(expressions: Iterable[Expression]) -> Terms:
 def refuse_uncertain(formulas: Sequence[Terms], uncertain: Collection[str]) -> None:
     """Refuse the response and error-prone columns in formulas that cannot take them."""
     for terms in formulas:
-        if found := [name for name in terms.columns if name in uncertain]:
+        if found := [name for name in terms.sources if name in uncertain]:
             raise SpecificationError(
                 f"The formula {terms.text!r} may use error-free covariates only. "
                 f"Remove {listing(found)}."
@@ -153,7 +165,7 @@ def refuse_uncertain(formulas: Sequence[Terms], uncertain: Collection[str]) -> N
 
 def refuse_response(formulas: Sequence[Terms], response: Expression) -> None:
     """A part of it may be used again, as the trials are in ``I(n - failures)``."""
-    determining = [terms for terms in formulas if set(response.columns) <= set(terms.columns)]
+    determining = [terms for terms in formulas if set(response.columns) <= set(terms.sources)]
     refuse_uncertain(determining, response.columns)
 
 
@@ -197,6 +209,17 @@ def parse_formula(text: str) -> tuple[Expression, Terms]:
     if set(response.columns) <= set(terms.columns):
         raise SpecificationError(
             f"The response {response.text!r} is also among the terms. Remove it."
+        )
+    if response.histories:
+        raise SpecificationError(
+            f"The response {response.text!r} has a history term. Compute it in the data."
+        )
+    if set(response.columns) <= set(terms.sources):
+        raise SpecificationError(
+            f"A history term of the response {response.text!r} shares its random effects, which "
+            "would bias the fit. For serial dependence, use covariance=Cholesky() or PoissonAR. "
+            "For a transition model, compute the column in the data and leave out the random "
+            "effect."
         )
     return response, terms
 

@@ -119,6 +119,8 @@ def _table() -> dict[str, Function]:
 
 
 FUNCTIONS = _table()
+#: Functions of a subject's visits, in time order. Each makes a column before any row is dropped.
+HISTORIES = ("lag", "cummean", "subject_mean")
 CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf}
 #: What ``astype`` takes. NumPy's other types include ones of any size.
 TYPES = {"float", "int", "bool", "str", "category", "object", "string", "boolean", "Int64"}
@@ -127,7 +129,6 @@ TYPES |= {"int8", "int16", "uint8", "uint16", "float16", "f4", "f8", "i4", "i8",
 
 _IN_ERRORS = "Write the plain column, and describe its error: errors={'w': Classical(sd='w_se')}."
 _SPLINE = "For a natural spline with 3 columns, write cr(x, df=3, constraints='center')."
-_BY_SUBJECT = "It would run across subjects. Compute the column first, with "
 #: For the functions of R, lme4, brms and pandas that a user may reach for.
 _INSTEAD = {
     "factor as.factor ordered as.character": "Write C(x) for categories.",
@@ -143,9 +144,11 @@ _INSTEAD = {
     "cut": "Write C(np.digitize(x, [20, 50])), or group the column with pandas.cut.",
     "ln": "Write log(x).",
     "ar ar1": "For serial correlation, pass covariance=Cholesky().",
-    "lag shift": f"{_BY_SUBJECT}data.groupby(subject)[column].shift().",
-    "diff": f"{_BY_SUBJECT}data.groupby(subject)[column].diff().",
-    "cumsum": f"{_BY_SUBJECT}data.groupby(subject)[column].cumsum().",
+    "lag shift": "Write lag(x) for the value at the subject's previous visit.",
+    "diff": "Write I(x - lag(x)) for the change since the subject's previous visit.",
+    "cumsum": "Write cummean(x) for the subject's mean so far. For the sum, compute the column "
+    "first, with data.groupby(subject)[column].cumsum().",
+    "ave": "Write subject_mean(x).",
 }
 
 

@@ -160,7 +160,7 @@ def _axes(model: Model, grid: Any) -> list[_Axis]:
     ):
         raise SpecificationError(f"grid takes values by column and argument, as in {example}.")
     is_ordinal, axes = isinstance(model, Ordinal), []
-    allowed = [*[model.prepared.outcome.name] * is_ordinal, *model.prepared.design.terms.columns]
+    allowed = [*[model.prepared.outcome.name] * is_ordinal, *model.prepared.design.terms.sources]
     for key, arguments in grid.items():
         columns = key if isinstance(key, tuple) else (key,)
         for column in columns:

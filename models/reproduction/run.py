@@ -53,7 +53,7 @@ def reproduce(
             else:
                 rows = _simulate(step, step.full if full else step.quick, out, pool)
             if rows is not None:
-                _merge(rows.reset_index().assign(table=step.table, scenario=step.name), out)
+                merge(rows.reset_index().assign(table=step.table, scenario=step.name), out)
     return write_tables(study, out)
 
 
@@ -96,7 +96,7 @@ def _apply(step: Application, data: Mapping[str, Path]) -> pd.DataFrame | None:
     return pd.concat(fits, names=["analysis", "parameter"]).reindex(columns=["estimate", "se"])
 
 
-def _merge(rows: pd.DataFrame, out: Path) -> None:
+def merge(rows: pd.DataFrame, out: Path) -> None:
     path, rows = out / "results.csv", rows.set_index(KEYS)
     if path.exists():
         old = read_table(path)

@@ -57,7 +57,7 @@ def dense(data, slopes=None, effects=None, residual=1.5):
 def loglik(graph):
     values = FittedValues([])
     conditional = Conditional(graph, values, np.empty(0), with_latent=False, by_thresholds=False)
-    return conditional.logliks([np.empty(0)], graph.true_values.logp)[0].sum()
+    return conditional.logliks([np.empty(0)], graph.truth.given_records.logp)[0].sum()
 
 
 def test_random_slopes_are_not_folded(data, graph):

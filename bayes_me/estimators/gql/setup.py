@@ -16,8 +16,8 @@ from bayes_me.estimators.estimate import Estimate
 from bayes_me.estimators.gql.equations import System
 from bayes_me.estimators.gql.fit import fit_gql
 from bayes_me.estimators.gql.problem import ErrorTerm, Problem
-from bayes_me.estimators.gql.validation import without_selection
 from bayes_me.estimators.options import GqlOptions
+from bayes_me.estimators.validation import without_selection
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, listing
 from bayes_me.model.names import coefficient_block
 from bayes_me.parameters import Block
@@ -25,7 +25,7 @@ from bayes_me.types import Array
 
 
 def estimate(data: Prepared, options: GqlOptions, seed: int, progress: bool) -> Estimate:
-    data, selection = without_selection(data)
+    data, selection = without_selection(data, "GQL")
     problem, warnings = gql_problem(data, data.specification.fixed)
     warnings += selection
     if options.variant != "paper":
@@ -110,11 +110,14 @@ def _start(design: Array, counts: Array, offset: Array) -> Array:
 def _refuse_what_has_no_moments(data: Prepared) -> None:
     polynomial = data.regression.polynomial
     if not polynomial.is_linear:
-        curved = data.regression.designs[polynomial.powers.sum(axis=1) > 1].any(axis=(0, 1, 2))
+        of_curves = polynomial.powers[:, len(polynomial.names) :].any(axis=1)
+        is_curved = of_curves | (polynomial.powers.sum(axis=1) > 1)
+        curved = data.regression.designs[is_curved].any(axis=(0, 1, 2))
         raise SpecificationError(
             "GQL and fitted_by_time() need the counts' moments, which cannot be corrected for term "
             f"{listing(np.array(data.design.names)[curved].tolist())}, which is not linear in the "
-            "true covariates. NUTS and MCEM can fit it."
+            "true covariates. "
+            + ("Fit by 'calibration'." if polynomial.curves else "NUTS and MCEM can fit it.")
         )
     for given in data.continuous:
         if given.calibration is not None and not given.calibration.known.all():
@@ -136,13 +139,7 @@ def _error_term(
         persistent, fresh = np.sqrt(persistent**2 + fresh), 0 * fresh
         printed = persistent**2
     variance = fixed.get(f"error_var[{given.name}]", given.variance)
-    squares = freedom = None
-    if given.reliability is not None:
-        deviations = given.slope * (given.unbiased - np.nanmean(given.unbiased))
-        squares = np.bincount(given.subject, (1 - given.reliability) * np.nansum(deviations**2, 1))
-        freedom = np.bincount(given.subject, np.sum(~np.isnan(deviations), 1))
-    elif variance is None:
-        squares, freedom = given.error_squares()
+    squares, freedom = replace(given, variance=variance).size_squares() or (None, None)
     if squares is not None and freedom is not None:
         variance = squares.sum() / freedom.sum()
     parts = slopes, persistent[rows], fresh[rows], printed[rows]

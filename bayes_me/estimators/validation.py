@@ -1,9 +1,11 @@
-"""What GQL can make of validated rows and replicates that were chosen by their readings.
+"""Validated rows that were not chosen at random, under the methods without a joint likelihood.
 
-Its equations take every error to have the mean zero. That fails on the rows that were passed over,
-and among the chosen ones, if a high or a low reading decided.
+GQL and the corrected likelihood take every error to have the mean zero. That fails on the rows that
+were passed over, and among those that were validated or read again, if a reading decided.
+Regression calibration allows that, but not that the response did.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,55 +17,76 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import recorded_frame
 from bayes_me.estimators.selection import CERTAIN, SUSPECTED, Choice, in_bands, schedule_terms
 from bayes_me.exceptions import DataError, SpecificationWarning
+from bayes_me.types import Array
 
 _USE_LIKELIHOOD = "MCEM and NUTS hold however the rows were chosen from what was recorded."
 
 
-def without_selection(data: Prepared) -> tuple[Prepared, list[Warning]]:
+def without_selection(data: Prepared, method: str) -> tuple[Prepared, list[Warning]]:
     """The data less any such values, if the size of the error is known without them."""
     covariates, warnings = [], list[Warning]()
     for given, stated in zip(data.continuous, data.with_stated_sizes, strict=True):
-        first = int(np.argmax(np.sum(~np.isnan(given.readings), axis=0)))
-        p_value = _p_value(given, first, data)
+        first = _first(given)
+        # A Berkson error is independent of the assigned value.
+        p_value = _p_values(given, data)[0] if given.assigned is None else 1.0
         lead = (
             f"The rows in which {given.name!r} is validated or read again seem to be chosen by "
             "their readings, as in a two-phase study"
         )
         if p_value < SUSPECTED and (stated.variance, stated.reliability) != (None, None):
             given = _first_readings(given, first)
-            message = f"{lead}, so GQL uses the first readings alone. {_USE_LIKELIHOOD}"
+            message = f"{lead}, so {method} uses the first readings alone. {_USE_LIKELIHOOD}"
             warnings.append(SpecificationWarning(message))
         elif p_value < SUSPECTED:
-            message = f"{lead}, which would bias GQL's estimate of the error. {_USE_LIKELIHOOD}"
+            message = f"{lead}, which would bias the error's size under {method}. {_USE_LIKELIHOOD}"
             if p_value < CERTAIN and _readings_are_off(given, first):
                 raise DataError(f"{message} Fit by one of those, or state the error's size.")
             warnings.append(SpecificationWarning(message))
         covariates.append(given)
     if all(new is old for new, old in zip(covariates, data.continuous, strict=True)):
         return data, warnings
-    frame = recorded_frame(data.panel, tuple(covariates), ())[data.outcome.used]
+    frame = recorded_frame(data.panel, tuple(covariates), data.histories, ())[data.outcome.used]
     design = replace(data.design, values=data.design.at(frame))
     return replace(data, continuous=tuple(covariates), design=design), warnings
 
 
-def _p_value(given: Measurements, first: int, data: Prepared) -> float:
-    """Of no dependence on the reading. The choice may well depend on the counts."""
-    if given.assigned is not None:  # a Berkson error is independent of the assigned value
-        return 1.0
-    unit, subject = given.unit, given.subject
+def response_selection_warnings(data: Prepared) -> Iterator[Warning]:
+    for given in data.continuous:
+        if _p_values(given, data)[1] < SUSPECTED:
+            yield SpecificationWarning(
+                f"The rows in which {given.name!r} is validated or read again seem to be chosen by "
+                "their responses, as when all cases are. That biases regression calibration. "
+                f"{_USE_LIKELIHOOD}"
+            )
+
+
+def _first(given: Measurements) -> int:
+    """The replicate that most rows have."""
+    return int(np.argmax(np.sum(~np.isnan(given.readings), axis=0)))
+
+
+def _p_values(given: Measurements, data: Prepared) -> tuple[float, float]:
+    """Of no dependence on the reading, and of none on the responses, each given the other."""
+    unit, subject, first = given.unit, given.subject, _first(given)
     reading = mean_by(given.unbiased[:, first], unit)[unit]
     has_more = ~np.isnan(np.column_stack([np.delete(given.readings, first, axis=1), given.truth]))
     chosen = (np.bincount(unit, has_more.any(axis=1)) > 0)[unit]
     rows = ~np.isnan(reading) & (np.diff(unit, prepend=-1) != 0)
     if chosen[rows].all() or not chosen[rows].any():
-        return 1.0
-    on_row = data.outcome.on_all_rows(data.outcome.values + 1.0)
+        return 1.0, 1.0
+    responses = data.outcome.values  # a row without one comes below all others
+    on_row = data.outcome.on_all_rows(responses - min(responses.min(), 0) + 1.0)
     of_subject = mean_by(on_row, subject)[subject]
-    others = [given.exposure.values[rows], in_bands(on_row[rows]), in_bands(of_subject[rows])]
-    others.append(schedule_terms(data.panel)[rows])
-    rank = pd.Series(reading[rows]).rank(pct=True).to_numpy() - 0.5
-    choice = Choice.given(np.hstack(others), chosen[rows], subject[rows])
-    return choice.p_value(np.column_stack([rank, rank**2]))
+    common = [given.exposure.values[rows], schedule_terms(data.panel)[rows]]
+
+    def p_value(others: list[Array], tested: list[Array]) -> float:
+        known = np.hstack([*common, *(in_bands(x[rows]) for x in others)])
+        ranks = pd.DataFrame(np.transpose(tested)[rows]).rank(pct=True).to_numpy() - 0.5
+        return Choice.given(known, chosen[rows], subject[rows]).p_value(
+            np.hstack([ranks, ranks**2])
+        )
+
+    return p_value([on_row, of_subject], [reading]), p_value([reading], [on_row, of_subject])
 
 
 def _readings_are_off(given: Measurements, first: int) -> bool:

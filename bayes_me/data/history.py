@@ -1,0 +1,176 @@
+"""History terms: functions of a subject's visits, in time order.
+
+::
+
+    lag(x, k)_j = x_(j-k)      cummean(x)_j = mean of x_1 .. x_j      subject_mean(x)_j = mean of x
+
+A visit is a row, whether or not the fit can use it, and a mean is over the visits that have a
+value. Of an error-free column, each term is one more column of the data. Of an error-prone one, it
+is a linear function of the subject's true values.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array, diags_array, eye_array
+
+from bayes_me.data.evaluation import computed_column
+from bayes_me.data.frame import is_categorical, is_text, plain_column
+from bayes_me.data.panel import pairs_within, read_clock, visit_numbers
+from bayes_me.exceptions import SpecificationError
+from bayes_me.specification.errors import Berkson
+from bayes_me.specification.expression import History
+from bayes_me.specification.formula import Terms
+from bayes_me.types import Array
+
+
+def histories_in(formulas: Iterable[Terms]) -> list[History]:
+    return list({x.name: x for terms in formulas for x in terms.histories}.values())
+
+
+def noisy_histories(terms: Terms, errors: Collection[str]) -> list[History]:
+    """Those that read an error-prone column. They must be linear in it."""
+    noisy = [x for x in terms.histories if set(x.inner.sources) & set(errors)]
+    for history in noisy:
+        if not history.inner.is_column:
+            raise SpecificationError(
+                f"Term {history.name!r} cannot be built from true values. A history term takes an "
+                "error-prone column as it is. Apply functions outside it, as in I(lag(w)**2)."
+            )
+    return noisy
+
+
+def visit_order(table: pd.DataFrame, subject: str, time: str | None) -> pd.Series:
+    """The subject of each row that has one and a time, in time order. The index has positions."""
+    codes = pd.factorize(table[subject])[0]
+    clock = np.arange(len(table), dtype=float) if time is None else read_clock(table[time])
+    placed = np.flatnonzero((codes >= 0) & ~np.isnan(clock))
+    placed = placed[np.argsort(clock[placed], kind="stable")]
+    return pd.Series(codes[placed], placed)
+
+
+def with_histories(
+    table: pd.DataFrame, histories: Iterable[History], subject: str, time: str | None
+) -> pd.DataFrame:
+    """With a column for each, which is missing where there is no visit to take it from."""
+    for history in histories:
+        order = visit_order(table, subject, time)
+        values = computed_column(table, history.inner, "term").reset_index(drop=True)
+        found = _applied(history, values[order.index], order).reindex(range(len(table)))
+        table = table.assign(**{history.name: found.set_axis(table.index)})
+    return table
+
+
+def _applied(history: History, values: pd.Series, subject: pd.Series) -> pd.Series:
+    if history.function == "lag":
+        return values.groupby(subject).shift(history.steps)
+    values = plain_column(values)
+    if is_text(values) or is_categorical(values):
+        raise SpecificationError(
+            f"Term {history.name!r} needs numbers, but {history.inner.text!r} holds labels. For "
+            f"the share of one, write {history.function}({history.inner.text} == "
+            f"{values.dropna().iloc[0]!r})."
+        )
+    by_subject = values.groupby(subject)
+    if history.function == "subject_mean":
+        return by_subject.transform("mean")
+    return values.fillna(0).groupby(subject).cumsum() / values.notna().groupby(subject).cumsum()
+
+
+def where_defined(
+    table: pd.DataFrame,
+    histories: Sequence[History],
+    recorded: Mapping[str, Array],
+    errors: Mapping[str, Any],
+    subject: str,
+    time: str | None,
+) -> dict[str, Array]:
+    """Mark the rows on which each history term of a true covariate has a value.
+
+    ``recorded`` marks each covariate's rows with a record. The truth behind a missing reading is
+    integrated out, so a lag needs only the visit, unless the value is one that was assigned.
+    """
+    marks = table[[subject, *[time] * (time is not None)]].copy()
+    for history in histories:
+        if (name := history.inner.text) in recorded:
+            needs_record = history.function != "lag" or isinstance(errors[name], Berkson)
+            marks[name] = np.where(recorded[name] | (not needs_record), 0.0, np.nan)
+        marks = with_histories(marks, [history], subject, time)
+    return {history.name: marks[history.name].notna().to_numpy() for history in histories}
+
+
+@dataclass(frozen=True)
+class TrueHistories:
+    """The history terms of true covariates, on the rows of a panel.
+
+    A row's *variables* are its true covariates, followed by these.
+
+    Attributes
+    ----------
+    covariate, weights
+        For each term, the position of its covariate, and the (rows, rows) matrix that takes that
+        covariate's true values to the term's.
+    recorded
+        (rows, covariates) Marks the visits that count in a mean.
+    """
+
+    terms: tuple[History, ...]
+    covariate: tuple[int, ...]
+    weights: tuple[csr_array, ...]
+    recorded: Array
+
+    @classmethod
+    def of(
+        cls,
+        terms: Sequence[History],
+        names: Sequence[str],
+        subject: Array,
+        recorded: Array,
+        is_fitted: Array | None = None,
+    ) -> "TrueHistories":
+        """Rows that are marked ``is_fitted`` see only each other, as they did in their fit."""
+        covariate = tuple(list(names).index(term.inner.sources[0]) for term in terms)
+        weights = _weights(terms, covariate, subject, recorded, np.arange(len(subject)))
+        if is_fitted is not None and is_fitted.any():
+            among = _weights(terms, covariate, subject, recorded, np.flatnonzero(is_fitted))
+            others = diags_array((~is_fitted).astype(float))
+            weights = [csr_array(x + others @ y) for x, y in zip(among, weights, strict=True)]
+        return cls(tuple(terms), covariate, tuple(weights), recorded)
+
+    @property
+    def names(self) -> list[str]:
+        return [term.name for term in self.terms]
+
+    def variables(self, truth: Array) -> Array:
+        """(rows, variables, ...) from (rows, covariates, ...). A gap reaches all that read it."""
+        pairs = zip(self.covariate, self.weights, strict=True)
+        return np.concatenate([truth, *((x @ truth[:, c])[:, None] for c, x in pairs)], axis=1)
+
+
+def _weights(
+    terms: Sequence[History], covariate: Sequence[int], subject: Array, recorded: Array, rows: Array
+) -> list[csr_array]:
+    """As if there were only these ``rows``."""
+    found: dict[str, csr_array] = {}
+    for term, c in zip(terms, covariate, strict=True):
+        inner = found.get(term.inner.text)
+        has_value = recorded[rows, c] if inner is None else inner.sum(axis=1) > 0
+        own = _own_weights(term, subject[rows], has_value)
+        found[term.name] = own if inner is None else own @ inner
+    pick = csr_array(eye_array(len(subject)))[rows]
+    return [csr_array(pick.T @ found[term.name] @ pick) for term in terms]
+
+
+def _own_weights(term: History, subject: Array, has_value: Array) -> csr_array:
+    rows, shape = np.arange(len(subject)), (len(subject), len(subject))
+    if term.function == "lag":
+        later = rows[visit_numbers(subject) >= term.steps]
+        return csr_array((np.ones(len(later)), (later, later - term.steps)), shape)
+    earlier, later = pairs_within(subject)
+    pairs = [(rows, rows), (later, earlier), *[(earlier, later)] * (term.function != "cummean")]
+    target, source = np.hstack(pairs)
+    target, source = target[has_value[source]], source[has_value[source]]
+    return csr_array((1 / np.bincount(target)[target], (target, source)), shape)

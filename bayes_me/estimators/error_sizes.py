@@ -1,0 +1,84 @@
+"""The sizes and calibrations of continuous errors, by least squares alone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_me.data.design import least_squares
+from bayes_me.data.measurements import Measurements, mean_by
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.estimate import Estimate
+from bayes_me.model.names import calibration_block, error_blocks
+from bayes_me.parameters import names_of
+from bayes_me.types import Array
+
+#: By name, a value and each subject's influence on it.
+_Found = dict[str, tuple[float, Array]]
+
+
+def estimate_errors(data: Prepared) -> Estimate:
+    """``error_var`` and ``calibration``, whether stated or estimated."""
+    found: _Found = {}
+    for given in data.with_stated_sizes:
+        found |= (line := _calibration(given, data.specification.fixed))
+        calibrated = _with_calibration(given, {name: value for name, (value, _) in line.items()})
+        n_estimated = sum(influence.any() for _, influence in line.values())
+        found[f"error_var[{given.name}]"] = _variance(calibrated, n_estimated)
+    blocks = [
+        x for x in error_blocks(data.continuous) if x.variable in ("error_var", "calibration")
+    ]
+    names, n_subjects = names_of(blocks), data.panel.n_subjects
+    values = np.array([found[name][0] for name in names])
+    influence = np.reshape([found[name][1] for name in names], (-1, n_subjects)).T
+    return Estimate.known(blocks, values, n_subjects, influence)
+
+
+def at_values(
+    covariates: Sequence[Measurements], values: Mapping[str, float]
+) -> list[Measurements]:
+    """With these values of `estimate_errors` as if they were stated."""
+    return [
+        replace(
+            _with_calibration(m, values), variance=values[f"error_var[{m.name}]"], reliability=None
+        )
+        for m in covariates
+    ]
+
+
+def _with_calibration(given: Measurements, values: Mapping[str, float]) -> Measurements:
+    if given.calibration is None:
+        return given
+    coefficients = np.array([values[name] for name in calibration_block(given).names])
+    return replace(given, calibration=replace(given.calibration, coefficients=coefficients))
+
+
+def _calibration(given: Measurements, fixed: Mapping[str, float]) -> _Found:
+    """The regression of the readings on their validated truths."""
+    if (line := given.calibration) is None:
+        return {}
+    names = calibration_block(given).names
+    values = np.array([fixed.get(*pair) for pair in zip(names, line.coefficients, strict=True)])
+    free = ~line.known & ~np.isin(names, list(fixed))
+    influence = np.zeros((given.subject[-1] + 1, len(names)))
+    if free.any():
+        reading = mean_by(given.readings, np.arange(len(given.subject)))
+        rows = ~np.isnan(reading + given.known_truth)
+        columns = np.column_stack([line.design.values, given.known_truth])[rows]
+        rest = reading[rows] - columns[:, ~free] @ values[~free]
+        values[free] = least_squares(columns[:, free], rest)
+        residuals = reading[rows] - columns @ values
+        size = np.linalg.norm(columns[:, free], axis=0)
+        by_row = np.zeros(columns.shape)
+        by_row[:, free] = np.linalg.pinv(columns[:, free] / size).T * residuals[:, None] / size
+        np.add.at(influence, given.subject[rows], by_row)
+    return dict(zip(names, zip(values, influence.T, strict=True), strict=True))
+
+
+def _variance(given: Measurements, n_estimated: int) -> tuple[float, Array]:
+    """A calibration's estimated coefficients each cost a degree of freedom."""
+    if (sums := given.size_squares()) is None:
+        return given.variance or 0.0, np.zeros(given.subject[-1] + 1)
+    squares, freedom = sums
+    left = max(freedom.sum() - n_estimated, 1)
+    return squares.sum() / left, (squares - freedom * squares.sum() / freedom.sum()) / left

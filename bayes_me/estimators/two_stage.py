@@ -1,0 +1,153 @@
+"""Maximise the error-free likelihood on a design that an earlier stage has supplied.
+
+The corrected likelihood and regression calibration both do that. With S the score of a subject, and
+phi the first stage's parameters, a subject's influence on the estimates is::
+
+    inv(information) (S + d total score / d phi . its influence on phi)
+
+The sandwich is the sum of the squares of those. It holds whether or not the likelihood is right.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import block_diag
+
+from bayes_me.backend.space import Space
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.climb import Climb, climb
+from bayes_me.estimators.estimate import Estimate, Uncertainty, sandwich_warnings
+from bayes_me.estimators.information import Report, inverse_parts
+from bayes_me.estimators.options import ClimbOptions
+from bayes_me.integration.complete import CompleteData, complete_data
+from bayes_me.integration.draws import Copies
+from bayes_me.integration.marginal import Marginal
+from bayes_me.integration.target import Target
+from bayes_me.model.build import build
+from bayes_me.model.priors import declare_parameters
+from bayes_me.progress import progress_counter
+from bayes_me.types import Array
+
+#: Of a difference, in the first stage's standard errors.
+_STEP = 1e-2
+
+
+@dataclass(frozen=True)
+class Stages:
+    """A first stage, and the likelihood that follows from it.
+
+    Attributes
+    ----------
+    exact
+        The `error_free` model at the first stage's estimates.
+    design
+        From the first stage's values to the design, on the rows of ``copies`` if there are any.
+    copies
+        The same model on copies of its subjects, and their weights.
+    """
+
+    first: Estimate
+    exact: Prepared
+    design: Callable[[Array], Array]
+    copies: tuple[Prepared, Copies] | None = None
+
+
+@dataclass(frozen=True)
+class TwoStageFit:
+    """``response`` is the change in the second stage's estimates for a unit of its score."""
+
+    estimate: Estimate
+    climb: Climb
+    response: Array
+    monte_carlo_error: Array
+
+    @property
+    def standard_errors(self) -> Array:
+        """Of the second stage's estimates. NaN for any that is fixed, or has none."""
+        each = np.eye(len(self.response), len(self.estimate.values))
+        se = self.estimate.uncertainty.standard_errors(each)
+        return np.where(se > 0, se, np.nan)
+
+
+def fit_two_stage(
+    stages: Stages, options: ClimbOptions, *, seed: int, progress: bool
+) -> TwoStageFit:
+    with pm.Model() as model:
+        declared = declare_parameters(stages.exact, for_maximum=True)
+    space, rng = Space(model, declared.start), np.random.default_rng(seed)
+
+    def likelihood(data: Prepared) -> CompleteData:
+        """With the design as an input, so that it can follow the first stage."""
+        graph, designs = build(data, declared.values), data.regression.designs
+        given = pt.tensor(dtype="float64", shape=designs.shape[1:])
+        fixed = graph.fixed.of(replace(data.regression, designs=[given]))  # type: ignore[arg-type]
+        return replace(complete_data(replace(graph, fixed=fixed)), given={given: designs[0]})
+
+    with progress_counter("Iterations", progress) as advance:
+        marginal = Marginal(likelihood(stages.exact), space, rng, options.cores)
+        if stages.copies is None:
+            found = climb(marginal, options, advance)
+        else:
+            # A sum with negative weights may have no more than a local maximum, near the naive one.
+            rough = replace(options, tol=max(options.tol, 0.5), max_iter=20)
+            start = climb(marginal, rough, advance).point
+            data, copies = stages.copies
+            marginal = Marginal(likelihood(data), space, rng, options.cores, copies)
+            found = climb(marginal, options, advance, start)
+        scores = found.slopes.subject_scores
+        scores = scores if stages.copies is None else stages.copies[1].by_subject(scores)
+        scores = scores + _through_first_stage(stages, found)
+
+    target = Target(
+        model, tuple(declared.blocks), checks=declared.checks, complete=marginal.complete
+    )
+    report = Report(target, space, found.point, [step.point for step, _, _ in found.steps])
+    curved, flat = inverse_parts(found.slopes.information)
+    influence = np.nan_to_num(scores) @ curved
+    second, warnings = report.uncertainty(influence.T @ influence, flat)
+    influence = np.hstack([influence @ report.jacobian.T, stages.first.influence])
+    flat = block_diag(second.flat, stages.first.uncertainty.flat)
+    on_limit = np.r_[second.on_limit, stages.first.uncertainty.on_limit]
+    subjects = len(np.unique(stages.exact.outcome.subject))
+    warnings += [*sandwich_warnings([], subjects, len(space.start))]
+    estimate = Estimate(
+        blocks=(*target.blocks, *stages.first.blocks),
+        values=np.r_[report.values, stages.first.values],
+        uncertainty=Uncertainty(influence.T @ influence + flat, flat, on_limit),
+        iterations=len(found.steps),
+        warnings=(*stages.first.warnings, *warnings, *found.precision_warnings(options.tol)),
+        details={"subjects": subjects, "rows": len(stages.exact.outcome.values)}
+        | ({} if marginal.is_exact else {"seed": seed, "draws": len(found.draws)}),
+        influence=influence,
+    )
+    error = found.monte_carlo_error(report.jacobian)
+    return TwoStageFit(estimate, found, report.jacobian @ curved, error)
+
+
+def _through_first_stage(stages: Stages, found: Climb) -> Array:
+    """(subjects, parameters) What each subject adds to the total score by moving the first stage.
+
+    Differences are taken along the principal axes of its estimates, which may be highly correlated.
+    """
+    first, marginal = stages.first, found.marginal
+    influence = first.influence * ~first.uncertainty.undetermined
+    se, added = np.linalg.norm(influence, axis=0), np.zeros((len(influence), len(found.point)))
+    if not se.any():
+        return added
+    shares, sizes, axes = np.linalg.svd(influence / np.where(se > 0, se, 1), full_matrices=False)
+    at_estimates = marginal.given
+    for share, size, axis in zip(shares.T, sizes, axes, strict=True):
+        if size < 1e-6:  # a parameter that follows from the others
+            continue
+        ends = []
+        for sign in (1, -1):
+            marginal.given = [
+                stages.design(first.values + sign * _STEP * size * axis * se)[:, None]
+            ]
+            ends.append(marginal.score(found.point, found.draws))
+        added += np.outer(share, (ends[0] - ends[1]) / (2 * _STEP))
+    marginal.given = at_estimates
+    return added

@@ -1,0 +1,97 @@
+"""True covariates whose visit effects drift: a stationary AR(1) in continuous time.
+
+::
+
+    xi_j = c_j xi_(j-1) + sqrt(1 - c_j^2) e_j,      c_j = rho ** (t_j - t_(j-1)),   e_j ~ N(0, S_xi)
+
+Each covariate has its own rho, which is zero without drift. Its visit effects keep the variance
+that S_xi gives them, and two of them have the correlation rho ** (time apart). Covariates are
+correlated through their innovations e, which is a valid law for any rhos.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.layers.linear import inverse_root, product, sum_by, times
+from bayes_me.layers.measurement import ErrorLaw, Records, TrueValues
+from bayes_me.layers.sparse import Conditioned, Sparse
+from bayes_me.specification.families import LOG_2PI
+from bayes_me.types import Tensor
+
+#: Keeps a correlation off one, and a variance off zero.
+_MARGIN = 1e-10
+
+
+class DriftingRecords(Records):
+    """The same records. A row's z are its visit effects, each divided by its SD."""
+
+    def condition(self, law: ErrorLaw, values: Tensor | None = None) -> TrueValues:
+        (n_rows, n_channels), size = self.counts.shape, self.n_covariates
+        subject, owner = self.subject.repeat(n_channels), self.subject.repeat(size)
+
+        # 1. The law of z. In these units it stays proper where a variance vanishes.
+        sd = pt.sqrt(pt.sqr(law.within_root).sum(axis=1) + 1e-300)
+        directions = law.within_root / sd[:, None]
+        correlation = pt.switch(np.eye(size), 1, (1 - _MARGIN) * product(directions, directions.T))
+        prior, log_det = self._prior_root(correlation, law.carried)
+
+        # 2. Each channel sees g, and its own covariate's z on its own row.
+        loadings = self.loadings(replace(law, within_root=np.eye(size) * sd))
+        rows, n_shared = self.example_of, loadings.between.type.shape[-1]
+        on_shared = loadings.on_shared[rows].reshape((len(subject), n_shared))
+        columns = np.ravel(size * np.arange(n_rows)[:, None] + self.covariate)
+        on_own = loadings.on_own.sum(axis=2)[rows].ravel()
+        seen = Sparse(np.arange(len(subject)), columns, on_own, (len(subject), len(owner)))
+        variance, (residual, scatter) = loadings.variance[rows], self.residuals(law, values)
+        weight, residual = (self.counts / variance).ravel(), residual.ravel()
+        given = Conditioned(
+            prior,
+            seen,
+            on_shared,
+            weight,
+            residual,
+            n_shared=n_shared,
+            subject=subject,
+            owner=owner,
+        )
+
+        # 3. The first draw is the mean. The others each move one of g's standard coordinates.
+        g, z = given.at(np.eye(n_shared, n_shared + 1, 1)[None], np.zeros((len(owner), 1)))
+        within = loadings.within[rows]
+        moved = product(loadings.between[rows], g[self.subject])
+        moved += product(within, z.reshape((n_rows, size, n_shared + 1)))
+
+        # 4. The density of the records is the joint one at that mean, times the Jacobian.
+        unexplained = residual - times(on_shared[:, None], g[subject, :, 0])[:, 0]
+        unexplained -= seen.times(z[:, :1])[:, 0]
+        squares = sum_by(weight * pt.sqr(unexplained) + (scatter / variance).ravel(), subject)
+        squares += sum_by(pt.sqr(prior.times(z[:, :1])[:, 0]), owner)
+        squares += pt.sqr(g[:, :, 0]).sum(axis=1)
+        log_det -= pt.sum(self.counts * (pt.log(variance) + LOG_2PI), axis=1) / 2
+        return TrueValues(
+            logp=sum_by(log_det, self.subject) + given.log_jacobian - squares / 2,
+            mean=law.mean + moved[:, :, 0],
+            shared=moved[:, :, 1:] - moved[:, :, :1],
+            own=within,
+            n_shared=n_shared,
+            n_own=size,
+            own_root=given.root,
+        )
+
+    def _prior_root(self, correlation: Tensor, carried: Tensor) -> tuple[Sparse, Tensor]:
+        """The matrix that takes z to standard innovations, and its log-determinant by row."""
+        n_rows, size = len(self.subject), self.n_covariates
+        whiten, log_det = inverse_root(correlation[None], size)
+        fresh = pt.sqrt(1 + _MARGIN - pt.sqr(carried))
+        on_own_row = whiten / fresh[:, None, :]
+        on_last_row = -on_own_row * carried[:, None, :]
+        row, left, right = np.indices((n_rows, size, size)).reshape(3, -1)
+        later = np.flatnonzero((np.diff(self.subject, prepend=-1) == 0)[row])
+        rows, columns, shape = size * row + left, size * row + right, (size * n_rows,) * 2
+        parts = [
+            Sparse(rows, columns, on_own_row.ravel(), shape),
+            Sparse(rows[later], columns[later] - size, on_last_row.ravel()[later], shape),
+        ]
+        return Sparse.sum_of(parts), log_det - pt.log(fresh).sum(axis=1)

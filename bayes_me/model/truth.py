@@ -1,0 +1,70 @@
+"""The continuous true covariates of a model, and the variables that its formula takes from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.data.panel import visit_numbers
+from bayes_me.data.prepared import Prepared
+from bayes_me.layers.linear import product, transposed
+from bayes_me.layers.measurement import ErrorLaw, Records, TrueValues
+from bayes_me.layers.sparse import Sparse
+from bayes_me.model.covariates import error_law, records_of
+from bayes_me.model.values import Values
+from bayes_me.types import Array, Tensor
+
+
+@dataclass(frozen=True)
+class Truth:
+    """``law`` is None if there are no such covariates, or if their values are given."""
+
+    data: Prepared
+    law: ErrorLaw | None = None
+
+    @classmethod
+    def of(cls, data: Prepared, values: Values) -> "Truth":
+        """It needs none of the response's parameters."""
+        return cls(data, error_law(data.continuous, values) if data.continuous else None)
+
+    @cached_property
+    def records(self) -> Records:
+        return records_of(self.data.continuous, self.data.record_variances)
+
+    @cached_property
+    def given_records(self) -> TrueValues:
+        if self.law is None:
+            return TrueValues.none(self.data.panel, len(self.data.continuous))
+        return self.records.condition(self.law)
+
+    @property
+    def links_rows(self) -> bool:
+        """Whether one row's own part of the truth reaches another, by drift or a history term."""
+        given = self.given_records
+        return given.own_root is not None or bool(given.n_own and self.data.histories.terms)
+
+    def variables(self, truth: Tensor) -> Tensor:
+        """(rows, variables, any) The true covariates (rows, p, any), and their history terms."""
+        histories = self.data.histories
+        pairs = zip(histories.covariate, histories.weights, strict=True)
+        terms = [Sparse.of(weights).times(truth[:, c])[:, None] for c, weights in pairs]
+        return pt.concatenate([truth, *terms], axis=1) if terms else truth
+
+    def loadings(self) -> Tensor:
+        """(rows, variables, any) A subject's rows of it are a root of the variables' covariance,
+        given the records. Each of the subject's z has a column to itself."""
+        given = self.given_records
+        if not given.n_own:
+            return self.variables(given.shared)
+        place = visit_numbers(self.data.panel.subject.repeat(given.n_own))
+        standard = pt.as_tensor(np.eye(place.max() + 1)[place.reshape(-1, given.n_own)])
+        own = product(given.own, given.coloured(standard))
+        return self.variables(pt.concatenate([given.shared, own], axis=2))
+
+    def moments(self, rows: Array) -> tuple[Tensor, Tensor]:
+        """(rows, variables) and (rows, variables, variables) Of each row's, given the records."""
+        given = self.given_records
+        by_row = self.variables(pt.concatenate([given.shared, given.own], axis=2))
+        root = (self.loadings() if self.links_rows else by_row)[rows]
+        return self.variables(given.mean[:, :, None])[rows, :, 0], product(root, transposed(root))

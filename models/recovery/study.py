@@ -1,0 +1,146 @@
+"""Does a correction give back the estimate that clean data would have given?"""
+
+import re
+import sys
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
+from concurrent.futures import Executor
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.exceptions import BayesMeWarning, require_choice
+from bayes_me.studies import Study, replicate
+from bayes_me.studies.runner import process_pool
+
+from ..reproduction.plan import SHORT_CHAINS
+from ..reproduction.run import merge
+from ..reproduction.tables import read_table
+from . import designs
+from .designs import Simulated
+from .panels import MISREADING, PANELS, Panel
+from .tables import COVERAGE, RECOVERY, RIGHT_MODEL, markdown
+
+#: What every warning of too much or too little correction says.
+_DOUBT = "may not be the one that exact values would give"
+_QUICK = 2
+
+
+@dataclass(frozen=True)
+class Step:
+    """One method on one design, with its number of replicates under ``--full``."""
+
+    table: str
+    name: str
+    method: str
+    design: Callable[..., Simulated]
+    full: int
+
+
+def analyse(method: str, simulation: Simulated, seed: int) -> Any:
+    """A method may be followed by the likelihood of an `Ordinal`."""
+    name, _, likelihood = method.partition(", ")
+    model = simulation.model().replace(likelihood=likelihood) if likelihood else simulation.model()
+    return model.fit(name, seed=seed, progress=False, **(SHORT_CHAINS if name == "nuts" else {}))
+
+
+@cache
+def _clean_slope(name: str, path: Path | None, method: str) -> float:
+    """Each method is held to its own answer. Without errors, the corrected and the calibrated fit
+    are maximum likelihood."""
+    panel = next(panel for panel in PANELS if panel.name == name)
+    method = "mcem" if method in ("corrected", "calibration") else method.partition(",")[0]
+    options = {"cores": 1} if method == "nuts" else {}
+    with warnings.catch_warnings(action="ignore", category=BayesMeWarning):
+        fit = panel.clean(path).fit(method, seed=0, progress=False, **options)
+    return float(fit.summary().loc[panel.slope, "estimate"])
+
+
+def _with_noise(panel: Panel, path: Path | None, method: str, *, seed: int) -> Simulated:
+    return Simulated(panel.noisy(path, seed), {panel.slope: _clean_slope(panel.name, path, method)})
+
+
+def plan(framingham: Path | None) -> Iterator[Step]:
+    for panel in PANELS:
+        if panel.source is None and framingham is None:
+            print(f"Skipped {panel.name}: it needs --data framingham=PATH", file=sys.stderr)
+            continue
+        for method in panel.methods:
+            design = partial(_with_noise, panel, framingham, method)
+            yield Step(RECOVERY, panel.name, method, design, panel.draws(method))
+    for family in designs.SLOPES:
+        skewed, right = (partial(designs.mixed, family, is_right=x) for x in (False, True))
+        yield Step(COVERAGE, family, "corrected", skewed, 300)
+        yield Step(RIGHT_MODEL, family, "corrected", right, 40)
+        yield Step(RIGHT_MODEL, family, "mcem", right, 100)
+    serial = partial(designs.mixed, "gaussian", is_right=True, is_serial=True)
+    yield Step(RIGHT_MODEL, "gaussian, Cholesky", "corrected", serial, 40)
+    yield Step(RIGHT_MODEL, "gaussian, Cholesky", "mcem", serial, 100)
+    yield Step(RIGHT_MODEL, "PoissonAR", "mcem", designs.counts, 100)
+    for method in ("nuts", "nuts, joint"):
+        yield Step(RIGHT_MODEL, "Ordinal", method, partial(designs.ordinal, MISREADING), 100)
+
+
+def reproduce(
+    out: Path, *, full: bool, tables: Collection[str], data: Mapping[str, Path], workers: int | None
+) -> str:
+    """As that of a paper. Each method sees the same draws of the noise."""
+    for table in tables:
+        require_choice("table", table, [RECOVERY, COVERAGE, RIGHT_MODEL])
+    for name in data:
+        require_choice("data file", name, ["framingham"])
+    steps = [step for step in plan(data.get("framingham")) if not tables or step.table in tables]
+    with nullcontext() if workers == 1 else process_pool(workers) as pool:
+        for number, step in enumerate(steps, 1):
+            print(
+                f"[{number}/{len(steps)}] {step.name}, {step.method}", file=sys.stderr, flush=True
+            )
+            if full or not step.method.startswith("nuts"):
+                run(step, step.full if full else _QUICK, out, pool)
+    text = markdown(read_table(out / "results.csv"))
+    (out / "tables.md").write_text(text, encoding="utf-8")
+    return text
+
+
+def run(step: Step, count: int, out: Path, pool: Executor | None) -> None:
+    out.mkdir(parents=True, exist_ok=True)
+    stem = re.sub(r"[^\w.]+", "-", f"{step.table} {step.name} {step.method}")
+    with warnings.catch_warnings(action="ignore", category=BayesMeWarning):  # the tables count them
+        study = replicate(
+            step.design,
+            {step.method: partial(analyse, step.method)},
+            count,
+            seed=crc32(f"{step.table} {step.name}".encode()),
+            checkpoint=out / "checkpoints" / f"{stem}.jsonl",
+            workers=None if pool else 1,
+            client=pool,
+            progress=False,
+        )
+    merge(_measures(study, step).assign(table=step.table, scenario=step.name), out)
+
+
+def _measures(study: Study, step: Step) -> pd.DataFrame:
+    """Short chains seldom pass the checks of a single fit, so all posteriors count."""
+    is_nuts = step.method.startswith("nuts")
+    rows = study.summary("all" if is_nuts else "converged").dropna(subset="truth").iloc[:1]
+    found = study.estimates[study.estimates["parameter"] == rows.index[0][1]]
+    found = found[is_nuts | (found["status"] != "not converged")]
+    ratios = (found["estimate"] / found["truth"]).to_numpy()
+    resampled = np.random.default_rng(0).choice(ratios, (2000, len(ratios)))
+    kept = ["n", "truth", "mean", "bias_mcse", "empirical_se", "model_se", "coverage"]
+    return (
+        rows[kept]
+        .reset_index()
+        .assign(
+            replicates=study.n_replicates,
+            median_ratio=np.median(ratios),
+            median_ratio_mcse=np.median(resampled, axis=1).std(),
+            warned=study.fits["message"].str.contains(_DOUBT).sum(),
+        )
+    )

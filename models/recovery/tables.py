@@ -1,0 +1,4 @@
+RECOVERY, COVERAGE, RIGHT_MODEL = "recovery", "coverage", "right-model"
+
+
+def markdown(results): ...
