@@ -10,6 +10,7 @@ from warnings import catch_warnings
 import numpy as np
 
 from bayes_me.backend.runtime import in_double_precision
+from bayes_me.data import rowwise
 from bayes_me.data.contradictions import specification_warnings
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.prepare import prepare
@@ -160,7 +161,7 @@ class Model(Displayed):
         check_bridge(self.prepared)
         if not (as_sampled or self.prepared.outcome.levels):
             return plain_model(self.prepared)
-        target = target_of(self.prepared)
+        target = target_of(rowwise.as_sampled(self.prepared))
         if target.model.free_RVs and (target.complete or len(target.rules) > 1):
             run_pilot(target)
         return target.model

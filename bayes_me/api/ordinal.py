@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayes_me.api.model import Model
+from bayes_me.exceptions import require_choice
 from bayes_me.specification.arguments import checks_arguments
 from bayes_me.specification.covariances import Association
 from bayes_me.specification.misclassified import Misclassified
@@ -43,6 +44,11 @@ class Ordinal(Model):
         and ``attenuation``. Only NUTS uses them.
     fixed
         Parameters to hold at a value.
+    likelihood
+        How NUTS sums out a misclassified covariate that changes between visits. ``"rowwise"`` mixes
+        each row over its own truth, given its subject's readings. ``"joint"`` follows a hidden
+        Markov chain. That is more precise if the model is right, but on real data the chain can
+        take up the responses' serial correlation, and overstate its slope several times.
 
     Examples
     --------
@@ -56,6 +62,7 @@ class Ordinal(Model):
     key = "ordinal"
     association: str
     association_formula: str | None
+    likelihood: str
 
     @checks_arguments
     def __init__(
@@ -70,8 +77,12 @@ class Ordinal(Model):
         association_formula: str | None = None,
         priors: Mapping[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
+        likelihood: str = "rowwise",
     ) -> None:
-        vars(self).update(association=association, association_formula=association_formula)
+        require_choice("likelihood", likelihood, ["rowwise", "joint"])
+        vars(self).update(
+            association=association, association_formula=association_formula, likelihood=likelihood
+        )
         covariance = Association(association, association_formula)
         stated = formula, subject, time, "ordinal", covariance, errors, priors, fixed
-        super().__init__(Specification(*stated), data)
+        super().__init__(Specification(*stated, likelihood=likelihood), data)

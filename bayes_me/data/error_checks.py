@@ -151,3 +151,28 @@ def _upper_bounds(given: Measurements, time: Array) -> Iterator[tuple[str, float
         freedom = len(sums) - n_terms
         variance = float(np.sum(sums**2 / error[np.unique(subject)]) / max(freedom, 1))
         yield "With that correlation, its subjects' means allow at most about", variance, freedom
+
+
+def drift_z(given: Measurements) -> float:
+    """Above zero if readings that are two visits apart differ more than those of neighbours.
+
+    They differ alike, beyond their errors, if the truth is a level plus independent visit effects.
+    """
+    if given.assigned is not None or given.per_subject or np.isnan(given.readings).all():
+        return 0.0
+    residual = _parts(given)[0]
+    rows = np.flatnonzero(~np.isnan(residual))
+    subject, residual = given.subject[rows], residual[rows]
+    triples = np.flatnonzero(subject[2:] == subject[:-2])[:, None] + np.arange(3)
+    persistent, fresh = (part[rows] for part in given.error_of_mean())
+    squares, freedom = (float(x.sum()) for x in given.error_squares())
+    variance = _stated_variance(given) or squares / max(freedom, 1) / given.slope**2
+
+    def beyond_error(first: int, second: int) -> Array:
+        a, b = triples[:, first], triples[:, second]
+        error = (persistent[a] - persistent[b]) ** 2 + fresh[a] + fresh[b]
+        return (residual[a] - residual[b]) ** 2 - variance * error
+
+    excess = beyond_error(0, 2) - (beyond_error(0, 1) + beyond_error(1, 2)) / 2
+    totals = np.bincount(subject[triples[:, 0]], excess)
+    return float(totals.sum() / (np.linalg.norm(totals) + 1e-300))

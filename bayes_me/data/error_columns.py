@@ -53,6 +53,16 @@ class ErrorColumns:
             for name, own in self.readings.items()
         }
 
+    def without_uncalibrated(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Without the readings on rows that lack a term of their calibration. Such a term may be
+        guessed for a placeholder, and a guess must not calibrate a reading."""
+        table = table.copy()
+        for name, terms in self.bias.items():
+            is_unknown = table.filter(items=terms.columns).isna().any(axis=1).to_numpy()
+            for reading in (column for column in self.readings[name] if column in table):
+                table[reading] = table[reading].mask(is_unknown)
+        return table
+
     @property
     def formulas(self) -> list[Terms]:
         return [*self.exposure.values(), *self.bias.values(), *self.complete]

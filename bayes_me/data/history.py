@@ -144,6 +144,14 @@ class TrueHistories:
     def names(self) -> list[str]:
         return [term.name for term in self.terms]
 
+    def has_value(self, errors: Mapping[str, Any]) -> Array:
+        """(rows, terms) As `where_defined`."""
+        found = []
+        for term, c, weights in zip(self.terms, self.covariate, self.weights, strict=True):
+            is_assigned = isinstance(errors[term.inner.sources[0]], Berkson)
+            found.append(weights @ (self.recorded[:, c] | (not is_assigned)) > 1 - 1e-9)
+        return np.transpose(found)
+
     def variables(self, truth: Array) -> Array:
         """(rows, variables, ...) from (rows, covariates, ...). A gap reaches all that read it."""
         pairs = zip(self.covariate, self.weights, strict=True)

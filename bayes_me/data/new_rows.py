@@ -41,6 +41,8 @@ class NewRows:
         (rows,) On the panel's clock.
     seen_as
         (rows,) As ``subject``, even where a subject is to be taken as new.
+    group
+        (rows,) Equal for the rows of one subject, known or not.
     """
 
     positions: Array
@@ -49,12 +51,13 @@ class NewRows:
     visit: Array
     time: Array
     seen_as: Array
+    group: Array
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def take(self, rows: Array) -> "NewRows":
-        arrays = (self.subject[rows], self.visit[rows], self.time[rows], self.seen_as[rows])
+        arrays = (x[rows] for x in (self.subject, self.visit, self.time, self.seen_as, self.group))
         return NewRows(self.positions[rows], self.frame.iloc[rows], *arrays)
 
 
@@ -71,9 +74,8 @@ class Fitted:
         """The panel's own."""
         panel = self.panel
         visit = np.arange(panel.n_rows)
-        return NewRows(
-            panel.positions, panel.frame, panel.subject, visit, panel.time, panel.subject
-        )
+        subject = panel.subject
+        return NewRows(panel.positions, panel.frame, subject, visit, panel.time, subject, subject)
 
     def read(
         self,
@@ -103,7 +105,8 @@ class Fitted:
             self.subject in columns and (known or is_sequential or not self.time)
         )
         table = select_columns(data, [*keys, *complete, *with_gaps, *uncoded])
-        subject = self._subjects(table[self.subject]) if keys else np.full(len(table), NEW)
+        group = self.groups(table[self.subject] if keys else pd.Series(np.nan, table.index))
+        subject = np.where(group < self.panel.n_subjects, group, NEW)
         timed = self.time is not None and (is_sequential or (known and bool(subject.max() != NEW)))
         if timed:
             table[self.time] = select_columns(data, [str(self.time)])[self.time].array
@@ -125,21 +128,25 @@ class Fitted:
                 time = clock_like_panel(usable[self.time], self.source[self.time], self.panel)
             visits = pd.MultiIndex.from_arrays([self.panel.subject, self.panel.time.round(9)])
             visit = visits.get_indexer(pd.MultiIndex.from_arrays([subject, time.round(9)]))
-        visit = np.where(self.panel.is_placeholder[visit], NEW, visit)
+        visit = np.where(self.panel.is_blank[visit], NEW, visit)
         seen_as = subject
         if not known:
             subject = visit = np.full(len(usable), NEW)
-        return NewRows(positions, frame, subject, visit, time, seen_as), table.index
+        return NewRows(
+            positions, frame, subject, visit, time, seen_as, group[positions]
+        ), table.index
 
-    def _subjects(self, ids: pd.Series) -> Array:
-        """7, 7.0 and "7" are one subject."""
+    def groups(self, ids: pd.Series) -> Array:
+        """Positions among the panel's subjects, and higher numbers for others. A row without an id
+        is a subject by itself. 7, 7.0 and "7" are one subject."""
 
         def text(label: Any) -> str:
             return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
         known = {text(label): code for code, label in enumerate(self.panel.subject_labels)}
         codes, found = pd.factorize(ids)
-        return np.array([*(known.get(text(label), NEW) for label in found.tolist()), NEW])[codes]
+        groups = [known.setdefault(text(label), len(known)) for label in found.tolist()]
+        return np.where(codes < 0, len(known) + np.arange(len(ids)), np.array([*groups, 0])[codes])
 
     def _by_label(self, frame: pd.DataFrame, subject: Array, in_order: bool) -> tuple[Array, Array]:
         """Without a time column, a row's label says which visit it is. Any other comes next."""
@@ -164,7 +171,11 @@ class Fitted:
 
 
 def _usable(table: pd.DataFrame, complete: Sequence[str]) -> Array:
-    gaps = table[list(dict.fromkeys(complete))].isna()
+    return np.flatnonzero(~unpredicted(table[list(dict.fromkeys(complete))].isna()))
+
+
+def unpredicted(gaps: pd.DataFrame) -> Array:
+    """Mark the rows with a gap in any column, and say that they have no prediction."""
     lost, names = gaps.any(axis=1).to_numpy(), listing(gaps.columns[gaps.any()])
     if lost.all():
         raise DataError(f"No row can be predicted: each has a gap in {names}.")
@@ -172,10 +183,10 @@ def _usable(table: pd.DataFrame, complete: Sequence[str]) -> Array:
         emit(
             DataWarning(
                 f"The prediction is NaN in {counted(int(lost.sum()), 'row')} with a gap in {names} "
-                f"({rows_where(table, lost)})."
+                f"({rows_where(gaps, lost)})."
             )
         )
-    return np.flatnonzero(~lost)
+    return lost
 
 
 def with_fitted_levels(rows: NewRows, terms: Terms, fitted: pd.DataFrame) -> NewRows:

@@ -153,12 +153,7 @@ def _for_true_histories(
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """The table with a column for each that only says where it has a value, and the marks of
     `ErrorColumns.recorded`."""
-    errors, table = specification.errors, source.copy()
-    for name, terms in columns.bias.items() if noisy else ():
-        # A placeholder's guessed covariates must not calibrate a reading.
-        is_unknown = table[list(terms.columns)].isna().any(axis=1).to_numpy()
-        for reading in columns.readings[name]:
-            table[reading] = table[reading].mask(is_unknown)
+    errors, table = specification.errors, columns.without_uncalibrated(source) if noisy else source
     recorded = columns.recorded(table, errors)
     defined = where_defined(
         table, noisy, recorded, errors, specification.subject, specification.time

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_me.data.categorical import Readings, known_codes, spread_over_subject
 from bayes_me.data.categories import MISSING, decode
+from bayes_me.data.controls import Controls
 from bayes_me.data.dependence import AssociationDesign, SerialDesign
 from bayes_me.data.design import Design, Scaling, build_design, require_full_rank
 from bayes_me.data.error_columns import ErrorColumns
@@ -53,6 +54,8 @@ class Prepared:
         What the errors read, what any offset does, and all of the model's formulas.
     notes
         Warnings about the data. Every fit keeps them.
+    controls
+        Only on the data that `rowwise.as_sampled` returns.
     """
 
     specification: Specification
@@ -74,6 +77,7 @@ class Prepared:
     offset_terms: Terms | None
     formulas: tuple[Terms, ...]
     notes: tuple[Warning, ...]
+    controls: Controls | None = None
 
     @property
     def panel(self) -> Panel:
@@ -112,6 +116,16 @@ class Prepared:
         """An ordinal response, and then the misclassified covariates."""
         response = self.outcome.readings
         return self.categorical if response is None else (response, *self.categorical)
+
+    @property
+    def has_changing_categories(self) -> bool:
+        """Whether some covariate may be misread, and may truly change between visits."""
+        is_changing = (c.errors_possible.any() and not c.per_subject for c in self.categorical)
+        return any(is_changing) and not self.panel.is_first.all()
+
+    @property
+    def is_rowwise(self) -> bool:
+        return self.specification.likelihood == "rowwise" and self.has_changing_categories
 
     @property
     def has_normal_effects(self) -> bool:

@@ -1,7 +1,8 @@
 """Put each row to predict in a sequence of visits that depends on no other such row.
 
 A visit that the fit has seen keeps its place. Any other row gets its own copy of its subject's
-fitted rows, and joins them as a visit without a response.
+fitted rows, and joins them as a visit without a response. Only where a row's terms read other rows'
+readings do all of a subject's share one sequence.
 """
 
 from collections.abc import Iterator
@@ -79,16 +80,22 @@ def warn_if_unplaced(panel: Panel, rows: NewRows, has_time: bool) -> None:
         )
 
 
-def timelines(panel: Panel, rows: NewRows, *, stand_ins: bool) -> Iterator[Timeline]:
+def timelines(
+    panel: Panel, rows: NewRows, *, stand_ins: bool, together: bool = False
+) -> Iterator[Timeline]:
     """Known subjects and new ones come in separate groups."""
     bounds = np.searchsorted(panel.subject, np.arange(panel.n_subjects + 1))
     schedule = _Schedule(panel) if stand_ins else None
     for is_new in (False, True):
         parts, size = [], 0
-        for chosen in _sharing(rows, np.flatnonzero((rows.subject == NEW) == is_new)):
+        among = np.flatnonzero((rows.subject == NEW) == is_new)
+        for chosen in _by_subject(rows, among) if together else _sharing(rows, among):
             subject = rows.subject[chosen[0]]
             history = np.arange(0) if is_new else np.arange(*bounds[subject : subject + 2])
-            parts.append(_sequence(panel, history, rows, chosen, schedule))
+            if together:
+                parts.append(_merged(panel, history, rows, chosen))
+            else:
+                parts.append(_sequence(panel, history, rows, chosen, schedule))
             if (size := size + len(parts[-1].time)) >= _GROUP:
                 yield _joined(parts)
                 parts, size = [], 0
@@ -98,11 +105,25 @@ def timelines(panel: Panel, rows: NewRows, *, stand_ins: bool) -> Iterator[Timel
 
 def _sharing(rows: NewRows, among: Array) -> Iterator[Array]:
     """The fitted visits of a subject share a sequence, and every other row has its own."""
-    seen = among[rows.visit[among] != NEW]
-    seen = seen[np.argsort(rows.subject[seen], kind="stable")]
-    if len(seen):
-        yield from np.split(seen, np.flatnonzero(np.diff(rows.subject[seen])) + 1)
+    yield from _by_subject(rows, among[rows.visit[among] != NEW])
     yield from among[rows.visit[among] == NEW][:, None]
+
+
+def _by_subject(rows: NewRows, among: Array) -> list[Array]:
+    among = among[np.argsort(rows.group[among], kind="stable")]
+    return np.split(among, np.flatnonzero(np.diff(rows.group[among])) + 1) if len(among) else []
+
+
+def _merged(panel: Panel, history: Array, rows: NewRows, chosen: Array) -> Timeline:
+    """A subject's fitted rows and its new ones, in order of time."""
+    is_added = rows.visit[chosen] == NEW
+    origin = np.r_[history, panel.n_rows + chosen[is_added]]
+    times = np.r_[panel.time[history], rows.time[chosen[is_added]]]
+    order = np.argsort(times, kind="stable")
+    wanted = np.where(is_added, panel.n_rows + chosen, rows.visit[chosen])
+    target = pd.Index(origin[order]).get_indexer(wanted)
+    none = np.zeros(len(times), dtype=int)
+    return Timeline(chosen, target, none, times[order], origin[order], none.astype(bool))
 
 
 def _sequence(

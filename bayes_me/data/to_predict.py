@@ -1,6 +1,6 @@
 """Rows to predict, prepared as the fitted ones were and laid out among them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,13 +10,15 @@ import pandas as pd
 from bayes_me.data.categorical import Readings, spread_over_subject, state_of
 from bayes_me.data.categories import MISSING, encode
 from bayes_me.data.frame import counts, numbers
+from bayes_me.data.history import TrueHistories, histories_in
 from bayes_me.data.measurements import Measurements
+from bayes_me.data.new_histories import as_context, with_new_histories
 from bayes_me.data.new_readings import along, read_new, reading_columns, unread
-from bayes_me.data.new_rows import NEW, NewRows, require_as_fitted, with_fitted_levels
+from bayes_me.data.new_rows import NEW, NewRows, require_as_fitted, unpredicted, with_fitted_levels
 from bayes_me.data.panel import Panel
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import Regression
-from bayes_me.data.timeline import Timeline
+from bayes_me.data.timeline import Timeline, timelines
 from bayes_me.data.transitions import TransitionDesign
 from bayes_me.types import Array
 
@@ -30,7 +32,7 @@ class Targets:
     rows, regression, trials
         Their positions, and their own design and number of trials.
     truth
-        (rows, continuous covariates) If their true covariates are given. The regression is then
+        (rows, variables) If their true covariates are given. The regression is then
         that of their true state alone.
     """
 
@@ -51,6 +53,8 @@ class ToPredict:
         Whether the error-prone columns, if any, hold true values.
     is_sequential
         Whether a row's place among its subject's visits matters.
+    reads_other_rows
+        Whether its terms are built from the truth behind other rows' readings.
     """
 
     def __init__(
@@ -59,6 +63,7 @@ class ToPredict:
         self._data, self.are_true = data, are_true or not data.covariate_names
         is_markov = not (self.are_true or all(c.per_subject for c in data.categorical))
         self.is_sequential = data.serial is not None or is_markov
+        self.reads_other_rows = bool(data.histories.terms) and not self.are_true
         rows, self.index = self._read(table, known, with_trials)
         exact = data.design.terms.free_of([c.name for c in data.categorical])
         self.rows = rows = with_fitted_levels(rows, exact, data.panel.frame[data.outcome.used])
@@ -72,6 +77,22 @@ class ToPredict:
         ]
         self._regression = data.regression_for(rows.frame)
 
+    def timelines(self) -> Iterator[Timeline]:
+        together = self.reads_other_rows
+        stand_ins = self.is_sequential and not together
+        return timelines(self._data.panel, self.rows, stand_ins=stand_ins, together=together)
+
+    def note_gaps(self, timeline: Timeline, laid: Prepared) -> None:
+        """Mark the rows that have no earlier visit, or none with a record, for a history term."""
+        if self.reads_other_rows:
+            has_value = laid.histories.has_value(self._data.specification.errors)[timeline.target]
+            places = self.rows.positions[timeline.chosen]
+            self._gaps.iloc[places, -has_value.shape[1] :] = ~has_value
+
+    def unpredicted(self) -> Array:
+        """Once all gaps are noted: the marks of the rows that served only as others' history."""
+        return unpredicted(self._gaps)
+
     def targets(self, timeline: Timeline) -> Targets:
         data, chosen = self._data, timeline.chosen
         frame, regression = self.rows.frame.iloc[chosen], self._regression.take(chosen)
@@ -80,7 +101,12 @@ class ToPredict:
         if not self.are_true:
             return Targets(timeline.target, regression, trials)
         states = state_of(data.categorical, self._codes, len(self.rows))[chosen]
-        truth = np.reshape([numbers(frame[m.name]) for m in data.continuous], (-1, len(frame))).T
+        polynomial = regression.polynomial
+        truth = np.tile(polynomial.centre, (len(frame), 1))  # the formula may lack a variable
+        for place, name in enumerate(polynomial.names):
+            if name in frame:
+                truth[:, place] = numbers(frame[name])
+        polynomial.require_within_curves(truth)
         return Targets(timeline.target, regression.in_states(states), trials, truth)
 
     def laid_out(self, timeline: Timeline) -> Prepared:
@@ -99,22 +125,39 @@ class ToPredict:
         data, specification = self._data, self._data.specification
         formulas = [] if self.are_true else data.error_columns.covariate_formulas
         formulas += [] if data.offset_terms is None else [data.offset_terms]
-        complete = [name for name in data.design.terms.columns if name not in data.covariate_names]
+        uncertain, columns = (
+            [*data.covariate_names, *data.histories.names],
+            data.design.terms.columns,
+        )
+        complete = [name for name in columns if name not in uncertain]
         complete += [name for terms in formulas for name in terms.columns]
         complete += [] if data.serial is None else data.serial.columns
         complete += [specification.trials] if with_trials and specification.trials else []
-        truths = data.covariate_names if self.are_true else []
+        truths = [name for name in uncertain if self.are_true and name in columns]
         gaps = [] if self.are_true else reading_columns(specification.errors, data.error_columns)
         has_latent = bool(data.covariate_names or data.association) or data.has_normal_effects
-        return data.fitted.read(
+        complete = [name for name in dict.fromkeys(complete) if name not in truths]
+        if histories_in(data.formulas):
+            table = with_new_histories(data, table, [*complete, *truths])
+        if self.reads_other_rows:
+            given, table = table, as_context(data, table, complete)
+            closed = given.filter(items=complete).isna() & table.filter(items=complete).notna()
+            self._gaps = closed.assign(**dict.fromkeys(data.histories.names, False))
+        is_timed = any(m.drift for m in data.continuous)
+        is_timed |= data.family.kind == "thinned" and data.has_repeats
+        rows, index = data.fitted.read(
             table,
-            [name for name in dict.fromkeys(complete) if name not in truths],
+            complete,
             [name for name in gaps if name not in complete],
             uncoded=truths,
             known=known and has_latent,
-            is_sequential=self.is_sequential,
-            is_timed=self.is_sequential or (data.family.kind == "thinned" and data.has_repeats),
+            is_sequential=self.is_sequential or self.reads_other_rows,
+            is_timed=is_timed,
         )
+        if self.reads_other_rows and specification.time is None:  # a new subject's come in order
+            in_order = pd.Series(rows.group).groupby(rows.group).cumcount().to_numpy(dtype=float)
+            rows = replace(rows, time=np.where(rows.seen_as == NEW, in_order, rows.time))
+        return rows, index
 
     def _categorical(self, timeline: Timeline, fitted: Readings, codes: Array) -> Readings:
         if self.are_true:
@@ -175,11 +218,20 @@ def on_timeline(
     kept = data.regression.take(timeline.origin[used])
     designs, offset = outcome.on_all_rows(kept.designs, axis=1), outcome.on_all_rows(kept.offset)
     pairs = zip(data.continuous, added, strict=True)
+    is_read = np.reshape([~np.isnan(m.unbiased).all(axis=1) for m in added], (-1, len(rows))).T
+    histories = TrueHistories.of(
+        data.histories.terms,
+        [m.name for m in data.continuous],
+        panel.subject,
+        timeline.gather(data.histories.recorded, is_read),
+        is_fitted=timeline.origin < data.panel.n_rows,
+    )
     return replace(
         data,
         outcome=outcome,
         regression=replace(kept, designs=designs, offset=offset),
         continuous=tuple(along(timeline, fitted, new) for fitted, new in pairs),
+        histories=histories,
         serial=data.serial and data.serial.at(panel.frame, panel.time, panel.subject),
     )
 

@@ -9,6 +9,9 @@ each step::
 
 First visits have their own gamma and dependence. A subject-level covariate is drawn at the first
 visit, from its subject's mean z, and keeps its category.
+
+Without ``is_markov``, the other covariates are drawn afresh on every row, with one gamma and one
+dependence for all visits. `rowwise` then puts the subject's other readings among their z.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,8 +28,8 @@ from bayes_me.parameters import Block
 from bayes_me.types import Array
 
 #: The first columns of every row. Those of the covariates' designs follow.
-_FIRST, _LATER, _LOG_GAP = range(3)
-_STAGES = {_FIRST: "first", _LATER: "later"}
+_FIRST, _LATER, _EVERY, _LOG_GAP = range(4)
+_STAGES = {_FIRST: "first", _LATER: "later", _EVERY: "row"}
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,13 @@ class TransitionDesign:
     """
 
     def __init__(
-        self, panel: Panel, covariates: tuple[Readings, ...], exposure: Sequence[Design]
+        self,
+        panel: Panel,
+        covariates: tuple[Readings, ...],
+        exposure: Sequence[Design],
+        is_markov: bool = True,
     ) -> None:
+        self._is_markov = is_markov
         self._covariates, self._states = covariates, state_table(covariates)
         self.exposure, self.is_first = exposure, panel.is_first
         self._has_later = not self.is_first.all()
@@ -82,7 +90,7 @@ class TransitionDesign:
         return other
 
     def _columns(self, panel: Panel, designs: Sequence[Array]) -> Array:
-        stages = [panel.is_first, ~panel.is_first]
+        stages = _in_stages(panel.is_first)
         log_gap = stages[_LATER] * (_log_gaps(panel) - self._usual_gap)
         rest = [stages[stage] * s.apply(designs[c])[:, k] for c, stage, s, k in self._sources]
         return np.column_stack([*stages, log_gap, *rest])[:, [term.column for term in self._terms]]
@@ -100,12 +108,14 @@ class TransitionDesign:
 
     def _stages(self, *covariates: int) -> list[int]:
         varies = not all(self._covariates[c].per_subject for c in covariates)
+        if varies and not self._is_markov:
+            return [_EVERY]
         return [_FIRST, _LATER] if varies and self._has_later else [_FIRST]
 
     def _regression(self) -> Iterator[_Term]:
         for c, values in enumerate(self.fitted):
             for stage in self._stages(c):
-                rows = values[self.is_first == (stage == _FIRST)]
+                rows = values[_in_stages(self.is_first)[stage]]
                 scaling = Scaling.of(rows)
                 # Terms such as the visit are constant among first visits.
                 for place in np.flatnonzero(independent_columns(scaling.apply(rows))).tolist():
@@ -133,6 +143,11 @@ class TransitionDesign:
             for stage, x, y in product(self._stages(c, d), self._others(c), self._others(d)):
                 label = f"{self._name(c, x)},{self._name(d, y)}|{_STAGES[stage]}"
                 yield _Term(label, stage, self._is(c, x) * self._is(d, y))
+
+
+def _in_stages(is_first: Array) -> list[Array]:
+    """The marks of each stage's rows."""
+    return [is_first, ~is_first, np.ones_like(is_first)]
 
 
 def _log_gaps(panel: Panel) -> Array:

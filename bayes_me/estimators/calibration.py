@@ -13,6 +13,7 @@ import numpy as np
 from bayes_me.data.error_free import error_free
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import Regression
+from bayes_me.estimators.adequacy import calibration_figures
 from bayes_me.estimators.completion import from_readings
 from bayes_me.estimators.estimate import Estimate
 from bayes_me.estimators.mcem import stop_warnings
@@ -36,7 +37,8 @@ def estimate(data: Prepared, options: ClimbOptions, seed: int, progress: bool) -
     fit = fit_two_stage(Stages(first, exact, design), options, seed=seed, progress=progress)
     found, stopped = fit.estimate, stop_warnings("Regression calibration", fit.climb)
     warnings = (*response_selection_warnings(data), *found.warnings, *stopped)
-    return replace(found, warnings=warnings)
+    details = {**found.details, **calibration_figures(data, first, fit.climb)}
+    return replace(found, warnings=warnings, details=details)
 
 
 def calibrated_design(

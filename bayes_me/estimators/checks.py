@@ -101,7 +101,7 @@ def _count_warnings(data: Prepared, details: Mapping[str, Any]) -> Iterator[Warn
 def _explained(data: Prepared, warning: Warning) -> Warning:
     """With better advice, if a parameter is weakly determined because its readings are poor."""
     for column, cause in _poor_readings(data) if hasattr(warning, "names") else ():
-        if set(vars(warning)["names"]) & set(_terms_of(data, column)):
+        if set(vars(warning)["names"]) & set(terms_of(data, column)):
             return IdentificationWarning(
                 f"{vars(warning)['finding']} {cause} Check the stated error. If it is right, "
                 "only better readings, more subjects or a prior under NUTS can help."
@@ -124,7 +124,7 @@ def _poor_readings(data: Prepared) -> Iterator[tuple[str, str]]:
             yield name, f"With such rates, the readings of {name!r} say little of the truth."
 
 
-def _terms_of(data: Prepared, column: str) -> list[str]:
+def terms_of(data: Prepared, column: str) -> list[str]:
     """The parameters that depend on an error-prone column."""
     polynomial, designs = data.regression.polynomial, data.regression.designs
     if column == data.outcome.name:

@@ -1,4 +1,4 @@
-"""Estimate what estimating equations leave out of the likelihood, which prediction needs."""
+"""Estimate what a method leaves out of the joint likelihood, which prediction needs."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -37,7 +37,8 @@ def left_out(data: Prepared, known: Mapping[str, float]) -> Completion | None:
             if isinstance(warning, ConvergenceWarning):
                 emit(warning)
         return list(found.blocks), found.values, found.uncertainty
-    if data.association or data.categorical:
+    of_chain = () if data.transitions is None else data.transitions.block.names
+    if not {*of_chain, *ATTENUATION.names * bool(data.association)} <= set(known):
         return _at_posterior_mode(data, known)
     return None
 
@@ -61,8 +62,8 @@ def from_readings(data: Prepared) -> Estimate:
 
 
 def _at_posterior_mode(data: Prepared, known: Mapping[str, float]) -> Completion:
-    """GEE2 has no random intercept and no model of the true categories. Its thresholds and
-    coefficients are held."""
+    """GEE2 has no random intercept, and neither it nor a row-by-row posterior has a chain of true
+    categories. The thresholds and coefficients are held."""
     held = {name: known[name] for name in (*threshold_block(data).names, *data.terms)}
     specification = replace(data.specification, priors={}, fixed=data.specification.fixed | held)
     target, fixed = target_of(replace(data, specification=specification)), specification.fixed

@@ -49,6 +49,10 @@ class Posterior:
     def names(self) -> list[str]:
         return names_of([*self.blocks, *self.nuisance])
 
+    def estimate_of(self, name: str) -> tuple[float, float]:
+        """A parameter's mean and standard deviation."""
+        return float(self.draws[name].mean()), float(self.draws[name].std())
+
     @property
     def array(self) -> Array:
         """(chains, draws, names)"""
@@ -116,6 +120,13 @@ class Estimate:
     details: Mapping[str, Any]
     influence: Array
     likelihood: Likelihood | None = None
+
+    def estimate_of(self, name: str) -> tuple[float, float]:
+        """A parameter's value and standard error."""
+        is_it = 1.0 * (np.array(names_of(self.blocks)) == name)
+        return float(self.values[is_it > 0][0]), float(
+            self.uncertainty.standard_errors(is_it[None])[0]
+        )
 
     @classmethod
     def known(

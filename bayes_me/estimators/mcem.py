@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayes_me.backend.space import Space
 from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.adequacy import likelihood_figures
 from bayes_me.estimators.climb import Climb, climb
 from bayes_me.estimators.estimate import Estimate, Likelihood
 from bayes_me.estimators.information import Report, held_covariance, inverse_parts
@@ -69,7 +70,8 @@ def fit_mcem(target: Target, options: McemOptions, *, seed: int, progress: bool)
         warnings=tuple(warnings),
         details={"integration": "exact" if marginal.is_exact else "monte-carlo", "se": options.se}
         | ({} if marginal.is_exact else {"seed": seed, "draws": len(draws)})
-        | marginal.statistics(point),
+        | marginal.statistics(point)
+        | likelihood_figures(marginal, point),
         influence=influence,
         likelihood=Likelihood(
             loglik,

@@ -3,12 +3,13 @@
 import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, Literal
 
 from bayes_me.backend.runtime import one_blas_thread
 from bayes_me.data.prepared import Prepared
-from bayes_me.estimators.checks import fit_warnings, refuse_size_priors
+from bayes_me.estimators.checks import fit_warnings, refuse_size_priors, terms_of
 from bayes_me.estimators.estimate import Estimate, Posterior
+from bayes_me.estimators.misfit import against_equations, drift_warnings, misfit_warnings
 from bayes_me.estimators.options import (
     ClimbOptions,
     CorrectedOptions,
@@ -17,7 +18,7 @@ from bayes_me.estimators.options import (
     McemOptions,
     NutsOptions,
 )
-from bayes_me.exceptions import require_choice
+from bayes_me.exceptions import ConvergenceWarning, DataError, SpecificationError, require_choice
 
 Result = Posterior | Estimate
 
@@ -27,26 +28,44 @@ class Estimator:
     """``module`` has ``estimate(data, options, seed, progress)``.
 
     It is imported on first use, as PyMC and nutpie take seconds and GQL and GEE2 need neither.
-    ``kinds`` are those of the families that it takes, and ``title`` is what messages call it.
+
+    Attributes
+    ----------
+    kinds, title
+        Those of the families that it takes, and what messages call it.
+    truth
+        Whether its law of the true covariates is fitted together with the responses (``"joint"``),
+        or to the ``"readings"`` alone. Without one it is not misled by real covariates.
+    is_referee
+        Whether it is also quick enough to check every fit that has a joint law.
     """
 
     module: str
     options: type
     kinds: tuple[str, ...]
     title: str
+    truth: Literal["joint", "readings"] | None = None
+    is_referee: bool = False
+
+    def run(self, data: Prepared, options: Any, seed: int, progress: bool) -> Result:
+        module = importlib.import_module(f"{__package__}.{self.module}")
+        with one_blas_thread():
+            result: Result = module.estimate(data, options, seed, progress)
+        return result
 
 
+_MIXED = ("independent", "thinned")
 ESTIMATORS = {
-    "nuts": Estimator("nuts.fit", NutsOptions, ("independent", "thinned", "ordinal"), "NUTS"),
-    "gql": Estimator("gql.setup", GqlOptions, ("thinned",), "GQL"),
-    "mcem": Estimator("mcem", McemOptions, ("independent", "thinned"), "MCEM"),
+    "nuts": Estimator("nuts.fit", NutsOptions, (*_MIXED, "ordinal"), "NUTS", "joint"),
+    "gql": Estimator("gql.setup", GqlOptions, ("thinned",), "GQL", is_referee=True),
+    "mcem": Estimator("mcem", McemOptions, _MIXED, "MCEM", "joint"),
     "corrected": Estimator(
         "corrected", CorrectedOptions, ("independent",), "The corrected likelihood"
     ),
     "calibration": Estimator(
-        "calibration", ClimbOptions, ("independent", "thinned"), "Regression calibration"
+        "calibration", ClimbOptions, _MIXED, "Regression calibration", "readings"
     ),
-    "gee2": Estimator("gee2.fit", Gee2Options, ("ordinal",), "GEE2"),
+    "gee2": Estimator("gee2.fit", Gee2Options, ("ordinal",), "GEE2", is_referee=True),
 }
 
 
@@ -66,10 +85,40 @@ def run_estimator(
     data: Prepared, method: str, options: Mapping[str, Any], seed: int, progress: bool
 ) -> Result:
     require_choice("method", method, methods_of(data))
-    settings = parse_options(method, options)
+    settings, estimator = parse_options(method, options), ESTIMATORS[method]
     if method != "nuts":
-        refuse_size_priors(data, ESTIMATORS[method].title)
-    module = importlib.import_module(f"{__package__}.{ESTIMATORS[method].module}")
-    with one_blas_thread():
-        result: Result = module.estimate(data, settings, seed, progress)
-    return replace(result, warnings=tuple(fit_warnings(data, ESTIMATORS[method].title, result)))
+        refuse_size_priors(data, estimator.title)
+    result = estimator.run(data, settings, seed, progress)
+    if estimator.truth == "joint":
+        result = replace(result, details={**result.details, **_cross_check(data, result)})
+    warnings = [
+        *fit_warnings(data, estimator.title, result),
+        *misfit_warnings(data, result.details),
+    ]
+    if estimator.truth is not None:
+        warnings += drift_warnings(data, sees_responses=estimator.truth == "joint")
+    return replace(result, warnings=tuple(warnings))
+
+
+def _cross_check(data: Prepared, result: Result) -> dict[str, Any]:
+    """For ``fit.details``: the error-prone terms by the model's referee, if that applies.
+
+    A term with a prior of the user's is meant to differ. So is any fit whose error has one.
+    """
+    specification = data.specification
+    method = next((name for name in methods_of(data) if ESTIMATORS[name].is_referee), None)
+    columns = data.covariate_names or list(specification.errors)
+    affected = {term for column in columns for term in terms_of(data, column)}
+    terms = [x for x in data.terms if x in affected and x not in specification.priors]
+    if method is None or not terms:
+        return {}
+    referee = ESTIMATORS[method]
+    try:
+        refuse_size_priors(data, referee.title)
+        other = referee.run(data, referee.options(), 0, False)
+    except (DataError, SpecificationError):
+        return {}
+    assert isinstance(other, Estimate)
+    if any(isinstance(warning, ConvergenceWarning) for warning in other.warnings):
+        return {}
+    return {"cross_check": {"method": method, "terms": against_equations(result, other, terms)}}

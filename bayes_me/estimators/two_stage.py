@@ -10,6 +10,7 @@ The sandwich is the sum of the squares of those. It holds whether or not the lik
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pymc as pm
@@ -22,6 +23,7 @@ from bayes_me.estimators.climb import Climb, climb
 from bayes_me.estimators.estimate import Estimate, Uncertainty, sandwich_warnings
 from bayes_me.estimators.information import Report, inverse_parts
 from bayes_me.estimators.options import ClimbOptions
+from bayes_me.integration.ascent import FLAT
 from bayes_me.integration.complete import CompleteData, complete_data
 from bayes_me.integration.draws import Copies
 from bayes_me.integration.marginal import Marginal
@@ -33,6 +35,10 @@ from bayes_me.types import Array
 
 #: Of a difference, in the first stage's standard errors.
 _STEP = 1e-2
+#: Of a second difference, in the second stage's.
+_WIDE_STEP = 0.05
+#: The adjustment of the sandwich costs the square of the number of parameters, up to this many.
+_MOST_ADJUSTED = 40
 
 
 @dataclass(frozen=True)
@@ -106,7 +112,7 @@ def fit_two_stage(
     )
     report = Report(target, space, found.point, [step.point for step, _, _ in found.steps])
     curved, flat = inverse_parts(found.slopes.information)
-    influence = np.nan_to_num(scores) @ curved
+    influence = _without_each(found, stages, np.nan_to_num(scores) @ curved)
     second, warnings = report.uncertainty(influence.T @ influence, flat)
     influence = np.hstack([influence @ report.jacobian.T, stages.first.influence])
     flat = block_diag(second.flat, stages.first.uncertainty.flat)
@@ -125,6 +131,32 @@ def fit_two_stage(
     )
     error = found.monte_carlo_error(report.jacobian)
     return TwoStageFit(estimate, found, report.jacobian @ curved, error)
+
+
+def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
+    """Each subject's influence as the other subjects' information would give it, to first order.
+
+    An estimate is drawn towards a subject who has much of the information, which shrinks that
+    subject's score and so the sandwich. This undoes that, as Mancl and DeRouen (2001) do for a GEE.
+    """
+    curvature, axes = np.linalg.eigh(np.nan_to_num(found.slopes.information))
+    axes = axes[:, curvature > FLAT] / np.sqrt(curvature[curvature > FLAT])
+    if not (found.arrived and 0 < axes.shape[1] <= _MOST_ADJUSTED):
+        return influence
+
+    def loglik(move: Array) -> Array:
+        each = found.marginal.weigh(found.point + _WIDE_STEP * move, found.draws).loglik
+        return each if stages.copies is None else stages.copies[1].by_subject(each)
+
+    # Along these axes the whole information is the identity, and ``share`` is a subject's of it.
+    centre, along = loglik(0 * found.point), [loglik(axis) for axis in axes.T]
+    standard = influence @ found.slopes.information @ axes
+    added = np.zeros_like(standard)
+    for a, b in combinations_with_replacement(range(len(along)), 2):
+        share = (along[a] + along[b] - centre - loglik(axes[:, a] + axes[:, b])) / _WIDE_STEP**2
+        added[:, a] += share * standard[:, b]
+        added[:, b] += share * standard[:, a] * (a != b)
+    return influence + np.nan_to_num(added) @ axes.T
 
 
 def _through_first_stage(stages: Stages, found: Climb) -> Array:

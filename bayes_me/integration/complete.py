@@ -28,6 +28,21 @@ _BLUNTED = 0.7
 
 
 @dataclass(frozen=True)
+class Working:
+    """A graph's working responses, which are normal around its predictor.
+
+    Attributes
+    ----------
+    residual, precision
+        (rows,) The first is measured from the predictor's mean, given the readings.
+    """
+
+    graph: Graph
+    residual: Tensor
+    precision: Tensor
+
+
+@dataclass(frozen=True)
 class CompleteData:
     """A likelihood with latent values, as a graph of the variables of a PyMC model.
 
@@ -52,6 +67,8 @@ class CompleteData:
         terms of ``loglik`` that hold the response model's parameters.
     readings
         The part of the total log-likelihood that is the density of error-prone readings.
+    working
+        The model near the estimates as a normal linear one, if it has normal latent values.
     statistics
         (subjects, draws) By name, values whose totals are reported, as expected given the data.
     successor, superseded
@@ -68,6 +85,7 @@ class CompleteData:
     latent: Mapping[str, Tensor] = field(default_factory=dict)
     held: Callable[[Mapping[str, Tensor]], Tensor] | None = None
     readings: Tensor = 0.0
+    working: Working | None = None
     statistics: Mapping[str, Tensor] = field(default_factory=dict)
     successor: Callable[[], "CompleteData"] | None = None
     superseded: Tensor = 0
@@ -84,16 +102,16 @@ def complete_data(
     predictor = builder.predictor
     if not len(predictor.owner):
         linear = predictor.centre[:, None]
-        return replace(
-            builder.closed(response.logp(linear)), statistics=response.statistics(linear)
-        )
+        complete = builder.closed(response.logp(linear))
+        return replace(complete, statistics=response.statistics(linear))
     if response.normal_variance is None:
         return builder.with_tuning()
     value, precision = outcome.on_all_rows(outcome.values), outcome.used / response.normal_variance
     if graph.fixed.is_linear and closed_form and not with_latent:
-        return builder.closed(normal_marginal(predictor, value, precision, response.logp))
-    precision = precision * (1 if closed_form else _BLUNTED)
-    return replace(builder.transported(value, precision)[0], held=None)
+        complete = builder.closed(normal_marginal(predictor, value, precision, response.logp))
+    else:
+        complete = builder.transported(value, precision * (1 if closed_form else _BLUNTED))[0]
+    return replace(complete, held=None, working=builder.working(value, precision))
 
 
 class _Builder:
@@ -141,6 +159,9 @@ class _Builder:
         if fixed.is_linear and not with_latent:
             self.predictor = self.predictor.folded(shared=is_steady)
 
+    def working(self, value: Tensor, precision: Tensor) -> Working:
+        return Working(self._graph, value - self.predictor.centre, precision)
+
     def closed(self, responses: Tensor) -> CompleteData:
         loglik, owner = responses + self._truth.logp[:, None], np.empty(0, dtype=int)
         return CompleteData(loglik, self._noise, owner, readings=self._truth.logp.sum())
@@ -180,11 +201,12 @@ class _Builder:
         pull, weight = self._tuned(first_value * first_precision), self._tuned(first_precision)
         value = graph.inflation * (pull / pt.maximum(weight, 1e-300))
         precision = weight / pt.sqr(graph.inflation)
+        working = self.working(value, precision)
 
         def by_transport(noise: Latent | None = None) -> CompleteData:
             complete, linear = self.transported(value, precision, noise)
             better = map(_towards, (pull, weight), self._best_working_responses(linear))
-            return replace(complete, retuned=[*complete.retuned, *better])
+            return replace(complete, retuned=[*complete.retuned, *better], working=working)
 
         if (
             threshold is None
@@ -199,7 +221,8 @@ class _Builder:
             noise = wider.split(self._noise)
             latent, rest = threshold_transport(self.predictor, value, precision, threshold, noise)
             retuned = by_transport(replace(noise, own=noise.own[:, :-1])).retuned
-            return replace(self._assemble(latent, rest), owner=wider.owner, retuned=retuned)
+            complete = self._assemble(latent, rest)
+            return replace(complete, owner=wider.owner, retuned=retuned, working=working)
 
         # Thresholds repay their cost once the innovations vary more than the link's own noise.
         outweighed = pt.exp(serial.log_variance).mean() > threshold.noise.sd**2

@@ -29,12 +29,15 @@ class _Parts:
         parts = [data.regression.designs[0], *(x.readings.rate_design.values for x in errors)]
         if graph.categories.design is not None:
             parts += [graph.categories.design.columns, graph.categories.design.is_first]
+        if data.controls is not None:
+            parts += [data.controls.evidence, data.controls.instruments]
         parts += [self.records] if kind_by == "records" else []
         self.example = self.kind = np.arange(data.panel.n_rows)
         if kind_by != "row":
             keys = np.hstack([part.reshape(len(part), -1) for part in parts])
             self.example, self.kind = find_patterns(keys)
-        self.logits = graph.response.logits(graph.fixed.by_state(self.example))
+        controlled = graph.categories.controlled(self.example, self.kind)[:, None]
+        self.logits = graph.response.logits(graph.fixed.by_state(self.example) + controlled)
         self.matrices = [each.matrix(self.example) for each in errors]
         self.transition = graph.categories.transition(self.example)
 

@@ -1,7 +1,8 @@
 """What a model means today that it did not mean when an older file was saved."""
 
 import ast
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 from bayes_me.data.panel import Panel
 from bayes_me.exceptions import SpecificationWarning
@@ -10,6 +11,14 @@ from bayes_me.specification.formula import Terms
 
 _OF_MANY = ("np.maximum", "np.minimum", "np.logical_and", "np.logical_or")
 _CONDITIONS = (".isin", ".between", "np.isin", "np.logical_not", *_OF_MANY[2:])
+
+
+def as_stated_then(model: Mapping[str, Any], version: int) -> Mapping[str, Any]:
+    """A model's arguments, with any that had another default. Before version 3, an ordinal model
+    had only the joint likelihood."""
+    return (
+        {**model, "likelihood": "joint"} if version < 3 and model["model"] == "ordinal" else model
+    )
 
 
 def changes_since_version_1(formulas: Iterable[Terms], panel: Panel) -> Iterator[Warning]:

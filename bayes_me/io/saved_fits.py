@@ -17,10 +17,11 @@ from bayes_me import __version__, exceptions
 from bayes_me.backend.compat import groups_of
 from bayes_me.estimators.estimate import Estimate, Likelihood, Posterior, Uncertainty
 from bayes_me.exceptions import DataError, SpecificationError
+from bayes_me.io.migration import as_stated_then
 from bayes_me.io.packing import Pack, Unpack, pack_value
 from bayes_me.parameters import Block, names_of
 
-FORMAT, VERSION = "bayes_me fit", 2
+FORMAT, VERSION = "bayes_me fit", 3
 _OURS = "bayes_me"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 #: zlib cannot compress by much more than 1,000 to 1.
@@ -85,7 +86,9 @@ def read(
         arrays = {str(name): x.to_numpy() for name, x in groups.pop(_OURS).items()}
         saved, unpack = json.loads(arrays["description"].tobytes()), Unpack(arrays)
         data, result = unpack.table(saved["data"]), _result(saved, unpack)
-        fit = rebuild(SavedFit(saved["model"], data, saved["method"], result, groups))
+        fit = rebuild(
+            SavedFit(as_stated_then(saved["model"], version), data, saved["method"], result, groups)
+        )
     except (DataError, SpecificationError) as error:
         raise DataError(f"The model in {path} is refused. {error}") from None
     except Exception as error:  # a description can be wrong in every way

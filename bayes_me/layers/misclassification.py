@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from bayes_me.data.categorical import Readings
+from bayes_me.data.controls import Controls
 from bayes_me.data.transitions import TransitionDesign
 from bayes_me.types import Array, Tensor
 
@@ -90,13 +91,26 @@ class HiddenCategories:
     errors: tuple[Misclassification, ...] = ()
     design: TransitionDesign | None = None
     coefficients: Tensor = None
+    controls: Controls | None = None
+    of_controls: Tensor = None
 
-    def transition(self, rows: Array) -> Tensor:
-        """(rows, states, states) P(state | previous)."""
+    def controlled(self, example: Array, kind: Array) -> Tensor:
+        """(examples,) What the `Controls` add to the predictor. Each row is of the ``kind`` of one
+        ``example``, which has its design and its records."""
+        if (controls := self.controls) is None:
+            return pt.zeros(len(example))
+        chances = self.transition(example, as_first=True)[:, 0] * controls.evidence[example]
+        by_state = pt.sum(controls.design[example] * self.of_controls, axis=2)
+        expected = pt.sum(chances * by_state, axis=1) / chances.sum(axis=1)
+        projection = np.array([np.bincount(kind, weights) for weights in controls.projection])
+        return expected - pt.dot(controls.instruments[example], pt.dot(projection, expected))
+
+    def transition(self, rows: Array, *, as_first: bool = False) -> Tensor:
+        """(rows, states, states) P(state | previous). On a first row any state may follow."""
         if (design := self.design) is None:
             return pt.ones((len(rows), 1, 1))
         by_cell = self.coefficients[:, None] * design.cells.reshape(len(design.cells), -1)
-        possible = design.keeps_constants | design.is_first[rows, None, None]
+        possible = design.keeps_constants | design.is_first[rows, None, None] | as_first
         logits = pt.dot(design.columns[rows], by_cell).reshape(possible.shape)
         # A transition matrix is the same row-wise softmax as a misclassification matrix.
         return misclassification_matrix(logits, possible)

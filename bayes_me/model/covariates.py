@@ -110,7 +110,9 @@ def hidden_categories(data: Prepared, values: Values) -> HiddenCategories:
     if data.transitions is None:
         return HiddenCategories()
     errors = tuple(misclassification(readings, values) for readings in data.categorical)
-    return HiddenCategories(errors, data.transitions, values.take(data.transitions.block.names))
+    coefficients = values.take(data.transitions.block.names)
+    of_controls = None if data.controls is None else values.take(data.controls.block.names)
+    return HiddenCategories(errors, data.transitions, coefficients, data.controls, of_controls)
 
 
 def misclassification(readings: Readings, values: Values) -> Misclassification:

@@ -128,7 +128,12 @@ def _ordinal_equations(data: Prepared) -> Iterator[str]:
         yield "a subject's responses are treated as independent"
     for covariate in data.categorical:
         exposure = data.error_columns.exposure[covariate.name]
-        over_time = "constant within a subject" if covariate.per_subject else "Markov over visits"
+        changing = (
+            "row by row, given the other visits' readings"
+            if data.is_rowwise
+            else "Markov over visits"
+        )
+        over_time = "constant within a subject" if covariate.per_subject else changing
         yield f"NUTS: true {covariate.name} ~ multinomial logit({exposure.text}), {over_time}"
 
 
@@ -147,6 +152,8 @@ def _ordinal_priors(data: Prepared) -> Iterator[str]:
 def _category_priors(data: Prepared) -> Iterator[str]:
     if data.categorical:
         yield f"standardised coefficients of the true covariates' model ~ {_NORMAL}"
+    if data.is_rowwise:
+        yield f"coefficient of a term's control x SD of its column ~ {_NORMAL}"
     for readings in data.categorical_columns:
         if readings.concentration is not None:
             weights = ", ".join(f"{c:g}" for c in dict.fromkeys(readings.concentration))

@@ -83,6 +83,11 @@ def declare_categories(data: Prepared, declare: Declarations) -> None:
         dim = declare_dim(block.dim, block.labels or ())
         declare.values.put(block.names, pm.Normal(block.variable, 0, COEFFICIENT_SD, dims=dim))
         declare.nuisance.append(block)
+    if data.controls is not None:
+        block, sd = data.controls.block, COEFFICIENT_SD / data.controls.scale
+        dim = declare_dim(block.dim, block.labels or ())
+        declare.values.put(block.names, pm.Normal(block.variable, 0, sd, dims=dim))
+        declare.nuisance.append(block)
 
 
 def _rate_coefficients(readings: Readings, position: int, declare: Declarations) -> Tensor:

@@ -163,7 +163,7 @@ class Inference(ABC, Generic[Fitting]):
 
         For `Ordinal`, each of those has a column for the probability of each true category. A row
         is predicted from its own columns and from what the fit knows of its subject, and never
-        from the other rows that come with it.
+        from the other rows that come with it, unless a history term reads them.
 
         Parameters
         ----------
@@ -244,7 +244,8 @@ class Inference(ABC, Generic[Fitting]):
     def post_fit(self) -> "PostFit":
         from bayes_me.results.post_fit import PostFit
 
-        return PostFit(self.prepared, self.parameters)
+        is_calibrated = ESTIMATORS[self.method].truth == "readings"
+        return PostFit(self.prepared, self.parameters, is_calibrated)
 
     @in_double_precision
     def replicates(self, draws: int, seed: int) -> Array:

@@ -59,7 +59,7 @@ class PosteriorFit(Fit[Fitting]):
 
     @in_double_precision
     def _logliks_at(self, draws: int) -> tuple[Array, Array]:
-        return self.post_fit.integrator.logliks(self.parameters.sample(draws))
+        return self.post_fit.logliks(draws)
 
     def _groups(self) -> dict[str, Any]:
         from bayes_me.results.inference_data import labelled, parameter_groups

@@ -92,6 +92,8 @@ def marginal_effects(fit: PostFit) -> Derived:
         truth = GivenReadings.of(fit.integrator.graph, rows)
         at = fit.integrator.values.function([truth.mean, truth.cov, truth.states])
         mean, cov, states = at(fit.complete.centre)
+        if fit.is_calibrated and data.regression.polynomial.is_linear:  # see `PostFit.as_fitted`
+            cov = 0 * cov
     law = replace(law, mean=mean, cov=cov, states=states)
     if not (changes := list(_changes(data))):
         raise SpecificationError("The formula has no covariate, so there is no effect.")

@@ -133,6 +133,10 @@ class Parameters(ABC):
     def sample(self, count: int, seed: int = 0) -> Array:
         """(at most count, names)"""
 
+    @abstractmethod
+    def joined(self, other: "Approximated") -> "Parameters":
+        """With those of another fit that this one lacks, taken as independent of its own."""
+
     def estimate_of(self, function: Callable[[Array], list[Array]], draws: int) -> Array:
         """The posterior mean of its first output, or its value at a frequentist fit's estimates."""
         points = self.centre[None] if isinstance(self, Approximated) else self.sample(draws)
@@ -151,6 +155,12 @@ class Drawn(Parameters):
         self._flat = draws.reshape(-1, len(names))
         self.centre = np.median(self._flat, axis=0)
         self.undetermined = np.zeros(len(names), dtype=bool)
+
+    def joined(self, other: "Approximated") -> "Drawn":
+        new = np.flatnonzero(~np.isin(other.names, self.names))
+        added = other.sample(len(self._flat))[:, new].reshape(*self.draws.shape[:2], -1)
+        names = [*self.names, *(other.names[i] for i in new)]
+        return Drawn(names, np.concatenate([self.draws, added], axis=2))
 
     def sample(self, count: int, seed: int = 0) -> Array:
         return self._flat[evenly(count, len(self._flat))]
@@ -171,7 +181,6 @@ class Approximated(Parameters):
         self.undetermined = uncertainty.undetermined & ~uncertainty.on_limit
 
     def joined(self, other: "Approximated") -> "Approximated":
-        """With those of another fit that this one lacks, taken as independent of its own."""
         new = np.flatnonzero(~np.isin(other.names, self.names))
         ours, theirs, block = self.uncertainty, other.uncertainty, np.ix_(new, new)
         uncertainty = Uncertainty(

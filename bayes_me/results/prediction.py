@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayes_me.data.categories import MISSING
 from bayes_me.data.new_rows import NEW, NewRows
 from bayes_me.data.prepared import Prepared
-from bayes_me.data.timeline import timelines, warn_if_unplaced
+from bayes_me.data.timeline import warn_if_unplaced
 from bayes_me.data.to_predict import Targets, ToPredict
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit, listing
 from bayes_me.integration.averaging import GivenReadings, average_mean, unconditional
@@ -40,17 +40,22 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
         with_trials=of_response,
     )
     # Under an identity link, a row's place moves the spread of its response but not the mean.
-    if asked.is_sequential and (of_response or data.family.link is not IDENTITY):
+    is_placed = asked.reads_other_rows or not asked.is_sequential
+    if not is_placed and (of_response or data.family.link is not IDENTITY):
         warn_if_unplaced(data.panel, asked.rows, data.specification.time is not None)
     _warn_of_own_responses(data, asked.rows, request)
 
     found = np.full((len(asked.index), len(CORE_COLUMNS), data.outcome.n_means), np.nan)
-    for timeline in timelines(data.panel, asked.rows, stand_ins=asked.is_sequential):
+    for timeline in asked.timelines():
         is_new = asked.rows.subject[timeline.chosen[0]] == NEW
         for_subjects = _for_new_subjects if is_new else _for_known_subjects
-        values = for_subjects(fit, asked.laid_out(timeline), asked.targets(timeline), request)
+        asked.note_gaps(timeline, laid := asked.laid_out(timeline))
+        targets = fit.targets_as_fitted(laid, asked.targets(timeline))
+        values = for_subjects(fit, fit.as_fitted(laid), targets, request)
         by_row = values.reshape(len(timeline.chosen), -1, len(CORE_COLUMNS))
         found[asked.rows.positions[timeline.chosen]] = by_row.swapaxes(1, 2)
+    if asked.reads_other_rows:
+        found[asked.unpredicted()] = np.nan
     columns = pd.Index(CORE_COLUMNS)
     if data.outcome.levels:
         columns = pd.MultiIndex.from_product([CORE_COLUMNS, data.outcome.levels])

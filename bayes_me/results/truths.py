@@ -33,7 +33,7 @@ def true_values(fit: PostFit, request: Request) -> pd.DataFrame:
         assert isinstance(integrator, BySummation)
         table = _categorical(fit, integrator, request)
     in_order = np.argsort(data.panel.positions)
-    return table.iloc[in_order[~data.panel.is_placeholder[in_order]]]
+    return table.iloc[in_order[~data.panel.is_blank[in_order]]]
 
 
 def _continuous(fit: PostFit, integrator: BySampling, request: Request) -> pd.DataFrame:

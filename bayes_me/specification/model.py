@@ -26,6 +26,7 @@ class Specification:
     fixed: Any
     offset: str | None = None
     trials: str | None = None
+    likelihood: str = "joint"
 
     def __post_init__(self) -> None:
         for name in ("errors", "priors", "fixed"):

@@ -237,5 +237,9 @@ def _misread(model: Ordinal, column: str, argument: str, value: Any) -> Misclass
 
 
 def _fingerprint(model: Model) -> str:
+    """A checkpoint may be older than likelihood=. Its first result shows any change of that."""
+    if isinstance(model, Ordinal):
+        with warnings.catch_warnings(action="ignore", category=BayesMeWarning):
+            model = model.replace(likelihood="joint")
     rows = pd.util.hash_pandas_object(model.prepared.source.astype(str), index=False)
     return sha256(repr(model).encode() + rows.to_numpy().tobytes()).hexdigest()

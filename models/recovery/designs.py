@@ -39,7 +39,7 @@ def _panel(**columns: Any) -> pd.DataFrame:
 
 def mixed(family: str, *, is_right: bool, is_serial: bool = False, seed: int) -> Simulated:
     """The truth is half a subject's level. Unless the likelihood ``is_right`` about it, the other
-    half drifts, with a correlation of 0.7 a visit, and the sum is made lognormal (skewness 1.75)."""
+    half drifts by a correlation of 0.7 a visit, and the sum is made lognormal (skewness 1.75)."""
     rng, shape = np.random.default_rng(seed), (SUBJECTS, VISITS)
     x = (rng.normal(size=(SUBJECTS, 1)) + _autoregression(rng, 0 if is_right else 0.7)) / np.sqrt(2)
     if not is_right:

@@ -45,9 +45,10 @@ class Panel:
     def draws(self, method: str) -> int:
         """Of the noise, in a full run. The slow fits get fewer."""
         if self.model is bme.Ordinal:
-            return 10 if method == "nuts, joint" else 40
-        is_slow = method == "nuts" or (self.model is bme.PoissonAR and method == "mcem")
-        return 4 if is_slow else 40 if method == "corrected" else 20
+            return {"nuts": 12, "nuts, joint": 4}.get(method, 40)
+        if self.model is bme.PoissonAR:
+            return {"nuts": 2, "mcem": 4}.get(method, 10)
+        return {"nuts": 2, "mcem": 20, "calibration": 10}.get(method, 40)
 
     @property
     def slope(self) -> str:

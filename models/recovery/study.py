@@ -15,6 +15,8 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
+from bayes_me import Ordinal
+from bayes_me.estimators.misfit import DOUBT
 from bayes_me.exceptions import BayesMeWarning, require_choice
 from bayes_me.studies import Study, replicate
 from bayes_me.studies.runner import process_pool
@@ -27,8 +29,6 @@ from .designs import Simulated
 from .panels import MISREADING, PANELS, Panel
 from .tables import COVERAGE, RECOVERY, RIGHT_MODEL, markdown
 
-#: What every warning of too much or too little correction says.
-_DOUBT = "may not be the one that exact values would give"
 _QUICK = 2
 
 
@@ -52,10 +52,11 @@ def analyse(method: str, simulation: Simulated, seed: int) -> Any:
 
 @cache
 def _clean_slope(name: str, path: Path | None, method: str) -> float:
-    """Each method is held to its own answer. Without errors, the corrected and the calibrated fit
-    are maximum likelihood."""
+    """Estimating equations are held to their own answer, and the other methods to the
+    likelihood's. That is its maximum, or for `Ordinal` its posterior mean."""
     panel = next(panel for panel in PANELS if panel.name == name)
-    method = "mcem" if method in ("corrected", "calibration") else method.partition(",")[0]
+    if method not in ("gql", "gee2"):
+        method = "nuts" if panel.model is Ordinal else "mcem"
     options = {"cores": 1} if method == "nuts" else {}
     with warnings.catch_warnings(action="ignore", category=BayesMeWarning):
         fit = panel.clean(path).fit(method, seed=0, progress=False, **options)
@@ -141,6 +142,6 @@ def _measures(study: Study, step: Step) -> pd.DataFrame:
             replicates=study.n_replicates,
             median_ratio=np.median(ratios),
             median_ratio_mcse=np.median(resampled, axis=1).std(),
-            warned=study.fits["message"].str.contains(_DOUBT).sum(),
+            warned=study.fits["message"].str.contains(DOUBT).sum(),
         )
     )

@@ -11,6 +11,8 @@ from bayes_me.backend.compat import adaptation_from_draws
 from bayes_me.backend.density import BACKENDS
 from bayes_me.backend.space import Space
 from bayes_me.data.prepared import Prepared
+from bayes_me.data.rowwise import as_sampled
+from bayes_me.estimators.adequacy import likelihood_figures
 from bayes_me.estimators.estimate import Posterior
 from bayes_me.estimators.nuts import diagnostics
 from bayes_me.estimators.nuts.pilot import TOLERANCE, Pilot, run_pilot
@@ -39,7 +41,7 @@ _ACCEPTANCE = (0.8, 0.95)
 
 def estimate(data: Prepared, options: NutsOptions, seed: int, progress: bool) -> Posterior:
     warnings = check_bridge(data)
-    target = target_of(data, with_latent=options.keep_latent)
+    target = target_of(as_sampled(data), with_latent=options.keep_latent)
     posterior = sample(target, options, seed=seed, progress=progress)
     return replace(posterior, warnings=(*warnings, *posterior.warnings))
 
@@ -55,7 +57,9 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
     pilot = run_pilot(target, space, backend)
     points, statistics = _run_refining(pilot, options, seed, progress, details)
     parameters = points[..., : len(space.start)]
-    details |= pilot.statistics(np.median(parameters, axis=(0, 1)))
+    if (marginal := pilot.marginal) is not None:
+        centre = np.median(parameters, axis=(0, 1))
+        details |= marginal.statistics(centre) | likelihood_figures(marginal, centre)
 
     graphs = [*wanted, *(check.values for check in target.checks)]
     values = pilot.density.evaluate(space, graphs, parameters)

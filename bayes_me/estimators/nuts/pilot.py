@@ -3,7 +3,7 @@
 The result is a function of the model alone: no seed enters.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 
@@ -123,15 +123,15 @@ class Pilot:
     ----------
     laplace
         Of the parameters, which come first. Any noise after them is roughly standard already.
-    latent, statistics
-        With such noise: the latent values as graphs of the model, and `Marginal.statistics`.
+    latent, marginal
+        With such noise: the latent values as graphs of the model, and the likelihood without them.
     """
 
     density: Density
     level: int
     laplace: Laplace
     latent: Mapping[str, Tensor] = field(default_factory=dict)
-    statistics: Callable[[Array], dict[str, float]] = lambda point: {}
+    marginal: Marginal | None = None
 
     @property
     def rule(self) -> Mapping[str, Array]:
@@ -207,7 +207,7 @@ def _with_latent_noise(
     space.givens = space.givens | inputs | {marginal.weights: pt.ones_like(loglik)}
     slope = pt.concatenate([marginal.gradients[0], marginal.gradients[1][:, 0]])
     by_name = dict(zip(complete.latent, latent, strict=True))
-    return Pilot(backend(space, slope=slope), 0, laplace, by_name, marginal.statistics)
+    return Pilot(backend(space, slope=slope), 0, laplace, by_name, marginal)
 
 
 def _marginal_mode(complete: CompleteData, space: Space) -> tuple[Marginal, Laplace]:

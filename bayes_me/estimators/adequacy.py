@@ -1,0 +1,244 @@
+"""How far a likelihood's correction may be from the slope that exact values would give.
+
+A likelihood takes the truth for a subject's level plus independent visit effects, and its effect to
+be the same between subjects as within them. Real covariates break both, and each check below
+measures one. They use the fit's working responses, with these matrices over a subject's rows::
+
+    A    the precision of the responses, given the truth
+    B    the same, given the readings alone
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.data.design import Scaling, independent_columns
+from bayes_me.data.measurements import Measurements, mean_by
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.climb import Climb
+from bayes_me.estimators.estimate import Estimate
+from bayes_me.integration.complete import Working
+from bayes_me.integration.marginal import Marginal
+from bayes_me.layers.predictor import mean_design
+from bayes_me.model.truth import Truth
+from bayes_me.model.values import FittedValues
+from bayes_me.parameters import names_of
+from bayes_me.types import Array, Tensor
+
+#: Subjects are taken in groups whose matrices have about this many numbers.
+_BLOCK = 2_000_000
+_SWEEPS = 3
+#: Of a difference, in SDs of the readings.
+_STEP = 1e-4
+
+
+Figures = dict[str, dict[str, dict[str, float]]]
+
+
+class _Responses(NamedTuple):
+    """By row, as in `Working`. ``effects`` is a root of the random effects' covariance."""
+
+    residual: Array
+    precision: Array
+    effects: Array
+    coefficients: Array
+
+
+class _Truths(NamedTuple):
+    """Each row's variables given the readings, as in `Truth`, and then parts of the `ErrorLaw`."""
+
+    mean: Array
+    loadings: Array
+    prior_mean: Array
+    between_root: Array
+    within_root: Array
+    error_sd: Array
+    carried: Array
+
+
+def likelihood_figures(marginal: Marginal, point: Array) -> Figures:
+    """For ``fit.details``: by covariate, those of `_share_of_signal` and `_between_effect`."""
+    working = marginal.complete.working
+    if working is None or not _checked(data := working.graph.data):
+        return {}
+    marginal.retune(point, _SWEEPS)
+    graphs = [*_of_responses(working), *_of_truths(working.graph.truth)]
+    found, split = marginal.evaluate(graphs, point, marginal.draws(16)), len(_Responses._fields)
+    return _figures(data, _Responses(*found[:split]), _Truths(*found[split:]), is_joint=True)
+
+
+def calibration_figures(data: Prepared, first: Estimate, second: Climb) -> Figures:
+    """The same for regression calibration. Its second stage estimates B, which stands in for A."""
+    if (working := second.marginal.complete.working) is None or not _checked(data):
+        return {}
+    values = FittedValues(names_of(first.blocks))
+    truths = values.function(_of_truths(Truth.of(data, values)))(first.values)
+    responses = second.marginal.evaluate(_of_responses(working), second.point, second.draws)
+    return _figures(data, _Responses(*responses), _Truths(*truths), is_joint=False)
+
+
+def _checked(data: Prepared) -> dict[int, Measurements]:
+    """The covariates of a GLMM whose truth is read with error, and changes between visits."""
+    if not (data.family.kind == "independent" and data.has_repeats):
+        return {}
+    read = {c: m for c, m in enumerate(data.continuous) if m.assigned is None and m.variance != 0}
+    return {
+        c: m for c, m in read.items() if not m.per_subject and m.name in data.design.terms.columns
+    }
+
+
+def _of_responses(working: Working) -> list[Tensor]:
+    graph = working.graph
+    roots = pt.concatenate([pt.zeros((graph.data.panel.n_rows, 0)), *graph.effects.roots()], axis=1)
+    return [working.residual, working.precision, roots, graph.fixed.coefficients]
+
+
+def _of_truths(truth: Truth) -> list[Tensor]:
+    law, mean = truth.law, truth.variables(truth.given_records.mean[:, :, None])[:, :, 0]
+    assert law is not None
+    of_law = law.mean, law.between_root, law.within_root, law.error_sd / law.slope, law.carried
+    return [mean, truth.loadings(), *of_law]
+
+
+def _figures(data: Prepared, responses: _Responses, truths: _Truths, *, is_joint: bool) -> Figures:
+    to_design, steps = mean_design(data.regression), _STEP * data.regression.polynomial.scale
+    design = to_design(truths.mean[:, :, None])[0]
+    moved = (to_design((truths.mean + step)[:, :, None])[0] for step in np.diag(steps))
+    slopes = np.transpose([(x - design) @ responses.coefficients for x in moved]) / steps
+    through = np.einsum("rv,rvk->rk", slopes * is_joint, truths.loadings)
+    figures = {}
+    # A fit that has run off warns of that, and gets no figures.
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        sizes = _subjects_by_size(data.panel.subject)
+        groups = [_Group.of(rows, responses, through) for rows in sizes]
+        for c, given in _checked(data).items():
+            found = {"slope": slopes[data.outcome.used, c].mean()}
+            found |= _share_of_signal(groups, truths, c, given)
+            found |= _between_effect(groups, truths, c, data, design, found["slope"])
+            figures[given.name] = {name: float(value) for name, value in found.items()}
+    return {"correction_checks": figures}
+
+
+def _subjects_by_size(subject: Array) -> Iterator[Array]:
+    """(subjects, visits) The rows of subjects who have equally many."""
+    sizes = np.bincount(subject)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes):
+        rows = starts[sizes == size, None] + np.arange(size)
+        yield from np.array_split(rows, -(-rows.size * size // _BLOCK))
+
+
+class _Group(NamedTuple):
+    """Of the subjects with these ``rows``: the working residuals, A and B."""
+
+    rows: Array
+    residual: Array
+    given_truth: Array
+    given_readings: Array
+
+    @classmethod
+    def of(cls, rows: Array, responses: _Responses, through: Array) -> "_Group":
+        """``through`` is a root of the covariance that the unknown truth gives the predictor."""
+        eye, of_effects = np.eye(rows.shape[1]), _outer(responses.effects[rows])
+        precision = responses.precision[rows, None] * eye
+        # In this form a row without a response, whose precision is zero, drops out.
+        given_truth, given_readings = (
+            np.linalg.solve(eye + precision @ cov, precision)
+            for cov in (of_effects, of_effects + _outer(through[rows]))
+        )
+        return cls(rows, responses.residual[rows], given_truth, given_readings)
+
+
+def _outer(root: Array) -> Array:
+    return root @ root.swapaxes(1, 2)
+
+
+def _trace(first: Array, second: Array) -> Array:
+    """(subjects,) Of the product."""
+    return np.einsum("sjk,skj->s", first, second)
+
+
+def _z(by_subject: Array) -> float:
+    return float(by_subject.sum() / np.linalg.norm(by_subject - by_subject.mean()))
+
+
+def _share_of_signal(
+    groups: list[_Group], truths: _Truths, c: int, given: Measurements
+) -> dict[str, float]:
+    """A slope is learnt from the readings' variation as A weighs it. Under a serial covariance that
+    is their change between near visits. If the truth drifts, less of that is signal than the
+    likelihood assumes, and it corrects too little.
+
+    With r the readings' residuals, S their assumed covariance and E that of their errors::
+
+        share seen = 1 - tr(A E) / r' A r              share assumed = 1 - tr(A E) / tr(A S)
+    """
+    is_read, is_noisy = ~np.isnan(best := given.best), np.isnan(given.known_truth)
+    persistent, fresh = (part * is_noisy for part in given.error_of_mean())
+    sums = []
+    for group in groups:
+        rows, eye = group.rows, np.eye(group.rows.shape[1])
+        weights = group.given_truth * _outer(1.0 * is_read[rows, None])
+        residual = np.nan_to_num(best - truths.prior_mean[:, c])[rows, None]
+        error = truths.error_sd[c] ** 2 * (_outer(persistent[rows, None]) + fresh[rows, None] * eye)
+        fading = np.cumsum(np.log(truths.carried[rows, c] + 1e-300), axis=1)
+        correlation = np.exp(-np.abs(fading[:, :, None] - fading[:, None, :]))
+        between, within = (np.sum(x[c] ** 2) for x in (truths.between_root, truths.within_root))
+        truth = between + within * correlation
+        sums.append([_trace(weights, x) for x in (_outer(residual), truth + error, error)])
+    seen, assumed, of_errors = np.hstack(sums)
+    shares = 1 - of_errors.sum() / np.array([seen.sum(), assumed.sum()])
+    return {"signal_ratio": shares[0] / shares[1], "signal_z": _z(seen - assumed)}
+
+
+def _between_effect(
+    groups: list[_Group], truths: _Truths, c: int, data: Prepared, design: Array, slope: float
+) -> dict[str, float]:
+    """Suppose that the subject's mean truth has an effect of its own. A slope then takes on a part
+    of that effect. Noise hides changes within subjects more than levels, so the part that the
+    likelihood takes on is not the one that exact values would give.
+
+    The effect is tested by its score, and estimated by one scoring step.
+    """
+    truth, subject, used = truths.mean[:, c], data.panel.subject, data.outcome.used
+    level = mean_by(truth, subject)[subject]
+    exact = _basis(design[:, ~data.regression.designs[1:].any(axis=(0, 1, 2))], used)
+    design = _basis(design, used)
+
+    def gram(columns: Array, weights: str = "given_readings") -> Array:
+        parts = ((columns[group.rows], getattr(group, weights)) for group in groups)
+        return np.sum([np.tensordot(x, w @ x, axes=([0, 1], [0, 1])) for x, w in parts], axis=0)
+
+    # 1. Each part is the slope of the subject's mean on the truth, under that fit's weights.
+    columns = np.column_stack([exact, truth, level])
+    fitted, clean = gram(columns), gram(columns, "given_truth")
+    for group in groups:
+        unknown = _outer(truths.loadings[group.rows, c])
+        with_level = unknown.mean(axis=2, keepdims=True) + 0 * unknown
+        clean[-2, -2:] += [_trace(group.given_truth, x).sum() for x in (unknown, with_level)]
+    parts = [np.linalg.solve(x[:-1, :-1], x[:-1, -1])[-1] for x in (fitted, clean)]
+    found = {"slope_se": np.linalg.inv(fitted[:-1, :-1])[-1, -1] ** 0.5}
+
+    # 2. The score of what the formula's terms leave of the subject's mean.
+    cross = gram(np.column_stack([design, level]))
+    beyond = level - design @ np.linalg.solve(cross[:-1, :-1], cross[:-1, -1])
+    information = gram(beyond[:, None]).item()
+    if (
+        f"subject_mean({data.continuous[c].name})" in data.terms
+        or information < 1e-9 * cross[-1, -1]
+    ):
+        return found
+    scores = np.concatenate(
+        [np.einsum("sj,sjk,sk->s", beyond[g.rows], g.given_readings, g.residual) for g in groups]
+    )
+    excess = scores.sum() / information * (parts[0] - parts[1])
+    return found | {"between_ratio": slope / (slope - excess), "between_z": _z(scores)}
+
+
+def _basis(columns: Array, used: Array) -> Array:
+    """On a common scale, and without any that the others determine."""
+    scaled = Scaling.of(columns[used], centred=False).apply(columns)
+    return scaled[:, independent_columns(scaled[used])]
