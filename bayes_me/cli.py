@@ -4,6 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,7 +14,7 @@ from bayes_me.exceptions import BayesMeWarning, DataError, SpecificationError, r
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
-_PAPERS = ("glmm", "poisson-ar", "poisson_ar", "ordinal")
+_PAPERS = ("glmm", "poisson-ar", "poisson_ar", "ordinal", "recovery")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -89,7 +90,7 @@ def _status(comparison: Any) -> int:
 
 
 def _add_reproduce(commands: Any) -> None:
-    purpose = "rerun a paper's studies, and print its figures beside ours"
+    purpose = "rerun a paper's studies beside its figures, or the test of recovery on real panels"
     reproduce = commands.add_parser("reproduce", help=purpose, description=purpose)
     reproduce.add_argument("paper", choices=_PAPERS)
     reproduce.add_argument(
@@ -103,7 +104,8 @@ def _add_reproduce(commands: Any) -> None:
         action="append",
         default=[],
         metavar="NAME=PATH",
-        help="a file that cannot be shipped: obs1 or heart (ordinal), cohort (glmm)",
+        help="a file that cannot be shipped: obs1 or heart (ordinal), cohort (glmm), "
+        "framingham (recovery)",
     )
     reproduce.add_argument(
         "--out",
@@ -122,9 +124,10 @@ def _reproduce(arguments: argparse.Namespace) -> int:
         if not path.is_file():
             raise SpecificationError(f"--data takes NAME=PATH, and finds no file for {name!r}.")
     paper = arguments.paper.replace("-", "_")
+    study = import_module(f"bayes_me.papers.{paper}.study")
+    of_a_paper = partial(import_module("bayes_me.papers.reproduction.run").reproduce, study)
     print(
-        import_module("bayes_me.papers.reproduction.run").reproduce(
-            import_module(f"bayes_me.papers.{paper}.study"),
+        getattr(study, "reproduce", of_a_paper)(
             arguments.out or Path("reproduced", paper),
             full=arguments.full,
             tables=[f"Table {name}" if name.isdigit() else name for name in arguments.table],

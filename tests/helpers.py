@@ -17,8 +17,11 @@ from bayes_me.backend.density import Interpreted
 from bayes_me.backend.evaluate import stable_function
 from bayes_me.backend.space import Space
 from bayes_me.estimators.nuts.pilot import approximate
+from bayes_me.integration.conditional import Conditional
 from bayes_me.integration.marginal import Marginal
 from bayes_me.integration.target import target_of
+from bayes_me.model.build import build
+from bayes_me.model.values import FittedValues, Values
 
 DATA = Path(__file__).parents[1].parent / "shared" / "data"
 P = np.array([[0.95, 0.04, 0.01], [0.03, 0.95, 0.02], [0.01, 0.04, 0.95]])
@@ -205,3 +208,34 @@ def poisson_ar(data, formula, **options):
 
 def gql(model, **options):
     return model.fit("gql", progress=False, **options)
+
+
+def drifting_panel(n_subjects=300, n_visits=6, seed=0, rho=0.7):
+    """y = x + 0.5 lag(x) + 0.3 z + a subject's effect + noise, and w reads x with an SD of 0.6."""
+    rng, shape = np.random.default_rng(seed), (n_subjects, n_visits)
+    subject, visit = np.indices(shape)
+    root = np.linalg.cholesky(rho ** np.abs(visit[:1] - visit[:1].T))
+    x = 0.7 * rng.normal(size=(n_subjects, 1)) + rng.normal(size=shape) @ root.T
+    z, error, noise = rng.normal(size=(3, *shape))
+    y = x + 0.5 * np.roll(x, 1, axis=1) + 0.3 * z + rng.normal(size=(n_subjects, 1)) + noise
+    columns = {"id": subject, "t": visit, "x": x, "z": z, "w": x + 0.6 * error, "y": y}
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+
+
+def quietly(model, method, **options):
+    """A fit whose warnings the test reads from it."""
+    with ignoring(bme.BayesMeWarning):
+        return model.fit(method, **{"seed": 1, "progress": False, **options})
+
+
+def graph_at(model, parameters):
+    values = Values()
+    for name, value in parameters.items():
+        values[name] = np.float64(value)
+    return build(model.prepared, values)
+
+
+def graph_loglik(graph):
+    """With its normal latent values integrated out."""
+    conditional = Conditional(graph, FittedValues([]), np.empty(0), False, by_thresholds=False)
+    return conditional.logliks([np.empty(0)], graph.truth.given_records.logp)[0].sum()

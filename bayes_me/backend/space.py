@@ -66,6 +66,11 @@ class Space:
             for x, end in zip(self._starts, ends, strict=True)
         ]
 
+    def places(self, name: str) -> Array:
+        """Those of a variable's values in the point. There are none if the model lacks it."""
+        parts = zip(self.variables, self.split(np.arange(len(self.start))), strict=True)
+        return next((x.ravel() for variable, x in parts if variable.name == name), np.arange(0))
+
     def program(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Program:
         """From the point and these inputs to graphs of the model's random variables."""
         program = Program([self.point, *inputs], outputs, self.givens)

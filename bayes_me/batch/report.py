@@ -95,12 +95,7 @@ def _fit(fit: Fit) -> Iterator[str]:
         diverging = fit.idata["sample_stats"]["diverging"]
         facts |= {"chains": diverging.shape[0], "draws in each": diverging.shape[1]}
         facts["divergences"] = int(diverging.sum())
-    lines = [
-        f"{name}: {f'{value:.3g}' if isinstance(value, float) else value}"
-        for name, value in (facts | fit.details).items()
-        if value is not None
-    ]
-    yield Page("Diagnostics", ["; ".join(lines)]).html()
+    yield Page("Diagnostics", [_listed(facts | fit.details, "; ")]).html()
     if fit.method == "nuts" or len(getattr(fit, "trace", ())) > 1:
         from bayes_me.results.plots.of_fit import varying_names
 
@@ -121,6 +116,15 @@ def _checks(fit: Fit) -> Iterator[str]:
         yield _figure(caption, fit.plot.regressogram)
     if any(isinstance(error, Misclassified) for error in fit.model.errors.values()):
         yield _figure(f"The misclassification rates in {model}.", fit.plot.misclassification)
+
+
+def _listed(facts: Mapping[str, Any], between: str = ", ") -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return f"({_listed(value)})"
+        return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+    return between.join(f"{name}: {shown(x)}" for name, x in facts.items() if x is not None)
 
 
 def _figure(caption: str, draw: Callable[[], Any]) -> str:

@@ -91,7 +91,7 @@ class Panel:
 
     def subject_means(self, values: Array) -> Array:
         """(rows, columns) Each column's mean within the row's subject."""
-        counted_rows = ~self.is_placeholder
+        counted_rows = ~self.is_blank
         sums = np.add.reduceat(values * counted_rows[:, None], np.flatnonzero(self.is_first))
         return (sums / np.bincount(self.subject, counted_rows)[:, None])[self.subject]
 
@@ -100,8 +100,8 @@ class Panel:
 
         The second result is a (columns, columns) root of the covariance of what that leaves out.
         """
-        means = self.subject_means(values)[~self.is_placeholder]
-        values = values[~self.is_placeholder]
+        means = self.subject_means(values)[~self.is_blank]
+        values = values[~self.is_blank]
         scaling = Scaling.of(values)
         known, asked = (np.c_[np.ones(len(x)), scaling.apply(x)] for x in (values, new))
         # A column that is constant within subjects has nothing to predict, and stays exact.

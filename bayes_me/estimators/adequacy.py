@@ -132,24 +132,37 @@ def _subjects_by_size(subject: Array) -> Iterator[Array]:
 
 
 class _Group(NamedTuple):
-    """Of the subjects with these ``rows``: the working residuals, A and B."""
+    """Of the subjects with these ``rows``: the working residuals, A and B.
+
+    ``evenly`` is A if every response had the mean precision. A response's own says something of its
+    truth, so weights that follow it would distort a sum of squared readings.
+    """
 
     rows: Array
     residual: Array
     given_truth: Array
     given_readings: Array
+    evenly: Array
 
     @classmethod
     def of(cls, rows: Array, responses: _Responses, through: Array) -> "_Group":
         """``through`` is a root of the covariance that the unknown truth gives the predictor."""
         eye, of_effects = np.eye(rows.shape[1]), _outer(responses.effects[rows])
-        precision = responses.precision[rows, None] * eye
-        # In this form a row without a response, whose precision is zero, drops out.
-        given_truth, given_readings = (
-            np.linalg.solve(eye + precision @ cov, precision)
-            for cov in (of_effects, of_effects + _outer(through[rows]))
+        is_used = responses.precision > 0
+        typical = responses.precision[is_used].mean() * is_used
+
+        def inverse(precision: Array, cov: Array) -> Array:
+            """In this form a row without a response, whose precision is zero, drops out."""
+            diagonal = precision[rows, None] * eye
+            return np.linalg.solve(eye + diagonal @ cov, diagonal)
+
+        return cls(
+            rows,
+            responses.residual[rows],
+            given_truth=inverse(responses.precision, of_effects),
+            given_readings=inverse(responses.precision, of_effects + _outer(through[rows])),
+            evenly=inverse(typical, of_effects),
         )
-        return cls(rows, responses.residual[rows], given_truth, given_readings)
 
 
 def _outer(root: Array) -> Array:
@@ -181,7 +194,7 @@ def _share_of_signal(
     sums = []
     for group in groups:
         rows, eye = group.rows, np.eye(group.rows.shape[1])
-        weights = group.given_truth * _outer(1.0 * is_read[rows, None])
+        weights = group.evenly * _outer(1.0 * is_read[rows, None])
         residual = np.nan_to_num(best - truths.prior_mean[:, c])[rows, None]
         error = truths.error_sd[c] ** 2 * (_outer(persistent[rows, None]) + fresh[rows, None] * eye)
         fading = np.cumsum(np.log(truths.carried[rows, c] + 1e-300), axis=1)

@@ -23,7 +23,7 @@ def estimate_errors(data: Prepared) -> Estimate:
     for given in data.with_stated_sizes:
         found |= (line := _calibration(given, data.specification.fixed))
         calibrated = _with_calibration(given, {name: value for name, (value, _) in line.items()})
-        n_estimated = sum(influence.any() for _, influence in line.values())
+        n_estimated = sum(bool(influence.any()) for _, influence in line.values())
         found[f"error_var[{given.name}]"] = _variance(calibrated, n_estimated)
     blocks = [
         x for x in error_blocks(data.continuous) if x.variable in ("error_var", "calibration")

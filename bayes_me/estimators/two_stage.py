@@ -29,7 +29,7 @@ from bayes_me.integration.draws import Copies
 from bayes_me.integration.marginal import Marginal
 from bayes_me.integration.target import Target
 from bayes_me.model.build import build
-from bayes_me.model.priors import declare_parameters
+from bayes_me.model.priors import STANDARD_COEFFICIENTS, declare_parameters
 from bayes_me.progress import progress_counter
 from bayes_me.types import Array
 
@@ -37,7 +37,7 @@ from bayes_me.types import Array
 _STEP = 1e-2
 #: Of a second difference, in the second stage's.
 _WIDE_STEP = 0.05
-#: The adjustment of the sandwich costs the square of the number of parameters, up to this many.
+#: The adjustment of the sandwich costs the square of the number of coefficients, up to this many.
 _MOST_ADJUSTED = 40
 
 
@@ -134,15 +134,18 @@ def fit_two_stage(
 
 
 def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
-    """Each subject's influence as the other subjects' information would give it, to first order.
+    """Each subject's influence on the coefficients as the others' information would give it.
 
     An estimate is drawn towards a subject who has much of the information, which shrinks that
-    subject's score and so the sandwich. This undoes that, as Mancl and DeRouen (2001) do for a GEE.
+    subject's score and so the sandwich. This undoes that to first order, as Mancl and DeRouen
+    (2001) do for a GEE.
     """
-    curvature, axes = np.linalg.eigh(np.nan_to_num(found.slopes.information))
-    axes = axes[:, curvature > FLAT] / np.sqrt(curvature[curvature > FLAT])
-    if not (found.arrived and 0 < axes.shape[1] <= _MOST_ADJUSTED):
+    information, free = found.slopes.information, found.marginal.space.places(STANDARD_COEFFICIENTS)
+    if not (found.arrived and 0 < len(free) <= _MOST_ADJUSTED):
         return influence
+    curvature, directions = np.linalg.eigh(information[np.ix_(free, free)])
+    directions, size = directions[:, curvature > FLAT], np.sqrt(curvature[curvature > FLAT])
+    axes = np.eye(len(information))[:, free] @ directions / size
 
     def loglik(move: Array) -> Array:
         each = found.marginal.weigh(found.point + _WIDE_STEP * move, found.draws).loglik
@@ -150,7 +153,7 @@ def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
 
     # Along these axes the whole information is the identity, and ``share`` is a subject's of it.
     centre, along = loglik(0 * found.point), [loglik(axis) for axis in axes.T]
-    standard = influence @ found.slopes.information @ axes
+    standard = influence[:, free] @ directions * size
     added = np.zeros_like(standard)
     for a, b in combinations_with_replacement(range(len(along)), 2):
         share = (along[a] + along[b] - centre - loglik(axes[:, a] + axes[:, b])) / _WIDE_STEP**2

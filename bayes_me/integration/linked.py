@@ -77,7 +77,7 @@ class LinkedPredictor(Predictor):
         if self.serial is not None:
             prior.append(Sparse.of_band(self.serial.band, subject).among(of_u, size))
             seen.append(Sparse(np.arange(n_rows), of_u, pt.ones(n_rows), shape))
-            standard = pt.concatenate([standard, noise.serial[:, None]], axis=1)
+            standard = pt.concatenate([standard, pt.expand_dims(noise.serial, 1)], axis=1)
 
         # 2. Condition on the working responses, and take the draws apart again.
         given = Conditioned(

@@ -24,6 +24,8 @@ from bayes_me.parameters import Block
 from bayes_me.specification.covariances import RandomIntercept
 from bayes_me.types import Array
 
+#: The free variable behind a regression's coefficients, as `Declarations` names it.
+STANDARD_COEFFICIENTS = "standardised_coefficient"
 _TRADES_OFF = "as when an effect on each row trades off against the noise of a binary response"
 
 

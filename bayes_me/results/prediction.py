@@ -43,12 +43,14 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
     is_placed = asked.reads_other_rows or not asked.is_sequential
     if not is_placed and (of_response or data.family.link is not IDENTITY):
         warn_if_unplaced(data.panel, asked.rows, data.specification.time is not None)
-    _warn_of_own_responses(data, asked.rows, request)
+    _warn_of_own_responses(fit, asked.rows, request)
 
     found = np.full((len(asked.index), len(CORE_COLUMNS), data.outcome.n_means), np.nan)
     for timeline in asked.timelines():
         is_new = asked.rows.subject[timeline.chosen[0]] == NEW
-        for_subjects = _for_new_subjects if is_new else _for_known_subjects
+        # Under regression calibration, responses say nothing of the truth.
+        learns_nothing = is_new or (fit.is_calibrated and not data.has_normal_effects)
+        for_subjects = _for_new_subjects if learns_nothing else _for_known_subjects
         asked.note_gaps(timeline, laid := asked.laid_out(timeline))
         targets = fit.targets_as_fitted(laid, asked.targets(timeline))
         values = for_subjects(fit, fit.as_fitted(laid), targets, request)
@@ -114,9 +116,9 @@ def _new_responses(
     return np.transpose(columns)
 
 
-def _warn_of_own_responses(data: Prepared, rows: NewRows, request: Request) -> None:
+def _warn_of_own_responses(fit: PostFit, rows: NewRows, request: Request) -> None:
     """The latent values of a fitted row have been informed by the response to be predicted."""
-    seen, are_read = rows.visit[rows.visit != NEW], request.covariates == "readings"
+    data, seen, are_read = fit.data, rows.visit[rows.visit != NEW], request.covariates == "readings"
     if not len(seen := seen[data.outcome.used[seen]]):
         return
     if data.family.is_normal and extra_name(data) is None and are_read:
@@ -130,7 +132,8 @@ def _warn_of_own_responses(data: Prepared, rows: NewRows, request: Request) -> N
     noisy = (m for m in data.continuous if m.variance != 0)
     uncertain = [m.name for m in noisy if np.isnan(m.known_truth[seen]).any()]
     uncertain += [c.name for c in data.categorical if (c.truth[seen] == MISSING).any()]
-    latent = [f"the true value of {listing(uncertain)}"] if uncertain and are_read else []
+    is_inferred = uncertain and are_read and not fit.is_calibrated
+    latent = [f"the true value of {listing(uncertain)}"] if is_inferred else []
     if data.serial is not None or (data.has_normal_effects and not data.has_repeats):
         latent.append("the row's random effect")
     if latent:

@@ -5,7 +5,7 @@ import keyword
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from bayes_me.exceptions import SpecificationError, counted, unknown
 from bayes_me.limits import MAX_VISITS
@@ -262,7 +262,7 @@ class _Checker(ast.NodeVisitor):
 
     def _history(self, node: ast.Call, function: str) -> ast.expr:
         settings = [getattr(x, "value", None) for x in node.args[1:]]
-        steps = settings[0] if settings else 1
+        steps: Any = settings[0] if settings else 1
         is_count = type(steps) is int and 1 <= steps < MAX_VISITS
         if node.keywords or not node.args or len(settings) > (function == "lag") or not is_count:
             more = ", and then how many visits back, as in lag(x, 2)" * (function == "lag")

@@ -33,7 +33,7 @@ def _autoregression(rng: np.random.Generator, rho: float) -> Any:
 
 
 def _panel(**columns: Any) -> pd.DataFrame:
-    subject, visit = np.indices((SUBJECTS, VISITS))
+    subject, visit = np.indices(columns["y"].shape)
     return pd.DataFrame({k: np.ravel(x) for k, x in {"id": subject, "t": visit, **columns}.items()})
 
 
@@ -65,6 +65,17 @@ def mixed(family: str, *, is_right: bool, is_serial: bool = False, seed: int) ->
         covariance=bme.Cholesky(innovation="1 + I(t == 0)") if is_serial else bme.RandomIntercept(),
     )
     return Simulated(model, {"w": SLOPES[family], "z": 0.3})
+
+
+def curved(*, seed: int) -> Simulated:
+    """A normal response that follows sin(1.5 x). ``truth`` has it at some values of x."""
+    rng, shape = np.random.default_rng(seed), (4 * SUBJECTS, VISITS)
+    x = (rng.normal(size=(shape[0], 1)) + rng.normal(size=shape)) / np.sqrt(2)
+    y = np.sin(1.5 * x) + 0.5 * (rng.normal(size=(len(x), 1)) + rng.normal(size=shape))
+    data = _panel(y=y, w=x + ERROR_SD * rng.normal(size=shape))
+    errors = {"w": bme.Classical(sd=ERROR_SD)}
+    model = bme.GLMM("y ~ bs(w, df=5)", data, subject="id", time="t", errors=errors)
+    return Simulated(model, {f"{x:g}": np.sin(1.5 * x) for x in np.linspace(-1.5, 1.5, 7)})
 
 
 def counts(*, seed: int) -> Simulated:

@@ -50,7 +50,7 @@ def side_by_side(study: ModuleType, results: pd.DataFrame) -> str:
     lines = [f"# {study.TITLE}: the tables", "", _LEGEND]
     for table, ours in results.groupby("table", sort=False):
         theirs = published.loc[ours.index].dropna(axis=1, how="all")
-        lines += ["", f"## {table}", "", *_markdown(_cells(ours, theirs))]
+        lines += ["", f"## {table}", "", *markdown_table(_cells(ours, theirs))]
     return "\n".join(lines) + "\n"
 
 
@@ -85,6 +85,6 @@ def _with_error(value: float, error: float) -> str:
     return f"{value:.{digits}f} ({error:.{digits}f})"
 
 
-def _markdown(cells: pd.DataFrame) -> Iterator[str]:
+def markdown_table(cells: pd.DataFrame) -> Iterator[str]:
     for row in [list(cells), ["---"] * cells.shape[1], *cells.to_numpy().tolist()]:
         yield "| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |"

@@ -9,14 +9,13 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 import bayes_me as bme
-from bayes_me.integration.conditional import Conditional
 from bayes_me.integration.summation import Summation
 from bayes_me.layers.effects import SubjectEffects
 from bayes_me.layers.predictor import FixedEffects
 from bayes_me.layers.responses import Response
 from bayes_me.model.build import build
-from bayes_me.model.values import FittedValues, Values
-from tests.helpers import KNOWN, evaluate, glmm, noisy_panel, ordinal
+from bayes_me.model.values import Values
+from tests.helpers import KNOWN, evaluate, glmm, graph_at, graph_loglik, noisy_panel, ordinal
 
 PARAMETERS = {
     "Intercept": 1.0, "w": 0.8, "var_subject": 0.9, "var_residual": 1.5, "error_var[w]": 0.36,
@@ -33,10 +32,7 @@ def data():
 
 @pytest.fixture
 def graph(data):
-    values = Values()
-    for name, value in PARAMETERS.items():
-        values[name] = np.float64(value)
-    return build(glmm(data, "y ~ w", errors={"w": bme.Classical(sd=0.6)}).prepared, values)
+    return graph_at(glmm(data, "y ~ w", errors={"w": bme.Classical(sd=0.6)}), PARAMETERS)
 
 
 def dense(data, slopes=None, effects=None, residual=1.5):
@@ -54,18 +50,12 @@ def dense(data, slopes=None, effects=None, residual=1.5):
     return multivariate_normal(mean, cov).logpdf(values).sum()
 
 
-def loglik(graph):
-    values = FittedValues([])
-    conditional = Conditional(graph, values, np.empty(0), with_latent=False, by_thresholds=False)
-    return conditional.logliks([np.empty(0)], graph.truth.given_records.logp)[0].sum()
-
-
 def test_random_slopes_are_not_folded(data, graph):
-    assert loglik(graph) == pytest.approx(dense(data))
+    assert graph_loglik(graph) == pytest.approx(dense(data))
     design = np.column_stack([np.ones(len(data)), data["t"]])
     slopes = SubjectEffects(graph.data.panel.subject, design, pt.as_tensor(ROOT))
     graph = replace(graph, effects=replace(graph.effects, of_subject=slopes))
-    assert loglik(graph) == pytest.approx(
+    assert graph_loglik(graph) == pytest.approx(
         dense(data, effects=design[:3] @ ROOT @ ROOT.T @ design[:3].T)
     )
 
@@ -77,7 +67,7 @@ def test_a_predictor_may_depend_on_the_truth_of_other_rows(data, graph):
             return super().at(truth) + 0.3 * before[:, None]
 
     graph = replace(graph, fixed=Lagged(graph.fixed.regression, graph.fixed.coefficients))
-    assert loglik(graph) == pytest.approx(dense(data, 0.8 * np.eye(3) + 0.3 * LAG), abs=0.03)
+    assert graph_loglik(graph) == pytest.approx(dense(data, 0.8 * np.eye(3) + 0.3 * LAG), abs=0.03)
 
 
 def test_a_response_that_wraps_a_normal_one_gets_no_closed_form(data, graph):
@@ -91,7 +81,7 @@ def test_a_response_that_wraps_a_normal_one_gets_no_closed_form(data, graph):
 
     constant = len(data) * (np.log(2 * np.pi * 3.0) / 2 - np.log(2 * np.pi * 1.5) / 4)
     graph = replace(graph, response=Tempered(inner.outcome, inner.family))
-    assert loglik(graph) == pytest.approx(dense(data, residual=3.0) + constant, abs=0.03)
+    assert graph_loglik(graph) == pytest.approx(dense(data, residual=3.0) + constant, abs=0.03)
 
 
 def test_the_fused_ordinal_sum_is_that_of_the_responses_own_density(small):

@@ -26,10 +26,42 @@ def column(rows, term):
     return np.ones(len(rows)) if term == "Intercept" else rows[term].to_numpy(dtype=float)
 
 
+def drift(rows, c, p):
+    """The lower root of the correlation rho ** (time apart), which weighs the innovations."""
+    rho, time = p.get(f"exposure_rho[{c.name}]", 0.0), column(rows, "t")
+    return np.linalg.cholesky(rho ** np.abs(time[:, None] - time))
+
+
+def history_weights(rows, c):
+    """By term, the matrix that takes a covariate's true values to it. NaN where it has none."""
+    m, own = len(rows), rows[[*(c.readings or [c.name]), *filter(None, [c.truth])]]
+    recorded = np.tile(own.notna().any(axis=1).to_numpy(float), (m, 1))
+    with np.errstate(invalid="ignore"):
+        mean, so_far = (x / x.sum(axis=1, keepdims=True) for x in (recorded, np.tril(recorded)))
+
+    def lagged(matrix, steps):
+        return np.vstack([np.full((steps, m), np.nan), matrix])[:m]
+
+    return {
+        c.name: np.eye(m),
+        f"lag({c.name})": lagged(np.eye(m), 1),
+        f"lag({c.name}, 2)": lagged(np.eye(m), 2),
+        f"subject_mean({c.name})": mean,
+        f"cummean({c.name})": so_far,
+        f"lag(cummean({c.name}))": lagged(so_far, 1),
+    }
+
+
+def slopes_on_truth(rows, c, p):
+    """(rows, true values) Of the response, from each term and its product with z."""
+    z, terms = column(rows, "z")[:, None], history_weights(rows, c).items()
+    return sum((p.get(k, 0) + p.get(f"{k}:z", 0) * z) * x for k, x in terms if {k, f"{k}:z"} & {*p})
+
+
 def truth_law(rows, covariates, p):
     """The mean and covariance of the true values, covariate after covariate."""
     m, means, blocks = len(rows), [], []
-    ones, eye = np.ones((m, m)), np.eye(m)
+    ones = np.ones((m, m))
     for c in covariates:
         average = np.mean if c.per_subject else np.asarray
         terms = [] if c.berkson else c.exposure
@@ -38,7 +70,10 @@ def truth_law(rows, covariates, p):
         blocks.append([])
         for d in covariates:
             block = np.zeros((m, m))
-            for part, shape in [("between", ones), ("within", eye)]:
+            for part, shape in [
+                ("between", ones),
+                ("within", drift(rows, c, p) @ drift(rows, d, p).T),
+            ]:
                 first, second = (p.get(f"exposure_{part}[{x.name}]", 0) for x in (c, d))
                 pairs = [f"exposure_{part}_corr[{a.name},{b.name}]" for a, b in [(c, d), (d, c)]]
                 correlation = 1 if c is d else sum(p.get(name, 0) for name in pairs)
@@ -90,15 +125,15 @@ def effect_cov(rows, p):
 
 
 def gaussian_loglik(data, covariates, p):
-    """y ~ covariates + z, with any product of a covariate and z."""
+    """y ~ covariates + z, with any history terms, and any product of those and z."""
     total = 0.0
     for _, rows in data.groupby("id"):
         z = column(rows, "z")
         mean, cov = truth_law(rows, covariates, p)
         values, shift, loading, noise = records(rows, covariates, p)
-        slopes = [np.diag(p[c.name] + p.get(f"{c.name}:z", 0) * z) for c in covariates]
-        values = np.r_[values, rows["y"]]
-        loading = np.vstack([loading, np.hstack(slopes)])
+        slopes = np.hstack([slopes_on_truth(rows, c, p) for c in covariates])
+        values = np.r_[values, rows["y"].mask(np.isnan(slopes).any(axis=1))]
+        loading = np.vstack([loading, np.nan_to_num(slopes)])
         centre = np.r_[shift, p["Intercept"] + p["z"] * z] + loading @ mean
         own = effect_cov(rows, p) + p.get("var_residual", 0) * np.eye(len(rows))
         joint = loading @ cov @ loading.T + block_diag(noise, own)
@@ -155,3 +190,34 @@ def newton_check(loglik, estimates, names, se):
         hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
     cov = np.linalg.inv(-hessian)
     return 0.02 * cov @ (up - down) / 2, 0.02 * np.asarray(se) * np.sqrt(np.diag(cov))
+
+
+def corrected_logliks(data, covariates, p):
+    """By subject, Nakamura's l(W) + tr(inv(V) cov(e beta)) / 2 for y ~ covariates + z.
+
+    W is a validated truth, or else the mean of its readings, once those are calibrated.
+    """
+    found = []
+    for _, rows in data.groupby("id"):
+        m, residual = len(rows), rows["y"].to_numpy() - p["Intercept"] - p["z"] * column(rows, "z")
+        of_errors = np.zeros((m, m))
+        for c in covariates:
+            values, shift, loading, noise = records(rows, [c], p)
+            is_truth = np.arange(len(values)) >= m * len(c.readings)
+            is_own = ((loading != 0) | c.per_subject).T & ~np.isnan(values)
+            counts = np.where(
+                (is_own & is_truth).any(axis=1, keepdims=True), is_own & is_truth, is_own
+            )
+            average = (
+                counts / np.maximum(counts.sum(axis=1, keepdims=True), 1) / loading.sum(axis=1)
+            )
+            slopes = slopes_on_truth(rows, c, p)
+            residual = residual - slopes @ average @ np.nan_to_num(values - shift)
+            residual[(slopes != 0) @ ~counts.any(axis=1)] = np.nan
+            through = np.nan_to_num(slopes) @ average
+            of_errors += through @ noise @ through.T
+        seen = np.ix_(*[~np.isnan(residual)] * 2)
+        cov = (effect_cov(rows, p) + p.get("var_residual", 0) * np.eye(m))[seen]
+        loglik = multivariate_normal.logpdf(residual[seen[0][:, 0]], cov=cov) if cov.size else 0
+        found.append(loglik + np.trace(np.linalg.solve(cov, of_errors[seen])) / 2)
+    return np.array(found)
