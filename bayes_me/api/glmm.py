@@ -37,12 +37,18 @@ class GLMM(Model):
     ``integration="auto"``
         Uses the closed form if there is one. ``"monte-carlo"`` does not, as a check.
 
+    Both assume a distribution for the true covariates, and warn if the data speak against it.
+    ``fit("corrected")`` assumes none. ``fit("calibration")`` is regression calibration. They take
+    the first four options, and the corrected fit also ``pairs``: how many pairs of fresh errors it
+    adds to each subject's readings, a power of two. Its ``tol`` is 0.1 by default.
+
     Parameters
     ----------
     formula
         ``"response ~ terms"``, where the response may be a function such as ``log(y)``.
         Error-prone covariates may enter through products and powers up to
-        the third, which are built from the true values.
+        the third, through ``lag``, ``cummean`` and ``subject_mean``, and for the corrected and the
+        calibrated fit through smooth functions. All are built from the true values.
     data
         A pandas or polars DataFrame with one row for each subject and visit.
     subject, time

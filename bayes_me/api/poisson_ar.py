@@ -22,10 +22,10 @@ class PoissonAR(Model):
     Where the mean falls faster than that allows, the thinning probability is capped.
     ``fit.details["capped_share"]`` is the share of such transitions.
 
-    The methods are ``fit("nuts")``, ``fit("mcem")`` with the options of `GLMM`, and ``fit("gql")``
-    with ``tol=1e-8``, ``max_iter=100`` and ``variant``. Its default, ``"consistent"``, removes the
-    bias. ``"paper"`` is Oyet's estimator as printed, which removes little of it unless the errors
-    are wholly persistent. It is for reproduction only.
+    The methods are ``fit("nuts")``, ``fit("mcem")`` and ``fit("calibration")`` with the options of
+    `GLMM`, and ``fit("gql")`` with ``tol=1e-8``, ``max_iter=100`` and ``variant``. Its default,
+    ``"consistent"``, removes the bias. ``"paper"`` is Oyet's estimator as printed, which removes
+    little of it unless the errors are wholly persistent. It is for reproduction only.
 
     Parameters
     ----------

@@ -118,7 +118,7 @@ def textbook(given: dict[str, Any]) -> Any:
 def posterior() -> None:
     study = simulate_ordinal(*SIZE, seed=1)
     given = peer_inputs(study.data)
-    ours = race.product(study.model(), [*study.truth.index[:7], "attenuation"])
+    ours = race.product(study.model(likelihood="joint"), [*study.truth.index[:7], "attenuation"])
     from_one = given | {"s": given["s"] + 1, "w": given["w"] + 1}
     peers = {
         "textbook PyMC": race.textbook(textbook(given)),

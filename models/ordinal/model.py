@@ -4,7 +4,8 @@
 
 The readings S and W of Y and X are misclassified at known rates. The paper states only these
 margins. A likelihood also needs a bridge intercept, which leaves them as they are, and a Markov
-chain for X. It is that of ``Ordinal`` with ``exposure="1"``, with simpler priors.
+chain for X. It is that of ``Ordinal`` with ``likelihood="joint"`` and ``exposure="1"``, with
+simpler priors.
 """
 
 import numpy as np

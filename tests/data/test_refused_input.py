@@ -74,11 +74,11 @@ BAD_FORMULAS = {
     "S ~ W + S": "also among the terms",
     "S ~ treatment": "errors= must name columns of the formula",
     "S ~ W + sqrt(visit)": "np.sqrt",
-    "S ~ W + lag(treatment)": "across subjects",
+    "S ~ W + lag(W)": "history of a true covariate",
     "S ~ W + np.log(treatment)": "infinite or undefined in rows 300, 301",
     "S ~ W + C(visit, levels=[1, 2])": "cannot be evaluated",
-    "S ~ W + I(W.shift(1) == 1)": "across subjects",
-    "S ~ W + np.cumsum(treatment)": "across subjects",
+    "S ~ W + I(W.shift(1) == 1)": "Write lag",
+    "S ~ W + np.cumsum(treatment)": "Write cummean",
     "S ~ W + I(W == W.max())": "other rows' readings",
 }
 

@@ -305,5 +305,7 @@ def test_the_printed_estimator_avoids_the_roots_beside_its_weights_poles():
 
 def test_asking_for_the_reliability_names_the_methods_that_have_one():
     fit = gql(simulate_counts(100, rho=0.1, seed=0).model())
-    with pytest.raises(bme.SpecificationError, match=r"no reliability\. Fit by NUTS or MCEM"):
+    with pytest.raises(
+        bme.SpecificationError, match=r"no reliability\. Fit by NUTS, MCEM or calib"
+    ):
         fit.reliability()

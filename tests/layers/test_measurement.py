@@ -45,7 +45,8 @@ def random_layer(data, seed):
         np.column_stack([data["sd"], ones]),
         np.ones((n, 2)),
     )
-    return records, (np.outer(ones, mean), between, within, sd, slope, np.outer(ones, shift)), named
+    law = np.outer(ones, mean), between, within, sd, slope, np.outer(ones, shift), np.zeros((n, 2))
+    return records, law, named
 
 
 @pytest.mark.parametrize("seed", range(3))

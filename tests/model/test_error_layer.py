@@ -1,5 +1,7 @@
 """Every way to describe an error, on a Gaussian response, against dense joint normals."""
 
+import re
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -162,11 +164,11 @@ REFUSED = [
     ("y ~ w + z", {"w": Classical(sd=3)}, "more than the data allow.*variance below"),
     ("y ~ w + z", {"w": Classical(reliability=0.02)}, "a reliability above"),
     ("y ~ w + x", {"w": Classical(sd=0.7), "x": Classical(sd=0.7)}, "shrink together.*'w'.*'x'"),
-    ("y ~ np.exp(w) + w:z", {"w": Classical(sd=0.5)}, r"Term 'np.exp\(w\)' cannot be built"),
-    ("y ~ np.log(r)", {"r": Classical(sd=1)}, r"'np.log\(r\)' cannot be built"),
+    ("y ~ np.exp(w * z) + w:z", {"w": Classical(sd=0.5)}, r"Term 'np.exp\(w \* z\)' cannot be"),
+    ("y ~ np.log(w + 4)", {"w": Classical(sd=0.5)}, r"'np.log\(w \+ 4\)' cannot be built"),
     ("y ~ w + I(w > 9.5 * z)", {"w": Classical(sd=0.5)}, r"Term 'I\(w > 9.5 \* z\)' cannot"),
     ("y ~ I(w - w.mean())", {"w": Classical(sd=0.5)}, "cannot be built from a row's true value"),
-    ("y ~ bs(w, df=4)", {"w": Classical(sd=0.5)}, r"'bs\(w, df=4\)' cannot be built"),
+    ("y ~ np.abs(w - 1)", {"w": Classical(sd=0.5)}, r"'np.abs\(w - 1\)' cannot be built"),
     ("y ~ C(w)", {"w": Classical(sd=0.5)}, r"'C\(w\)'"),
     ("y ~ z", {"w": Classical(sd=0.5)}, "must name columns of the formula"),
     ("y ~ z", {"y": Classical(sd=0.5)}, "'y' is the response"),
@@ -185,6 +187,13 @@ REFUSED = [
 def test_what_cannot_be_corrected_is_refused(formula, errors, message, data):
     with pytest.raises((bme.SpecificationError, bme.DataError), match=message):
         glmm(data, formula, errors=errors)
+
+
+@pytest.mark.parametrize("term", ["np.exp(w)", "np.log(r)", "bs(w, df=4)"])
+def test_a_likelihood_refuses_a_smooth_term_by_name(term, data):
+    model = glmm(data, f"y ~ {term}", errors={"r" if "(r" in term else "w": Classical(sd=0.5)})
+    with pytest.raises(bme.SpecificationError, match=re.escape(f"Term {term!r} cannot be built")):
+        mcem(model)
 
 
 def test_the_largest_admissible_variance_is_the_residual_variance_of_the_readings(data):

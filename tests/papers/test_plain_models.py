@@ -55,7 +55,7 @@ def test_counts(seed):
 def test_ordinal(seed):
     data = bme.studies.simulate_ordinal(60, dropout=0.3, seed=seed).data
     errors = {"S": bme.Misclassified(P), "W": bme.Misclassified(P, exposure="1")}
-    formula = ordinal(data, errors=errors).pymc_model()
+    formula = ordinal(data, errors=errors, likelihood="joint").pymc_model()
     wanted, value_of = at_random_point(formula, seed)
     model = plain("ordinal", data, P, len(formula["quadrature_points"].get_value()))
 

@@ -26,6 +26,11 @@ def models():
     data = study.data.assign(id="p" + study.data["id"].astype(str), visit=days)
     priors = {"z": pm.StudentT.dist(4, mu=0, sigma=3), "group": pm.LogitNormal.dist(0, 1)}
     yield "glmm", "mcem", study.model(data=data, priors=priors, formula="I(y / 2) ~ w + z + group")
+    drifting = {"w": bme.Classical(sd=0.8, drift=True)}
+    longer = simulate_glmm(60, 4, family="gaussian", seed=0)
+    options = {"errors": drifting, "covariance": bme.RandomIntercept()}
+    yield "lagged", "calibration", longer.model(formula="y ~ w + lag(w) + cummean(z)", **options)
+    yield "curved", "corrected", longer.model(formula="y ~ np.exp(w / 8) + z", **options)
     yield "poisson_ar", "gql", simulate_counts(40, seed=0).model()
     study, names = simulate_ordinal(40, seed=0), ["low", "mid", "high"]
     data = study.data.assign(S=pd.Categorical.from_codes(study.data["S"], names, ordered=True))
@@ -33,7 +38,7 @@ def models():
 
 
 def answers(fit):
-    tables = {"summary": fit.summary(), "predict": fit.predict(draws=8).iloc[:3]}
+    tables = {"summary": fit.summary(), "predict": fit.predict(draws=8).dropna(how="all").iloc[:3]}
     return {name: table.to_numpy().tolist() for name, table in tables.items()}
 
 
@@ -42,6 +47,8 @@ def main():
     stem = f"v{VERSION}-py{sys.version_info.major}{sys.version_info.minor}"
     for name, frequentist, model in models():
         for method, options in [("nuts", {"draws": 20, "chains": 2}), (frequentist, {})]:
+            if (name, method) == ("curved", "nuts"):  # it takes no smooth terms
+                continue
             if not (path := FOLDER / f"{stem}-{name}-{method}.nc").exists():
                 fit = model.fit(method, seed=0, progress=False, **options)
                 groups = groups_of(fit.idata)  # fewer draws keep the file small

@@ -1,0 +1,68 @@
+"""The committed results of the recovery study bear out the manual, and its command runs."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from bayes_me.papers.recovery import study, tables
+from bayes_me.papers.recovery.panels import PANELS
+from bayes_me.papers.reproduction.tables import read_table
+
+from bayes_me import cli
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def results():
+    return read_table(ROOT / "models" / "recovery" / "results.csv")
+
+
+def test_the_manual_has_each_table_at_its_full_size(results):
+    page = (ROOT / "docs" / "real-covariates.md").read_text(encoding="utf-8")
+    found = [part for part in tables.markdown(results).split("\n\n") if part.startswith("|")]
+    assert [table.strip() in page for table in found] == [True] * 4
+    sizes = results["replicates"].groupby(level=["table", "scenario", "analysis"]).first()
+    planned = {(step.table, step.name, step.method): step.full for step in study.plan(Path())}
+    assert sizes.to_dict() == planned
+
+
+def test_the_corrected_slope_is_the_clean_one_on_every_panel(results):
+    rows = results.loc["recovery"].query("analysis == 'corrected'")
+    assert len(rows) == sum("corrected" in panel.methods for panel in PANELS)
+    assert (
+        (rows["median_ratio"] - 1).abs() <= np.maximum(0.05, 2 * rows["median_ratio_mcse"])
+    ).all()
+
+
+def test_a_likelihood_that_is_far_off_warns_and_a_right_one_seldom_does(results):
+    real, right = (
+        results.loc[table].query("analysis.str.match('nuts|mcem')")
+        for table in ("recovery", "right-model")
+    )
+    far = real[(real["mean"] - real["truth"]).abs() > 2 * real["model_se"]]
+    assert len(far) >= 6
+    assert (far["warned"] >= 0.8 * far["replicates"]).all()
+    assert (right["warned"] <= 0.05 * right["replicates"]).all()
+
+
+def test_the_corrected_intervals_cover(results):
+    rows = results.loc["coverage"]
+    assert ((rows["coverage"] - 0.95).abs() < 2 * np.sqrt(0.95 * 0.05 / rows["n"])).all()
+
+
+def test_the_ordinal_posterior_is_near_the_clean_slope(results):
+    names = [panel.name for panel in PANELS if "gee2" in panel.methods]
+    rows = results.loc["recovery"].loc[names].query("analysis == 'nuts'")
+    assert (rows["mean"] / rows["truth"]).between(0.7, 1.3).tolist() == [True] * 3
+
+
+def test_the_command_runs_a_panel(tmp_path, capsys, monkeypatch):
+    chosen = [panel for panel in PANELS if panel.name.startswith("wagepan: third")]
+    monkeypatch.setattr(study, "PANELS", chosen)
+    command = ["reproduce", "recovery", "--out", str(tmp_path), "--workers", "1", "--table"]
+    assert cli.main([*command, "recovery"]) == 0
+    assert capsys.readouterr().out.strip() == (tmp_path / "tables.md").read_text().strip()
+    found = read_table(tmp_path / "results.csv")
+    assert (found["mean"] / found["truth"]).between(0.3, 2).tolist() == [True]
+    assert cli.main([*command, "9"]) == 2
