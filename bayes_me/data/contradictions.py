@@ -8,11 +8,11 @@ from scipy.special import ndtr
 
 from bayes_me.data.categorical import Readings
 from bayes_me.data.categories import MISSING, detached_code
-from bayes_me.data.doubts import gap_warnings, order_warnings, time_warnings
+from bayes_me.data.doubts import gap_warnings, lag_warnings, order_warnings, time_warnings
 from bayes_me.data.error_checks import contradictions
 from bayes_me.data.frame import file_note
-from bayes_me.data.history import histories_in
-from bayes_me.data.panel import PAIR_COLUMNS, Panel
+from bayes_me.data.history import histories_in, visit_order
+from bayes_me.data.panel import PAIR_COLUMNS, Panel, read_clock
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
 from bayes_me.specification.covariances import Association
@@ -43,7 +43,11 @@ def _schedule_warnings(data: Prepared) -> Iterator[Warning]:
     is_markov = not all(covariate.per_subject for covariate in data.categorical)
     has_rho = data.family.kind == "thinned" and data.has_repeats
     order_matters = spacing_matters = is_markov or has_rho or any(m.drift for m in data.continuous)
-    order_matters |= any(x.function != "subject_mean" for x in histories_in(data.formulas))
+    functions = {history.function: history.name for history in histories_in(data.formulas)}
+    order_matters |= bool(set(functions) - {"subject_mean"})
+    if "lag" in functions and time is not None:
+        spacing_matters, order = True, visit_order(data.source, data.specification.subject, time)
+        yield from lag_warnings(functions["lag"], order, read_clock(data.source[time])[order.index])
     if data.serial is not None and data.serial.garp is not None:
         garp, order_matters = data.serial.garp.terms, True
         yield from gap_warnings(data.panel, garp, "garp=")

@@ -116,6 +116,18 @@ def gap_warnings(panel: Panel, pair_terms: Terms, argument: str) -> Iterator[War
     )
 
 
+def lag_warnings(name: str, subject: pd.Series, clock: Array) -> Iterator[Warning]:
+    """For a lag, which counts rows. The arguments are in time order."""
+    gaps = pd.Series(clock, subject.index).groupby(subject).diff().dropna().to_numpy()
+    if len(gaps) and (share := _unusual_share(gaps, np.zeros(len(gaps)))) > _FEW_GAPS:
+        yield SpecificationWarning(
+            f"{share:.0%} of the gaps between consecutive visits are far from the usual "
+            f"{np.median(gaps):.3g}, but {name!r} goes back by rows, so its effect is an average "
+            "over long and short gaps. If visits were skipped, add a row for each, with only the "
+            "subject and the time filled in."
+        )
+
+
 def _unusual_share(gaps: Array, groups: Array) -> float:
     """The share of gaps that are far from their group's median."""
     usual = pd.Series(gaps).groupby(groups).transform("median").to_numpy()

@@ -11,37 +11,79 @@ from bayes_me.data.new_rows import clock_like_panel
 from bayes_me.data.panel import read_clock
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import DataError, listing
+from bayes_me.specification.expression import History
 from bayes_me.types import Array
 
 #: No formula can name these columns.
-_GROUP, _CLOCK = "`subject`", "`time`"
+_GROUP, _CLOCK, _SEEN, _ORIGIN = "`subject`", "`time`", "`seen`", "`origin`"
 
 
 def with_new_histories(data: Prepared, table: object, needed: Collection[str]) -> pd.DataFrame:
-    """The table's columns that the model knows, and each ``needed`` history term that it lacks."""
+    """The table with each ``needed`` history term that it lacks."""
     known = list(dict.fromkeys([*data.source.columns, *data.regression.polynomial.names]))
-    table = spelt_as(table, known)
-    given = [name for name in known if name in getattr(table, "columns", [])]
-    frame = select_columns(table, given)
+    frame = spelt_as(table, known)
+    if not isinstance(frame, pd.DataFrame):
+        frame = select_columns(table, [x for x in known if x in getattr(table, "columns", known)])
+    if given := [x for x in data.histories.names if x in frame and x not in needed]:
+        raise DataError(
+            f"The column {given[0]!r} has no use beside readings, since that term is built from "
+            "the truth behind them. Leave it out, or pass covariates='true'."
+        )
     wanted = [x for x in histories_in(data.formulas) if x.name in needed and x.name not in frame]
     if not wanted:
         return frame
     sources = list(dict.fromkeys(name for history in wanted for name in history.inner.sources))
-    names = [history.name for history in wanted]
-    new = visits(data, frame, names, f", or a column named {names[0]!r}")
-    new[sources] = select_columns(table, sources).reset_index(drop=True)
-
-    # A given row takes the place of a fitted one. Fitted readings are no true values.
-    old = visits(data, data.source, names)
+    both = _with_fitted_visits(data, frame, [history.name for history in wanted], True)
     exact = [name for name in sources if name not in data.covariate_names]
-    old[exact] = data.source[exact].reset_index(drop=True)
-    is_fitted = old[_GROUP] < data.panel.n_subjects
-    keys = [pd.MultiIndex.from_frame(x[[_GROUP, _CLOCK]]) for x in (old, new)]
-    kept = old[is_fitted & old[_GROUP].isin(new[_GROUP]) & ~keys[0].isin(keys[1])]
-    both = pd.concat([new, kept], ignore_index=True) if len(kept) else new
-    in_order = [each for history in wanted for each in (*history.inner.histories, history)]
-    found = with_histories(both, in_order, _GROUP, _CLOCK)[names].iloc[: len(new)]
+    columns = [
+        select_columns(frame, sources),
+        data.source[exact].iloc[both[_ORIGIN].iloc[len(frame) :]],
+    ]
+    both[sources] = pd.concat([x for x in columns if len(x)], ignore_index=True)
+    found = _histories_of(both, wanted).iloc[: len(frame)]
+
+    # Fitted readings are no true values, and a mean must not pass over those visits.
+    noisy = [history for history in wanted if history.name in data.histories.names]
+    for name, lacks in reads_absent_visits(data, frame, noisy).items():
+        found[name] = found[name].mask(lacks.to_numpy())
     return frame.assign(**{name: column.array for name, column in found.items()})
+
+
+def reads_absent_visits(
+    data: Prepared, frame: pd.DataFrame, histories: Sequence[History]
+) -> pd.DataFrame:
+    """By term, the marks of rows whose term reads a visit that only the model's data have."""
+    if not histories:
+        return pd.DataFrame(index=frame.index)
+    both = _with_fitted_visits(data, frame, [history.name for history in histories], False)
+    is_absent = 1.0 * (np.arange(len(both)) >= len(frame))
+    both = both.assign(**{history.inner.sources[0]: is_absent for history in histories})
+    return (_histories_of(both, histories).iloc[: len(frame)] > 0).set_axis(frame.index)
+
+
+def _with_fitted_visits(
+    data: Prepared, frame: pd.DataFrame, terms: Sequence[str], may_be_given: bool
+) -> pd.DataFrame:
+    """The frame's `visits`, and then its subjects' other ones in the model's data."""
+    new = visits(data, frame, terms, f", or a column named {terms[0]!r}" * may_be_given)
+    old, subject = visits(data, data.source, terms), data.specification.subject
+    # Numbered together, since the panel lacks any subject who had no usable row.
+    ids = pd.concat([x[subject].astype(object) for x in (frame, data.source)])
+    new[_GROUP], old[_GROUP] = np.split(data.fitted.groups(ids), [len(frame)])
+    keys = [pd.MultiIndex.from_frame(x) for x in (new, old)]
+    new[_SEEN], old[_SEEN], old[_ORIGIN] = keys[0].isin(keys[1]), True, np.arange(len(old))
+    kept = old[old[_GROUP].isin(new[_GROUP]) & ~keys[1].isin(keys[0])]
+    return pd.concat([new.assign(**{_ORIGIN: -1}), kept], ignore_index=True)
+
+
+def _histories_of(both: pd.DataFrame, histories: Sequence[History]) -> pd.DataFrame:
+    """The visits that the model has seen read only each other, as they did in the fit."""
+    in_order = [each for history in histories for each in (*history.inner.histories, history)]
+    names, is_seen = [history.name for history in histories], both[_SEEN]
+    found = with_histories(both, in_order, _GROUP, _CLOCK)[names]
+    if is_seen.any() and not is_seen.all():
+        found.loc[is_seen] = with_histories(both[is_seen], in_order, _GROUP, _CLOCK)[names]
+    return found
 
 
 def visits(

@@ -12,7 +12,7 @@ from bayes_me.data.categories import MISSING, encode
 from bayes_me.data.frame import counts, numbers
 from bayes_me.data.history import TrueHistories, histories_in
 from bayes_me.data.measurements import Measurements
-from bayes_me.data.new_histories import as_context, with_new_histories
+from bayes_me.data.new_histories import as_context, reads_absent_visits, with_new_histories
 from bayes_me.data.new_readings import along, read_new, reading_columns, unread
 from bayes_me.data.new_rows import NEW, NewRows, require_as_fitted, unpredicted, with_fitted_levels
 from bayes_me.data.panel import Panel
@@ -65,7 +65,7 @@ class ToPredict:
         self.is_sequential = data.serial is not None or is_markov
         self.reads_other_rows = bool(data.histories.terms) and not self.are_true
         rows, self.index = self._read(table, known, with_trials)
-        exact = data.design.terms.free_of([c.name for c in data.categorical])
+        exact = data.design.terms.free_of(data.covariate_names)
         self.rows = rows = with_fitted_levels(rows, exact, data.panel.frame[data.outcome.used])
         self._codes = [encode(rows.frame[c.name], c.levels, c.name) for c in data.categorical]
         errors = data.specification.errors
@@ -87,7 +87,7 @@ class ToPredict:
         if self.reads_other_rows:
             has_value = laid.histories.has_value(self._data.specification.errors)[timeline.target]
             places = self.rows.positions[timeline.chosen]
-            self._gaps.iloc[places, -has_value.shape[1] :] = ~has_value
+            self._gaps.iloc[places, -has_value.shape[1] :] |= ~has_value
 
     def unpredicted(self) -> Array:
         """Once all gaps are noted: the marks of the rows that served only as others' history."""
@@ -142,8 +142,12 @@ class ToPredict:
         if self.reads_other_rows:
             given, table = table, as_context(data, table, complete)
             closed = given.filter(items=complete).isna() & table.filter(items=complete).notna()
-            self._gaps = closed.assign(**dict.fromkeys(data.histories.names, False))
-        is_timed = any(m.drift for m in data.continuous)
+            # A known subject's fitted visits join the given ones. Any other's must be given.
+            is_new = data.fitted.groups(given[specification.subject]) >= data.panel.n_subjects
+            lacks = reads_absent_visits(data, given, data.histories.terms).to_numpy()
+            lacks = lacks & (is_new | (not known))[:, None]
+            self._gaps = closed.assign(**dict(zip(data.histories.names, lacks.T, strict=True)))
+        is_timed = any(m.drift for m in data.continuous) or bool(histories_in(data.formulas))
         is_timed |= data.family.kind == "thinned" and data.has_repeats
         rows, index = data.fitted.read(
             table,

@@ -85,9 +85,8 @@ def _checked(data: Prepared) -> dict[int, Measurements]:
     if not (data.family.kind == "independent" and data.has_repeats):
         return {}
     read = {c: m for c, m in enumerate(data.continuous) if m.assigned is None and m.variance != 0}
-    return {
-        c: m for c, m in read.items() if not m.per_subject and m.name in data.design.terms.columns
-    }
+    estimated = set(data.design.terms.columns) - set(data.specification.fixed)
+    return {c: m for c, m in read.items() if not m.per_subject and m.name in estimated}
 
 
 def _of_responses(working: Working) -> list[Tensor]:

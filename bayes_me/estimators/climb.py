@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_me.estimators.information import inverse_parts
 from bayes_me.estimators.options import FEWEST_DRAWS, ClimbOptions
-from bayes_me.exceptions import ConvergenceWarning, SpecificationError
+from bayes_me.exceptions import ConvergenceWarning
 from bayes_me.integration.ascent import Ascent, Step
 from bayes_me.integration.draws import Draws
 from bayes_me.integration.marginal import Marginal, Slopes
@@ -65,8 +65,6 @@ def climb(
     start: Array | None = None,
 ) -> Climb:
     """The sample grows once the steps are no longer than their Monte Carlo error."""
-    if not len(marginal.space.start):
-        raise SpecificationError("Every parameter is fixed, so there is nothing to estimate.")
     most = min(options.max_draws, _MOST_NUMBERS // max(len(marginal.complete.owner), 1))
     most = max(FEWEST_DRAWS, 2 ** int(log2(max(most, 1))))
     ascent = Ascent(marginal, FEWEST_DRAWS, start=start)

@@ -9,6 +9,7 @@ from bayes_me.data.error_checks import drift_z
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.exceptions import SpecificationWarning
+from bayes_me.specification.errors import size_prior
 
 #: Every such warning says this of the slope.
 DOUBT = "may not be the one that exact values would give"
@@ -29,9 +30,19 @@ def misfit_warnings(data: Prepared, details: Mapping[str, Any]) -> Iterator[Warn
     """From the figures of `adequacy` and of `against_equations`."""
     checks = details.get("correction_checks", {})
     for name, figures in checks.items():
-        yield from _check_warnings(name, figures, _limit(len(checks)))
+        yield from _check_warnings(data, name, figures, _limit(len(checks)))
     if compared := details.get("cross_check"):
         yield from _cross_check_warnings(data, compared["method"], compared["terms"])
+
+
+def _corrected(data: Prepared) -> str:
+    """How to ask for the corrected fit of this model."""
+    errors, changes = data.specification.errors, []
+    if any(size_prior(errors[m.name]) for m in data.continuous):
+        changes.append("a number for each error's size")
+    if any(m.assigned is not None for m in data.continuous):
+        changes.append("the assigned values taken as exact")
+    return "fit('corrected')" + f" with {' and '.join(changes)}" * bool(changes)
 
 
 def _which_way(ratio: float) -> str:
@@ -41,14 +52,16 @@ def _which_way(ratio: float) -> str:
     return f"it corrects {way}, and the slope is roughly {ratio:.2g} times what it should be"
 
 
-def _check_warnings(name: str, figures: Mapping[str, float], limit: float) -> Iterator[Warning]:
+def _check_warnings(
+    data: Prepared, name: str, figures: Mapping[str, float], limit: float
+) -> Iterator[Warning]:
     def speaks(check: str) -> bool:
         if not abs(figures.get(f"{check}_z", 0)) > limit:
             return False
         ratio = figures[f"{check}_ratio"]
         return abs(figures["slope"] * (ratio - 1)) > _MATERIAL * figures["slope_se"] * abs(ratio)
 
-    findings, remedies = [], ["fit('corrected'), which assumes nothing of the truth"]
+    findings, remedies = [], [f"{_corrected(data)}, which assumes nothing of the truth"]
     if speaks("signal"):
         less = "less" if figures["signal_ratio"] < 1 else "more"
         findings.append(
@@ -106,12 +119,12 @@ def drift_warnings(data: Prepared, *, sees_responses: bool) -> Iterator[Warning]
                 f"With drift=True and no serial covariance, the truth of {given.name!r} can take "
                 "up any serial correlation of the response, and its slope then comes out too "
                 "large, often several times. Add covariance=Cholesky(), or confirm the result with "
-                "fit('corrected')."
+                f"{_corrected(data)}."
             )
         if given.name in lagged and not given.drift and (z := drift_z(given)) > _limit(1):
             yield SpecificationWarning(
                 f"The readings of {given.name!r} drift: near visits are more alike than distant "
                 f"ones (z = {z:.1f}). This fit assumes that they are not, so it misdivides the "
-                "effect between the current and the earlier values. Try fit('corrected'), or add "
-                "drift=True to the error."
+                f"effect between the current and the earlier values. Try {_corrected(data)}, or "
+                "add drift=True to the error."
             )

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from scipy.special import logsumexp
 
 from bayes_me.backend.space import Space
+from bayes_me.exceptions import SpecificationError
 from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.draws import BATCHES, Copies, Draws, no_draws, proposals, standard_normals
 from bayes_me.types import Array, Tensor
@@ -63,6 +64,8 @@ class Marginal:
         cores: int | None = None,
         copies: Copies | None = None,
     ) -> None:
+        if not len(space.start):
+            raise SpecificationError("Every parameter is fixed, so there is nothing to estimate.")
         self._copies, self._share = copies, np.ones(1) if copies is None else copies.weight
         self.complete, self.space, self._rng = complete, space, rng
         self._cores = cores or min(os.cpu_count() or 1, 8)

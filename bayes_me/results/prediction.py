@@ -45,6 +45,14 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
         warn_if_unplaced(data.panel, asked.rows, data.specification.time is not None)
     _warn_of_own_responses(fit, asked.rows, request)
 
+    if fit.is_calibrated and asked.are_true and (of_response or data.family.link is not IDENTITY):
+        emit(
+            SpecificationWarning(
+                "Regression calibration's intercept and variances include what the readings leave "
+                "unknown, so its predictions from true values are too wide, and may be off. Fit by "
+                "NUTS or MCEM for those."
+            )
+        )
     found = np.full((len(asked.index), len(CORE_COLUMNS), data.outcome.n_means), np.nan)
     for timeline in asked.timelines():
         is_new = asked.rows.subject[timeline.chosen[0]] == NEW

@@ -201,3 +201,41 @@ def test_only_a_glmms_formula_builds_them_from_true_values(data):
     for other in ({"offset": "lag(w)"}, {"covariance": bme.Cholesky(innovation="1 + cummean(w)")}):
         with pytest.raises(bme.SpecificationError, match="error-free covariates only"):
             glmm(data, errors=errors, **other)
+
+
+def test_a_mean_of_true_values_does_not_pass_over_fitted_visits_that_are_not_given(data, noisy):
+    own = data[data["id"] == 4].sort_values("t")
+    for options in ({"covariates": "true"}, {"subjects": "new"}):
+        rows = pd.concat([own.iloc[2:], own.iloc[2:].assign(id=-1)], ignore_index=True)
+        with pytest.warns(bme.DataWarning, match=r"gap in .*'subject_mean\(w\)'"):
+            found = noisy.predict(rows, draws=10, **options)["estimate"]
+        assert found.notna().tolist() == [False] * 5 + [True] * 3
+    with pytest.raises(bme.DataError, match="no use beside readings"):
+        noisy.predict(own.assign(**{"lag(w)": 0.0}))
+
+
+def test_a_subject_who_had_no_usable_row_still_has_a_history(data):
+    data = data[(data["id"] != 2) | (data["t"] == 0)]
+    fit, first = quietly(glmm(data, "y ~ lag(z)"), "mcem"), data[data["id"] == 2]
+    wanted = estimates(fit)["Intercept"] + estimates(fit)["lag(z)"] * first["z"].item()
+    assert fit.predict(first.assign(t=1))["estimate"].item() == pytest.approx(wanted)
+
+
+def test_a_later_row_leaves_the_fitted_rows_means_as_they_were(data):
+    fit, own = quietly(glmm(data, "y ~ subject_mean(z)"), "mcem"), data[data["id"] == 2]
+    rows = pd.concat([own, own.iloc[:1].assign(t=9, z=50.0)], ignore_index=True)
+    found, wanted = (fit.predict(x, draws=10)["estimate"].to_numpy() for x in (rows, own))
+    np.testing.assert_allclose(found[:-1], wanted)
+    assert found[-1] != pytest.approx(found[0])
+
+
+def test_a_lag_warns_of_skipped_visits_unless_they_have_rows(data):
+    skipped = (data["t"] == 2) & (data["id"] % 2 == 0)
+    with pytest.warns(bme.SpecificationWarning, match=r"'lag\(z\)' goes back by rows"):
+        glmm(data[~skipped], "y ~ lag(z)")
+    kept = glmm(data.assign(z=data["z"].mask(skipped)), "y ~ lag(z)")
+    assert not any("gaps" in str(note) for note in kept.prepared.notes)
+
+
+def test_the_regressogram_starts_at_the_first_response(noisy):
+    assert len(noisy.plot.regressogram()) == 2

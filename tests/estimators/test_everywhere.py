@@ -117,3 +117,19 @@ def test_the_command_line(data, tmp_path, monkeypatch):
         assert table[method].to_dict() == pytest.approx(estimates(quietly(model, method)))
     assert table["naive", "w"] < table["corrected", "w"]
     assert "signal_ratio" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("method", ["mcem", "corrected", "calibration"])
+def test_a_model_with_nothing_to_estimate_is_refused(method, data):
+    fixed = {"Intercept": 0, "z": 0.3, "var_subject": 1, "var_residual": 1}
+    with pytest.raises(bme.SpecificationError, match="Every parameter is fixed"):
+        glmm(data, "y ~ z", fixed=fixed).fit(method)
+
+
+def test_a_truth_that_is_no_column_can_be_given_and_calibration_warns_of_its_variances(data):
+    errors = {"u": Classical(replicates=["w", "x"])}
+    fit, rows = quietly(glmm(data, "y ~ u", errors=errors), "calibration"), pd.DataFrame({"u": [2]})
+    found, p = fit.predict(rows, covariates="true")["estimate"].item(), estimates(fit)
+    assert found == pytest.approx(p["Intercept"] + 2 * p["u"])
+    with pytest.warns(bme.SpecificationWarning, match="from true values are too wide"):
+        fit.predict(rows, covariates="true", interval="response", draws=10)

@@ -120,3 +120,12 @@ def test_counts_whose_truth_takes_up_their_overdispersion_are_checked_against_gq
     assert "corrects too much" in doubts(fit)
     curved = quietly(model.replace(formula="y ~ w + I(w**2)"), "mcem", max_iter=1)
     assert "cross_check" not in curved.details
+
+
+def test_the_advice_allows_for_a_berkson_error_and_a_fixed_slope_is_not_doubted():
+    errors = KNOWN | {"z": bme.Berkson(sd=0.3)}
+    model = glmm(drifting_panel(), "y ~ w + lag(w) + z", errors=errors)
+    advice = "fit('corrected') with the assigned values taken as exact"
+    assert any(advice in text for text in quietly(model, "calibration").warnings)
+    held = quietly(glmm(drifting_panel(60), errors=KNOWN, fixed={"w": 1}), "mcem")
+    assert "correction_checks" not in held.details

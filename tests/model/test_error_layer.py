@@ -165,7 +165,7 @@ REFUSED = [
     ("y ~ w + z", {"w": Classical(reliability=0.02)}, "a reliability above"),
     ("y ~ w + x", {"w": Classical(sd=0.7), "x": Classical(sd=0.7)}, "shrink together.*'w'.*'x'"),
     ("y ~ np.exp(w * z) + w:z", {"w": Classical(sd=0.5)}, r"Term 'np.exp\(w \* z\)' cannot be"),
-    ("y ~ np.log(w + 4)", {"w": Classical(sd=0.5)}, r"'np.log\(w \+ 4\)' cannot be built"),
+    ("y ~ np.log(sd - 0.28)", {"sd": Classical(sd=0.1)}, r"'np.log\(sd - 0.28\)' cannot be"),
     ("y ~ w + I(w > 9.5 * z)", {"w": Classical(sd=0.5)}, r"Term 'I\(w > 9.5 \* z\)' cannot"),
     ("y ~ I(w - w.mean())", {"w": Classical(sd=0.5)}, "cannot be built from a row's true value"),
     ("y ~ np.abs(w - 1)", {"w": Classical(sd=0.5)}, r"'np.abs\(w - 1\)' cannot be built"),

@@ -56,6 +56,7 @@ def rootogram(observed: Outcome, replicates: Array, ax: Any) -> Any:
 def regressogram(observed: Outcome, replicates: Array, ax: Any) -> Any:
     subject = observed.panel.subject[observed.rows]
     visit = visit_numbers(observed.panel.subject)[observed.rows]
+    visit -= visit.min()  # under a lag, no first visit has a response
     place = np.full((observed.panel.n_subjects, visit.max() + 1), -1)
     place[subject, visit] = np.arange(len(visit))
     residuals = np.vstack([observed.values, replicates]) - replicates.mean(axis=0)
