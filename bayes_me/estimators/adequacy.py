@@ -30,6 +30,8 @@ from bayes_me.types import Array, Tensor
 
 #: Subjects are taken in groups whose matrices have about this many numbers.
 _BLOCK = 2_000_000
+#: The matrices are dense, so there is no check beyond this many rows x the most visits.
+_MOST_NUMBERS = 50_000_000
 _SWEEPS = 3
 #: Of a difference, in SDs of the readings.
 _STEP = 1e-4
@@ -82,7 +84,8 @@ def calibration_figures(data: Prepared, first: Estimate, second: Climb) -> Figur
 
 def _checked(data: Prepared) -> dict[int, Measurements]:
     """The covariates of a GLMM whose truth is read with error, and changes between visits."""
-    if not (data.family.kind == "independent" and data.has_repeats):
+    is_affordable = data.panel.n_rows * np.bincount(data.panel.subject).max() <= _MOST_NUMBERS
+    if not (data.family.kind == "independent" and data.has_repeats and is_affordable):
         return {}
     read = {c: m for c, m in enumerate(data.continuous) if m.assigned is None and m.variance != 0}
     estimated = set(data.design.terms.columns) - set(data.specification.fixed)
