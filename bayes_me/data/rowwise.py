@@ -7,6 +7,10 @@ correlation. Here a row's true categories are independent of the other rows', gi
 
 The product of these over a subject's rows is a pseudo-likelihood (Besag, 1975). Unlike a Markov
 chain, it follows both a subject's lasting level and short spells.
+
+A pseudo-likelihood may condition only on what was seen: summed over a hidden category that the
+rows share, it is not consistent. So a covariate that changes and one that is constant within a
+subject depend on each other's readings, and not on each other's truth.
 """
 
 from collections.abc import Sequence
@@ -34,21 +38,30 @@ def as_sampled(data: Prepared) -> Prepared:
     if not data.is_rowwise:
         return data
     assert data.transitions is not None
-    exposure = [
-        design if readings.per_subject else _with_other_visits(design, data.panel, readings)
-        for design, readings in zip(data.transitions.exposure, data.categorical, strict=True)
-    ]
+    exposure = []
+    for design, readings in zip(data.transitions.exposure, data.categorical, strict=True):
+        if not readings.per_subject:
+            design = _with_other_visits(design, data.panel, readings)
+        for other in (x for x in data.categorical if x.per_subject != readings.per_subject):
+            design = _with_other_level(design, data.panel, other)
+        exposure.append(design)
     transitions = TransitionDesign(data.panel, data.categorical, exposure, is_markov=False)
     return replace(data, transitions=transitions, controls=_controls(data))
 
 
-def _with_other_visits(design: Design, panel: Panel, readings: Readings) -> Design:
-    """For each category but the first: its share among the subject's other readings, and its count
-    at the two neighbouring visits. Both are centred, so that a missing reading says nothing."""
+def _centred_marks(readings: Readings) -> tuple[pd.DataFrame, Array]:
+    """(rows, levels - 1) Whether a row shows each category but the first, and (rows, 1) whether it
+    shows any. The first is centred, so that a missing reading says nothing."""
     # Which rows are validated may depend on their responses, so a reading comes before a truth.
     codes = np.where(readings.reading != MISSING, readings.reading, readings.truth)
     is_read, marks = (codes != MISSING)[:, None], np.eye(readings.n_levels)[codes, 1:]
-    centred = pd.DataFrame((marks - marks[is_read[:, 0]].mean(axis=0)) * is_read)
+    return pd.DataFrame((marks - marks[is_read[:, 0]].mean(axis=0)) * is_read), is_read
+
+
+def _with_other_visits(design: Design, panel: Panel, readings: Readings) -> Design:
+    """For each category but the first: its share among the subject's other readings, and its count
+    at the two neighbouring visits."""
+    centred, is_read = _centred_marks(readings)
     by_subject = centred.groupby(panel.subject)
     # One more reading, of the overall shares, draws the share of a few visits towards those.
     count = np.bincount(panel.subject, is_read[:, 0])[panel.subject, None] - is_read + 1
@@ -57,6 +70,15 @@ def _with_other_visits(design: Design, panel: Panel, readings: Readings) -> Desi
     names = [f"{x} {level}" for x in ("share of", "beside") for level in readings.levels[1:]]
     values = np.hstack([design.values, shares, neighbours])
     return replace(design, values=values, names=(*design.names, *names))
+
+
+def _with_other_level(design: Design, panel: Panel, other: Readings) -> Design:
+    """With the shares of another covariate's categories among all of the subject's readings."""
+    centred, is_read = _centred_marks(other)
+    count = np.bincount(panel.subject, is_read[:, 0])[panel.subject, None] + 1
+    shares = centred.groupby(panel.subject).transform("sum") / count
+    names = [f"share of {other.name}={level}" for level in other.levels[1:]]
+    return replace(design, values=np.hstack([design.values, shares]), names=(*design.names, *names))
 
 
 def _controls(data: Prepared) -> Controls:

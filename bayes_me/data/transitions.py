@@ -11,7 +11,8 @@ First visits have their own gamma and dependence. A subject-level covariate is d
 visit, from its subject's mean z, and keeps its category.
 
 Without ``is_markov``, the other covariates are drawn afresh on every row, with one gamma and one
-dependence for all visits. `rowwise` then puts the subject's other readings among their z.
+dependence for all visits. `rowwise` then puts the subject's other readings among their z, which
+also take the place of a dependence between the two levels.
 """
 
 from collections.abc import Iterator, Sequence
@@ -140,6 +141,9 @@ class TransitionDesign:
 
     def _dependence(self) -> Iterator[_Term]:
         for c, d in combinations(range(len(self._covariates)), 2):
+            is_mixed = self._covariates[c].per_subject != self._covariates[d].per_subject
+            if is_mixed and not self._is_markov:
+                continue
             for stage, x, y in product(self._stages(c, d), self._others(c), self._others(d)):
                 label = f"{self._name(c, x)},{self._name(d, y)}|{_STAGES[stage]}"
                 yield _Term(label, stage, self._is(c, x) * self._is(d, y))

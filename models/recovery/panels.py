@@ -45,10 +45,10 @@ class Panel:
     def draws(self, method: str) -> int:
         """Of the noise, in a full run. The slow fits get fewer."""
         if self.model is bme.Ordinal:
-            return {"nuts": 12, "nuts, joint": 4}.get(method, 40)
+            return {"nuts": 8, "nuts, joint": 3}.get(method, 40)
         if self.model is bme.PoissonAR:
             return {"nuts": 2, "mcem": 4}.get(method, 10)
-        return {"nuts": 2, "mcem": 20, "calibration": 10}.get(method, 40)
+        return {"nuts": 2, "mcem": 10, "calibration": 10}.get(method, 40)
 
     @property
     def slope(self) -> str:

@@ -98,7 +98,7 @@ def plan(framingham: Path | None) -> Iterator[Step]:
     yield Step(RIGHT_MODEL, "gaussian, Cholesky", "corrected", serial, 40)
     yield Step(RIGHT_MODEL, "gaussian, Cholesky", "mcem", serial, 100)
     yield Step(RIGHT_MODEL, "PoissonAR", "mcem", designs.counts, 100)
-    for method, count in {"nuts": 200, "nuts, joint": 60, "gee2": 200}.items():
+    for method, count in {"nuts": 100, "nuts, joint": 40, "gee2": 100}.items():
         yield Step(RIGHT_MODEL, "Ordinal", method, partial(designs.ordinal, MISREADING), count)
     for method in ("corrected", "naive"):
         yield Step(CURVE, "bs(w, df=5)", method, designs.curved, 30)
