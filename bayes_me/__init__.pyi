@@ -17,6 +17,7 @@ from .io.files import read_data as read_data
 from .results.comparison import Comparison as Comparison
 from .results.comparison import compare as compare
 from .results.fit import Fit as Fit
+from .specification.covariances import Autoregressive as Autoregressive
 from .specification.covariances import Cholesky as Cholesky
 from .specification.covariances import RandomIntercept as RandomIntercept
 from .specification.errors import Berkson as Berkson

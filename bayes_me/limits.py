@@ -18,6 +18,9 @@ MAX_COUNT = 100_000_000
 MAX_FACTOR_LEVELS = 200
 MAX_COLUMNS = 500
 MAX_CELLS = 200_000_000
+#: Of the groups beyond the subject: all their effects x the most that are linked by crossing, and
+#: the rows x the most effects that one subject has a part in.
+MAX_BAND, MAX_LOCAL = 10_000_000, 10_000_000
 #: Of a formula: its characters, and the products of terms that its operators form on the way.
 MAX_FORMULA, MAX_PRODUCTS = 50_000, 100_000
 
@@ -37,6 +40,17 @@ def check_pairs(count: int) -> None:
         raise DataError(
             f"The subjects have {count:,} pairs of visits, and this model supports at most "
             f"{MAX_PAIRS:,}. Check that subject= identifies the subjects, or combine visits."
+        )
+
+
+def check_groups(n_effects: int, n_linked: int, n_rows: int, n_local: int) -> None:
+    """See `MAX_BAND`."""
+    if n_effects * n_linked > MAX_BAND or n_rows * n_local > MAX_LOCAL:
+        raise DataError(
+            f"The groups beyond the subject have {n_effects:,} effects, of which {n_linked:,} are "
+            f"linked, and one subject has a part in {n_local:,}. That is more than is supported: "
+            f"at most {int(MAX_BAND**0.5):,} that are all crossed, and {MAX_LOCAL // n_rows:,} for "
+            "a subject. Make the column with the most levels the subject=, or drop a random term."
         )
 
 

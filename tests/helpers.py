@@ -239,3 +239,36 @@ def graph_loglik(graph):
     """With its normal latent values integrated out."""
     conditional = Conditional(graph, FittedValues([]), np.empty(0), False, by_thresholds=False)
     return conditional.logliks([np.empty(0)], graph.truth.given_records.logp)[0].sum()
+
+
+def clinic_panel(n_clinics=6, n_each=4, n_visits=3, seed=0, family="gaussian"):
+    """Subjects in wards in clinics, and raters who are crossed with them. The truth x differs
+    between clinics, and w reads it with an SD of 0.6. `CLINIC_TRUTH` has the parameters."""
+    rng = np.random.default_rng(seed)
+    clinic, each, visit = np.indices((n_clinics, n_each, n_visits)).reshape(3, -1)
+    subject, n_rows = clinic * n_each + each, len(clinic)
+
+    def effect(codes, sd):
+        return rng.normal(0, sd, codes.max() + 1)[codes]
+
+    t = visit + rng.uniform(-0.3, 0.3, n_rows)
+    x = effect(clinic, 1) + effect(subject, 0.7) + rng.normal(0, 0.7, n_rows)
+    z, rater = rng.normal(size=n_rows), rng.integers(4, size=n_rows)
+    predictor = 0.2 + 0.5 * x + 0.2 * t + effect(clinic, 0.6) + effect(subject, 0.7)
+    predictor += effect(subject, 0.4) * t
+    y = {
+        "gaussian": predictor + rng.normal(0, 0.8, n_rows),
+        "bernoulli": rng.logistic(size=n_rows) < predictor,
+        "poisson": rng.poisson(np.exp(predictor - 1)),
+    }[family]
+    columns = {"id": subject, "clinic": clinic, "ward": each % 2, "rater": rater, "visit": visit}
+    return pd.DataFrame(
+        columns | {"t": t, "x": x, "w": x + rng.normal(0, 0.6, n_rows), "z": z, "y": y}
+    )
+
+
+CLINIC_TRUTH = {
+    "Intercept": 0.2, "w": 0.5, "t": 0.2, "var_subject": 0.49, "var_subject[t]": 0.16,
+    "corr_subject[Intercept,t]": 0.0, "var_clinic": 0.36, "var_residual": 0.64,
+    "exposure_clinic[w]": 1.0, "exposure_between[w]": 0.49, "exposure_within[w]": 0.49,
+}  # fmt: skip

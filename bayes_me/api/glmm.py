@@ -8,10 +8,10 @@ from bayes_me.display import Page
 from bayes_me.exceptions import SpecificationError
 from bayes_me.model.description import describe
 from bayes_me.specification.arguments import checks_arguments
-from bayes_me.specification.covariances import Cholesky, RandomIntercept
+from bayes_me.specification.covariances import RandomIntercept, SerialCovariance
 from bayes_me.specification.errors import ContinuousError
 from bayes_me.specification.families import FAMILIES, require_glmm_family
-from bayes_me.specification.model import Specification
+from bayes_me.specification.model import Specification, subject_column
 
 
 class GLMM(Model):
@@ -21,7 +21,7 @@ class GLMM(Model):
 
         link(E y_ij) = offset_ij + X_ij' beta_x + Z_ij' beta_z + u_ij
 
-    X is the truth behind the readings, and u a normal random effect. The coefficients are
+    X is the truth behind the readings, and u the sum of the random effects. The coefficients are
     conditional on u; ``fit.population_averaged()`` gives the marginal ones.
 
     Fit it with ``fit("nuts")``, or by maximum likelihood with ``fit("mcem")``, whose options are:
@@ -49,17 +49,22 @@ class GLMM(Model):
         Error-prone covariates may enter through products and powers up to
         the third, through ``lag``, ``cummean`` and ``subject_mean``, and for the corrected and the
         calibrated fit through smooth functions. All are built from the true values.
+        Random terms are lme4's: ``(1 + t | id)``, ``(t || id)``, ``(1 | clinic/ward)``, and
+        crossed.
     data
         A pandas or polars DataFrame with one row for each subject and visit.
     subject, time
-        Column names. Without ``time``, the order of a subject's rows stands for it.
+        Column names. Without ``time``, the order of a subject's rows stands for it. Without
+        ``subject``, it is the formula's grouping column if there is just one. Otherwise each row
+        stands alone.
     family
         ``"bernoulli"`` or ``"binomial"`` (logit link), ``"probit"`` (binary, with that link),
         ``"poisson"`` or ``"negative_binomial"`` (log link), or ``"gaussian"``.
     errors
         A `Classical`, `Calibrated` or `Berkson` for each error-prone column of the formula.
     covariance
-        `Cholesky`, `RandomIntercept`, or None for no random effect.
+        `Cholesky`, `Autoregressive`, `RandomIntercept` or None. A term for the subject in the
+        formula adds to the first two, and replaces the third.
     offset
         A column or an expression on the link's scale, such as ``"np.log(years)"``.
     trials
@@ -68,6 +73,12 @@ class GLMM(Model):
         Distributions such as ``pm.Normal.dist(0, 1)``, in your units. Only NUTS uses them.
     fixed
         Parameters to hold at a value.
+    weights
+        A column with each subject's sampling weight. The frequentist methods then give sandwich
+        standard errors, and NUTS is refused.
+    cluster
+        A column whose levels are the independent units of a sandwich. By default they are the
+        subjects, or the formula's outermost groups. With it, MCEM too gives a sandwich.
 
     Examples
     --------
@@ -81,7 +92,7 @@ class GLMM(Model):
 
     key = "glmm"
     family: str
-    covariance: Cholesky | RandomIntercept | None
+    covariance: SerialCovariance | RandomIntercept | None
     offset: str | None
     trials: str | None
 
@@ -91,20 +102,25 @@ class GLMM(Model):
         formula: str,
         data: Any,
         *,
-        subject: str,
+        subject: str | None = None,
         time: str | None = None,
         family: str = "gaussian",
         errors: Mapping[str, ContinuousError] | None = None,
-        covariance: Cholesky | RandomIntercept | None = RandomIntercept(),  # noqa: B008
+        covariance: SerialCovariance | RandomIntercept | None = RandomIntercept(),  # noqa: B008
         offset: str | None = None,
         trials: str | None = None,
         priors: Mapping[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
     ) -> None:
         _check_arguments(family, covariance, trials)
-        vars(self).update(family=family, covariance=covariance, offset=offset, trials=trials)
-        stated = formula, subject, time, family, covariance, errors, priors, fixed, offset, trials
-        super().__init__(Specification(*stated), data)
+        vars(self).update(
+            subject=subject, family=family, covariance=covariance, offset=offset, trials=trials
+        )
+        keys = subject_column(subject, formula), time
+        stated = formula, *keys, family, covariance, errors, priors, fixed, offset, trials
+        super().__init__(Specification(*stated, weights=weights, cluster=cluster), data)
 
     def page(self) -> Page:
         return describe(self.prepared, f"GLMM ({self.family})")
@@ -112,12 +128,15 @@ class GLMM(Model):
 
 def _check_arguments(family: str, covariance: Any, trials: Any) -> None:
     require_glmm_family(family)
-    if not isinstance(covariance, Cholesky | RandomIntercept | None):
+    if not isinstance(covariance, SerialCovariance | RandomIntercept | None):
         raise SpecificationError(
-            f"covariance= takes Cholesky(...), RandomIntercept() or None, not {covariance!r}."
+            "covariance= takes Cholesky(...), Autoregressive(), RandomIntercept() or None, not "
+            f"{covariance!r}."
         )
     if getattr(covariance, "residual", False) and not FAMILIES[family].is_normal:
-        raise SpecificationError("Cholesky(residual=True) is for family='gaussian'. Leave it out.")
+        raise SpecificationError(
+            f"{type(covariance).__name__}(residual=True) is for family='gaussian'. Leave it out."
+        )
     if not isinstance(trials, str | None):
         raise SpecificationError("trials= takes the name of a column.")
     if (FAMILIES[family].support == "successes") != (trials is not None):

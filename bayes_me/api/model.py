@@ -19,7 +19,7 @@ from bayes_me.display import Displayed, Page
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.estimators.table import methods_of, run_estimator
 from bayes_me.exceptions import BayesMeWarning, emit, require_count
-from bayes_me.model.checks import check_bridge, check_priors_and_fixed
+from bayes_me.model.checks import check_bridge, check_priors_and_fixed, refuse_weights
 from bayes_me.model.description import describe
 from bayes_me.model.names import open_names
 from bayes_me.results.fit import Fit
@@ -32,8 +32,10 @@ class Model(Displayed):
     """An immutable specification with its data. Building one compiles nothing."""
 
     formula: str
-    subject: str
+    subject: str | None
     time: str | None
+    weights: str | None
+    cluster: str | None
     prepared: Prepared
     #: What a file calls the model.
     key: str
@@ -45,7 +47,7 @@ class Model(Displayed):
         if "gql" not in methods_of(prepared):
             require_admissible(prepared.with_stated_sizes)
         notes = (*prepared.notes, *specification_warnings(prepared))
-        keys = {x: getattr(specification, x) for x in ("formula", "subject", "time")}
+        keys = {x: getattr(specification, x) for x in ("formula", "time", "weights", "cluster")}
         vars(self).update(keys, prepared=replace(prepared, notes=notes))
         for warning in notes:
             emit(warning)
@@ -159,6 +161,7 @@ class Model(Displayed):
         from bayes_me.integration.target import plain_model, target_of
 
         check_bridge(self.prepared)
+        refuse_weights(self.prepared, "A PyMC model")
         if not (as_sampled or self.prepared.outcome.levels):
             return plain_model(self.prepared)
         target = target_of(rowwise.as_sampled(self.prepared))

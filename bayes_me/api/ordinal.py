@@ -8,7 +8,7 @@ from bayes_me.exceptions import require_choice
 from bayes_me.specification.arguments import checks_arguments
 from bayes_me.specification.covariances import Association
 from bayes_me.specification.misclassified import Misclassified
-from bayes_me.specification.model import Specification
+from bayes_me.specification.model import EACH_ROW, Specification
 
 
 class Ordinal(Model):
@@ -30,7 +30,8 @@ class Ordinal(Model):
     data
         A pandas or polars DataFrame with one row for each subject and visit.
     subject, time
-        Column names. Without ``time``, the order of a subject's rows stands for it.
+        Column names. Without ``time``, the order of a subject's rows stands for it. Without
+        ``subject``, the rows are independent.
     errors
         A `Misclassified` for each column of the formula that has errors.
     association
@@ -49,6 +50,9 @@ class Ordinal(Model):
         each row over its own truth, given its subject's readings. ``"joint"`` follows a hidden
         Markov chain. That is more precise if the model is right, but on real data the chain can
         take up the responses' serial correlation, and overstate its slope several times.
+    weights, cluster
+        For GEE2: a column with each subject's sampling weight, and one whose levels are the
+        independent units of the sandwich, in place of the subjects.
 
     Examples
     --------
@@ -70,7 +74,7 @@ class Ordinal(Model):
         formula: str,
         data: Any,
         *,
-        subject: str,
+        subject: str | None = None,
         time: str | None = None,
         errors: Mapping[str, Misclassified] | None = None,
         association: str = "exchangeable",
@@ -78,11 +82,28 @@ class Ordinal(Model):
         priors: Mapping[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
         likelihood: str = "rowwise",
+        weights: str | None = None,
+        cluster: str | None = None,
     ) -> None:
         require_choice("likelihood", likelihood, ["rowwise", "joint"])
         vars(self).update(
-            association=association, association_formula=association_formula, likelihood=likelihood
+            subject=subject,
+            association=association,
+            association_formula=association_formula,
+            likelihood=likelihood,
         )
         covariance = Association(association, association_formula)
-        stated = formula, subject, time, "ordinal", covariance, errors, priors, fixed
-        super().__init__(Specification(*stated, likelihood=likelihood), data)
+        if subject is None and covariance == Association("exchangeable", None):
+            covariance = Association("independence", None)
+        stated = (
+            formula,
+            EACH_ROW if subject is None else subject,
+            time,
+            "ordinal",
+            covariance,
+            errors,
+            priors,
+            fixed,
+        )
+        options = {"likelihood": likelihood, "weights": weights, "cluster": cluster}
+        super().__init__(Specification(*stated, **options), data)  # type: ignore[arg-type]

@@ -7,7 +7,7 @@ from bayes_me.api.model import Model
 from bayes_me.specification.arguments import checks_arguments
 from bayes_me.specification.covariances import RandomIntercept
 from bayes_me.specification.errors import ContinuousError
-from bayes_me.specification.model import Specification
+from bayes_me.specification.model import Specification, subject_column
 
 
 class PoissonAR(Model):
@@ -29,8 +29,9 @@ class PoissonAR(Model):
 
     Parameters
     ----------
-    formula, data, subject, time, errors, offset, priors, fixed
-        As in `GLMM`. A stated error that the readings do not allow is refused by ``fit``.
+    formula, data, subject, time, errors, offset, priors, fixed, weights, cluster
+        As in `GLMM`. A stated error that the readings do not allow is refused by ``fit``. A term
+        for the subject replaces g. GQL takes no other random term than that intercept.
 
     Examples
     --------
@@ -51,13 +52,16 @@ class PoissonAR(Model):
         formula: str,
         data: Any,
         *,
-        subject: str,
+        subject: str | None = None,
         time: str | None = None,
         errors: Mapping[str, ContinuousError] | None = None,
         offset: str | None = None,
         priors: Mapping[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
+        weights: str | None = None,
+        cluster: str | None = None,
     ) -> None:
-        vars(self).update(offset=offset)
-        stated = formula, subject, time, "thinned", RandomIntercept(), errors, priors, fixed, offset
-        super().__init__(Specification(*stated), data)
+        vars(self).update(subject=subject, offset=offset)
+        keys = subject_column(subject, formula), time
+        stated = formula, *keys, "thinned", RandomIntercept(), errors, priors, fixed, offset
+        super().__init__(Specification(*stated, weights=weights, cluster=cluster), data)

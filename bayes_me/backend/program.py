@@ -92,7 +92,7 @@ def substituted(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]
     """
     new = {old: old.type.filter_variable(value) for old, value in replacements.items()}
     for node in toposort(outputs):
-        if any(variable in new for variable in node.inputs):
+        if any(variable in new for variable in node.inputs) and node.outputs[0] not in replacements:
             copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
             new.update(zip(node.outputs, copy.outputs, strict=True))
     return [new.get(output, output) for output in outputs]

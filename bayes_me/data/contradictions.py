@@ -1,6 +1,7 @@
 """Where the data speak against a specification."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -14,6 +15,7 @@ from bayes_me.data.frame import file_note
 from bayes_me.data.history import histories_in, visit_order
 from bayes_me.data.panel import PAIR_COLUMNS, Panel, read_clock
 from bayes_me.data.prepared import Prepared
+from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign, with_visit_columns
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
 from bayes_me.specification.covariances import Association
 from bayes_me.specification.misclassified import is_positional
@@ -42,17 +44,20 @@ def _schedule_warnings(data: Prepared) -> Iterator[Warning]:
     time, covariance = data.specification.time, data.specification.covariance
     is_markov = not all(covariate.per_subject for covariate in data.categorical)
     has_rho = data.family.kind == "thinned" and data.has_repeats
+    has_rho |= isinstance(data.serial, AutoregressiveDesign)
     order_matters = spacing_matters = is_markov or has_rho or any(m.drift for m in data.continuous)
     functions = {history.function: history.name for history in histories_in(data.formulas)}
     order_matters |= bool(set(functions) - {"subject_mean"})
     if "lag" in functions and time is not None:
         spacing_matters, order = True, visit_order(data.source, data.specification.subject, time)
         yield from lag_warnings(functions["lag"], order, read_clock(data.source[time])[order.index])
-    if data.serial is not None and data.serial.garp is not None:
-        garp, order_matters = data.serial.garp.terms, True
-        yield from gap_warnings(data.panel, garp, "garp=")
+    if isinstance(serial := data.serial, CholeskyDesign) and serial.garp is not None:
+        garp, order_matters = serial.garp.terms, True
+        frame = with_visit_columns(data.panel.frame, data.panel.subject, serial.supplied)
+        yield from gap_warnings(replace(data.panel, frame=frame), garp, "garp=")
         # A formula that reads the visit can give each gap its own GARP.
-        spacing_matters |= "lag" in garp.columns or time not in garp.columns
+        reads_visit = {time, "visit", "visit_pair"} & set(garp.columns)
+        spacing_matters |= "lag" in garp.columns or not reads_visit
     if isinstance(covariance, Association) and set(PAIR_COLUMNS) & set(covariance.terms.columns):
         order_matters = spacing_matters = True
         yield from gap_warnings(data.panel, covariance.terms, "association_formula=")

@@ -1,88 +1,17 @@
-"""The designs over pairs of visits: of a `Cholesky` covariance, and of an `Association`."""
+"""The design of an `Association`, over pairs of visits."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-import pandas as pd
 
-from bayes_me.data.design import INTERCEPT, Design, build_design, require_full_rank
+from bayes_me.data.design import INTERCEPT, build_design, require_full_rank
 from bayes_me.data.outcome import Outcome
-from bayes_me.data.panel import PAIR_COLUMNS, Panel, pair_frame, pairs_within, visit_numbers
+from bayes_me.data.panel import pair_frame, pairs_within
 from bayes_me.exceptions import SpecificationWarning
 from bayes_me.parameters import Block
-from bayes_me.specification.covariances import Association, Cholesky, formulas_of
+from bayes_me.specification.covariances import Association
 from bayes_me.types import Array
-
-
-@dataclass(frozen=True)
-class SerialDesign:
-    """There is no ``garp`` without pairs of visits or without terms.
-
-    Attributes
-    ----------
-    by_lag, by_row
-        (rows, lags, terms) and (rows, terms) The two designs on the rows at hand.
-    typical
-        The same for a subject who has the mean fitted design at each of a typical number of visits.
-    """
-
-    garp: Design | None
-    innovation: Design
-    by_lag: Array
-    by_row: Array
-    typical: tuple[Array, Array]
-
-    @classmethod
-    def of(cls, covariance: Cholesky, panel: Panel) -> "SerialDesign":
-        garp_terms, innovation_terms = formulas_of(covariance)
-        innovation = build_design(innovation_terms, panel.frame)
-        require_full_rank(innovation.values, innovation.names, "innovation=")
-        earlier, later = pairs_within(panel.subject)
-        garp = None
-        if len(earlier) and len(garp_terms.parsed):
-            pairs = pair_frame(panel.frame, panel.time, panel.visit, earlier, later)
-            garp = build_design(garp_terms, pairs)
-            require_full_rank(garp.values, garp.names, "garp=")
-        designs = _by_lag(None if garp is None else garp.values, panel.subject), innovation.values
-        return cls(garp, innovation, *designs, _typical(designs, panel.subject))
-
-    @property
-    def blocks(self) -> tuple[Block, Block]:
-        names = () if self.garp is None else self.garp.names
-        return Block("garp", names), Block("innovation", self.innovation.names)
-
-    @property
-    def columns(self) -> list[str]:
-        """Those of the user's that it reads."""
-        of_pairs = () if self.garp is None else self.garp.terms.columns
-        return [*(x for x in of_pairs if x not in PAIR_COLUMNS), *self.innovation.terms.columns]
-
-    def at(self, frame: pd.DataFrame, time: Array, subject: Array) -> "SerialDesign":
-        """The same for other visits."""
-        values = None if self.garp is None else np.empty((0, len(self.garp.names)))
-        if self.garp is not None and len((pairs := pairs_within(subject))[0]):
-            values = self.garp.for_new(pair_frame(frame, time, visit_numbers(subject), *pairs))
-        return replace(self, by_lag=_by_lag(values, subject), by_row=self.innovation.for_new(frame))
-
-
-def _typical(designs: tuple[Array, Array], subject: Array) -> tuple[Array, Array]:
-    visit = visit_numbers(subject)
-    visits = range(min(int(np.median(np.bincount(subject))), 10))
-    garp, innovation = (np.array([x[visit == v].mean(axis=0) for v in visits]) for x in designs)
-    return garp[:, : max(len(visits) - 1, 1)], innovation
-
-
-def _by_lag(values: Array | None, subject: Array) -> Array:
-    """Only as many lags as have a term that is not zero."""
-    if values is None:
-        return np.zeros((len(subject), 1, 0))
-    earlier, later = pairs_within(subject)
-    active = values.any(axis=1)
-    step = (later - earlier)[active]
-    band = np.zeros((len(subject), step.max(initial=1), values.shape[1]))
-    band[later[active], step - 1] = values[active]
-    return band
 
 
 @dataclass(frozen=True)

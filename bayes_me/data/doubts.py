@@ -26,16 +26,21 @@ def panel_warnings(panel: Panel, formulas: Iterable[Terms]) -> Iterator[Warning]
     yield from panel.dropped
     yield from formula_warnings(formulas, panel.frame)
     columns = {name: x.dropna().unique() for name, x in panel.frame.items() if x.dtype != float}
-    subject = panel.subject_labels.name
+    subject = str(panel.subject_labels.name)
     for name, labels in (columns | {subject: panel.subject_labels}).items():
-        if groups := alike(labels):
-            kind = "subjects" if name == subject else "categories"
-            more = f", as do {len(groups) - 1} more such groups" * (len(groups) > 1)
-            yield DataWarning(
-                f"In column {name!r}, {listing(groups[0])} differ only in letter case, spaces or "
-                f"a final stop, and count as different {kind}{more}. If they are the same, spell "
-                "them alike. If not, rename one to silence this."
-            )
+        yield from alike_warnings(
+            str(name), labels, "subjects" if name == subject else "categories"
+        )
+
+
+def alike_warnings(name: str, labels: Iterable[object], kind: str) -> Iterator[Warning]:
+    if groups := alike(labels):
+        more = f", as do {len(groups) - 1} more such groups" * (len(groups) > 1)
+        yield DataWarning(
+            f"In column {name!r}, {listing(groups[0])} differ only in letter case, spaces or "
+            f"a final stop, and count as different {kind}{more}. If they are the same, spell "
+            "them alike. If not, rename one to silence this."
+        )
 
 
 def order_warnings(column: pd.Series) -> Iterator[Warning]:
@@ -98,7 +103,8 @@ def gap_warnings(panel: Panel, pair_terms: Terms, argument: str) -> Iterator[War
     )
     if not len(gaps) or (share := _unusual_share(gaps, np.zeros(len(gaps)))) <= _FEW_GAPS:
         return
-    for name in set(pair_terms.columns) - set(PAIR_COLUMNS):
+    read = {"visit" if name == "visit_pair" else name for name in pair_terms.columns}
+    for name in (read - set(PAIR_COLUMNS)) & set(panel.frame):
         # The visit tells the gap under a common schedule, and so does a column of the gaps.
         codes, values = pd.factorize(panel.frame[name].iloc[later])
         is_coarse = len(values) <= max(MAX_LEVELS, len(np.unique(gaps.round(9))))
@@ -112,7 +118,9 @@ def gap_warnings(panel: Panel, pair_terms: Terms, argument: str) -> Iterator[War
         f"{np.median(gaps):.3g}, but {argument}{pair_terms.text!r} treats all as alike, so its "
         "estimates are an average over long and short gaps. If visits were skipped, add a row for "
         "each, with only the subject and the time filled in. If the schedule is uneven, use the "
-        f"time between visits, as in {argument}'0 + I(step == 1) + I(step == 1):np.log(lag)'."
+        f"time between visits, as in {argument}'0 + I(step == 1) + I(step == 1):np.log(lag)'"
+        + ", or covariance=Autoregressive()" * (argument == "garp=")
+        + "."
     )
 
 

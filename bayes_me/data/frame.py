@@ -47,6 +47,10 @@ def spelt_as(data: Any, names: Sequence[str]) -> Any:
     return data.rename(columns=renamed)
 
 
+def has_column(data: Any, name: str) -> bool:
+    return name in getattr(spelt_as(data, [name]), "columns", ())
+
+
 def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
     """A private pandas copy of the named columns, under the user's row labels."""
     wanted = list(dict.fromkeys(names))

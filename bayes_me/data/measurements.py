@@ -54,6 +54,10 @@ class Measurements:
         (rows,) What an analysis that ignores the error would use.
     unseen
         If ``exposure`` is itself a prediction, a root of the covariance of its error.
+    groups
+        The names of the groups beyond the subject in which the truth has an intercept.
+    weight
+        (rows,) The sampling weight of each fitted row, if there are any.
     """
 
     name: str
@@ -71,6 +75,8 @@ class Measurements:
     naive: Array
     unseen: Array | None = None
     drift: Drift | None = None
+    groups: tuple[str, ...] = ()
+    weight: Array | None = None
 
     @property
     def slope(self) -> float:
@@ -130,7 +136,9 @@ class Measurements:
         """As `error_squares`, from whatever determines the error variance, unless it is stated."""
         if self.reliability is None:
             return self.error_squares() if self.variance is None else None
-        deviations = self.slope * (self.unbiased - np.nanmean(self.unbiased))
+        weights = 1.0 if self.weight is None else self.weight[:, None]
+        overall = mean_by(self.unbiased, 0 * self.subject, weights)
+        deviations = self.slope * (self.unbiased - overall)
         squares = (1 - self.reliability) * np.nansum(deviations**2, axis=1)
         counts = np.sum(~np.isnan(deviations), axis=1)
         return np.bincount(self.subject, squares), np.bincount(self.subject, counts)

@@ -21,8 +21,13 @@ from bayes_me.exceptions import DataError, DataWarning, counted, emit, listing, 
 from bayes_me.specification.formula import Terms
 from bayes_me.types import Array
 
-#: The position of a subject or a visit that the fit has not seen.
+#: The position of a subject, a visit or a group's level that the fit has not seen.
 NEW = -1
+
+
+def label_text(label: Any) -> str:
+    """The same for 7, 7.0 and "7"."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 @dataclass(frozen=True)
@@ -138,14 +143,10 @@ class Fitted:
 
     def groups(self, ids: pd.Series) -> Array:
         """Positions among the panel's subjects, and higher numbers for others. A row without an id
-        is a subject by itself. 7, 7.0 and "7" are one subject."""
-
-        def text(label: Any) -> str:
-            return str(int(label) if isinstance(label, float) and label.is_integer() else label)
-
-        known = {text(label): code for code, label in enumerate(self.panel.subject_labels)}
+        is a subject by itself."""
+        known = {label_text(label): code for code, label in enumerate(self.panel.subject_labels)}
         codes, found = pd.factorize(ids)
-        groups = [known.setdefault(text(label), len(known)) for label in found.tolist()]
+        groups = [known.setdefault(label_text(label), len(known)) for label in found.tolist()]
         return np.where(codes < 0, len(known) + np.arange(len(ids)), np.array([*groups, 0])[codes])
 
     def _by_label(self, frame: pd.DataFrame, subject: Array, in_order: bool) -> tuple[Array, Array]:

@@ -183,6 +183,7 @@ def build_panel(
     may_be_missing: Iterable[str],
     sequence: Collection[str] | None = None,
     kept_records: Collection[str] | None = None,
+    required: Iterable[str] = (),
 ) -> Panel:
     """Check, convert and sort the rows.
 
@@ -200,6 +201,8 @@ def build_panel(
     kept_records
         The columns of readings, if a row's terms depend on other rows' truth. Every row that
         cannot be used then stays as a placeholder, and keeps these.
+    required
+        Columns that no formula reads, and in which a gap costs the row.
     """
     keeps_records = kept_records is not None
     sequence = [] if sequence is None and keeps_records else sequence
@@ -217,7 +220,7 @@ def build_panel(
     frame = frame.astype({name: c.dtype for name, c in columns.items()})
 
     ids = data[subject]
-    _refuse_merged_ids(ids, file_note(data, "lost", subject))
+    refuse_merged_ids(ids, file_note(data, "lost", subject))
     if time is not None:
         _refuse_lost_spacing(data[time], file_note(data, "codes", time))
     # Rows are numbered before any is dropped, so that a dropped row leaves its gap.
@@ -228,6 +231,7 @@ def build_panel(
     if time is not None:
         gaps[time] = np.isnan(clock)
     gaps |= {name: frame[name].isna().to_numpy() for name in frame if name not in optional}
+    gaps |= {name: data[name].isna().to_numpy() for name in required}
     # In a sequence, a row with nothing recorded is there to mark a skipped visit.
     is_marker = np.zeros(len(frame), dtype=bool)
     is_placed = ids.notna().to_numpy() & ~np.isnan(clock)
@@ -235,7 +239,7 @@ def build_panel(
         is_marker = is_placed & frame[list(optional)].isna().all(axis=1).to_numpy()
     usable, dropped = _usable_rows(gaps, ids, is_marker)
 
-    codes, labels = _subject_codes(ids[usable])
+    codes, labels = label_codes(ids[usable])
     if subject in frame and len(labels) > MAX_LEVELS:
         _refuse_id_as_factor(frame[subject], formulas)
     rows, codes = _in_order(ids, clock, is_placed, usable, codes)
@@ -266,7 +270,7 @@ def _in_order(
     return rows, code_of[distinct[rows]]
 
 
-def _refuse_merged_ids(ids: pd.Series, lost: str | None) -> None:
+def refuse_merged_ids(ids: pd.Series, lost: str | None) -> None:
     if lost and not pd.api.types.is_string_dtype(ids.dropna()):
         raise DataError(
             f"Column {ids.name!r} cannot identify the subjects: {lost}. If the file's ids are "
@@ -385,8 +389,8 @@ def dropped_rows(rows: pd.Series | pd.DataFrame, lost: Array, reason: str) -> Da
     )
 
 
-def _subject_codes(ids: pd.Series) -> tuple[Array, pd.Index]:
-    """Number the subjects in an order that does not depend on the order of the rows."""
+def label_codes(ids: pd.Series) -> tuple[Array, pd.Index]:
+    """Number the distinct ids in an order that does not depend on the order of the rows."""
     codes, found = pd.factorize(ids)
     labels: list[Any] = found.tolist()
     texts = [str(label) for label in labels]

@@ -56,6 +56,21 @@ class Polynomial:
         places = [powers.tolist().index(row) for row in self.powers.tolist()]
         return _interpolate(lambda point: self.design_at(design, frame, point), powers)[places]
 
+    def describes(self, design: Design, frame: pd.DataFrame) -> bool:
+        """Whether these monomials suffice for another design too."""
+        if not set(design.terms.columns) & set(self.names):
+            return True
+        scattered = 4 * np.random.default_rng(0).normal(size=(len(frame), self.powers.shape[1]))
+        try:
+            expected, parts = (
+                self.design_at(design, frame, scattered),
+                self.coefficients(design, frame),
+            )
+        except (DataError, SpecificationError):
+            return False
+        found = np.einsum("rk,krt->rt", _monomials(scattered, self.powers), parts)
+        return bool(np.all(np.abs(found - expected) <= 1e-9 * np.abs(expected).max(axis=0)))
+
     def design_at(self, design: Design, frame: pd.DataFrame, features: Array) -> Array:
         """By the formula. A curve's columns are set freely, and not from its argument."""
         ends = np.cumsum([len(self.names), *(curve.width for curve in self.curves)])

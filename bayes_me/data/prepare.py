@@ -1,6 +1,7 @@
 """Check a specification against the data, and build its arrays."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import pandas as pd
 from bayes_me.data.categorical import Readings, known_codes, read_column
 from bayes_me.data.categories import require_every_level
 from bayes_me.data.continuous import read_measurements
-from bayes_me.data.dependence import SerialDesign, association_design
+from bayes_me.data.dependence import association_design
 from bayes_me.data.design import build_design
-from bayes_me.data.doubts import panel_warnings
+from bayes_me.data.doubts import alike_warnings, panel_warnings
 from bayes_me.data.error_columns import ErrorColumns, error_columns
-from bayes_me.data.frame import select_columns
+from bayes_me.data.frame import has_column, select_columns
+from bayes_me.data.grouping import random_design, sort_terms
 from bayes_me.data.history import (
     TrueHistories,
     histories_in,
@@ -32,14 +34,21 @@ from bayes_me.data.panel import (
     typical_gap,
 )
 from bayes_me.data.prepared import Prepared
-from bayes_me.data.regression import fitted_regression
+from bayes_me.data.regression import fitted_regression, recorded_frame
+from bayes_me.data.serial import serial_design, visit_columns_of
+from bayes_me.data.stated_effects import (
+    check_random_terms,
+    require_subjects,
+    subject_effects,
+    with_group_intercepts,
+)
 from bayes_me.data.transitions import TransitionDesign
-from bayes_me.exceptions import SpecificationError, SpecificationWarning
+from bayes_me.data.units import read_units
+from bayes_me.exceptions import SpecificationError
 from bayes_me.specification.covariances import (
     Association,
     Cholesky,
     Covariance,
-    RandomIntercept,
     formulas_of,
 )
 from bayes_me.specification.errors import ContinuousError
@@ -47,13 +56,15 @@ from bayes_me.specification.expression import History
 from bayes_me.specification.formula import (
     Terms,
     column_terms,
+    effects_of,
     parse_expression,
     parse_formula,
+    random_terms_of,
     refuse_response,
     refuse_uncertain,
 )
 from bayes_me.specification.misclassified import Misclassified
-from bayes_me.specification.model import Specification
+from bayes_me.specification.model import EACH_ROW, Specification
 from bayes_me.types import Array
 
 
@@ -66,6 +77,9 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         raise SpecificationError(
             "The thresholds are an ordinal model's intercepts. Remove the '0 +' or '- 1'."
         )
+    random_terms = random_terms_of(specification.formula)
+    check_random_terms(specification, random_terms, terms, left.columns)
+    of_effects = [effects_of(term) for term in random_terms]
     columns = error_columns(specification, left.text, terms)
     of_rows, of_pairs = _covariance_formulas(covariance)
     sequence = _sequence_columns(covariance)
@@ -75,15 +89,25 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     if specification.offset is not None:
         of_rows.append(offset := parse_expression(specification.offset, "offset="))
     refuse_uncertain([*of_rows, *of_pairs], [*columns.readings, *columns.records])
-    refuse_response([*of_rows, *of_pairs, *columns.formulas], left)
-    formulas = (terms, *of_rows, *columns.formulas, *of_pairs)
+    refuse_uncertain(of_effects, [name for name in columns.records if name not in errors])
+    refuse_response([*of_rows, *of_pairs, *of_effects, *columns.formulas], left)
+    formulas = (terms, *of_effects, *of_rows, *columns.formulas, *of_pairs)
+    require_subjects(specification, formulas)
 
     # 2. Copy those columns, work out the history terms, and sort the usable rows.
-    read = [name for name in terms.sources if name not in errors]
-    read += [name for each in (*of_rows, *columns.formulas) for name in each.sources]
-    read += [name for each in of_pairs for name in each.sources if name not in PAIR_COLUMNS]
-    optional, keys = columns.optional(read), key_columns(specification.subject, specification.time)
-    source = select_columns(table, [*keys, *left.columns, *optional, *read])
+    of_visits = visit_columns_of(covariance)
+    supplied = [name for name in of_visits if not has_column(table, name)]
+    read = [name for each in (terms, *of_effects) for name in each.sources if name not in errors]
+    read += [name for each in columns.formulas for name in each.sources]
+    of_covariance = [*of_visits, *(name for each in of_rows for name in each.sources)]
+    of_covariance += [
+        name for each in of_pairs for name in each.sources if name not in PAIR_COLUMNS
+    ]
+    read += [name for name in of_covariance if name not in supplied]
+    labels = [key for term in random_terms for key in term.keys]
+    labels += filter(None, [specification.cluster, specification.weights])
+    optional = columns.optional(read)
+    source = _source(specification, table, [*left.columns, *optional, *read, *labels])
     noisy = noisy_histories(terms, errors)
     exact = [x for x in histories_in(formulas) if not set(x.inner.sources) & set(errors)]
     source = with_histories(source, exact, specification.subject, specification.time)
@@ -92,9 +116,10 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         with_response(marked, left),
         subject=specification.subject,
         time=specification.time,
-        formulas=formulas,
+        formulas=(*formulas, column_terms(of_visits)),
         may_be_missing=[left.text, *optional],
-        sequence=sequence,
+        sequence=[*sequence, *of_visits] if sequence else of_visits or sequence,
+        required=labels,
         kept_records=optional if noisy else None,
     )
 
@@ -107,15 +132,28 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         continuous, notes = read_measurements(panel, others, columns)
     notes = [*panel_warnings(panel, formulas), *notes, *shadowed_columns(table, of_pairs)]
 
-    # 4. Build the designs.
+    # 4. Find each row's groups, and the effects that the data allow.
+    own_terms, grouped = sort_terms(random_terms, specification.subject, source, panel)
+    groups = [levels for levels, _ in grouped]
+    levels = np.reshape([each.codes for each in groups], (-1, panel.n_rows)).T.astype(int)
+    continuous = tuple(with_group_intercepts(given, groups) for given in continuous)
+    has_repeats = bool(np.bincount(outcome.subject).max() > 1)
+    covariance, own_terms, dropped = subject_effects(specification, own_terms, has_repeats)
+    units, doubts = read_units(specification, source, panel, levels)
+    notes += [*dropped, *doubts]
+    if specification.weights is not None:
+        continuous = tuple(replace(m, weight=units.weight[panel.subject]) for m in continuous)
+    for key in dict.fromkeys(key for each in groups for key in each.keys):
+        notes += alike_warnings(key, source[key].dropna().unique(), "groups")
+
+    # 5. Build the designs.
     counted = np.reshape([recorded[name] for name in others], (-1, len(source))).T[panel.positions]
     histories = TrueHistories.of(noisy, list(others), panel.subject, counted)
+    frame = recorded_frame(panel, continuous, histories, categorical)[outcome.used]
+    random = random_design(own_terms, grouped, panel, frame)
     design, regression = fitted_regression(
-        terms, offset, outcome, continuous, histories, categorical
+        terms, offset, outcome, continuous, histories, categorical, random, frame
     )
-    has_repeats = bool(np.bincount(outcome.subject).max() > 1)
-    if not has_repeats:
-        covariance = _without_repeats(specification, notes)
     exposure = [build_design(columns.exposure[c.name], panel.frame) for c in categorical]
     association = None
     if isinstance(covariance, Association) and covariance.structure != "independence":
@@ -125,14 +163,16 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         source=source,
         outcome=outcome,
         design=design,
-        regression=regression,
+        regression=regression.spread(outcome, levels),
         continuous=continuous,
         histories=histories,
         categorical=categorical,
         covariance=covariance,
-        serial=SerialDesign.of(covariance, panel) if isinstance(covariance, Cholesky) else None,
+        random=random,
+        serial=serial_design(covariance, panel, supplied),
         association=association,
         transitions=TransitionDesign(panel, categorical, exposure) if categorical else None,
+        units=units,
         has_repeats=has_repeats,
         time_unit=_time_unit(specification, outcome),
         record_variances=np.ravel(
@@ -143,6 +183,16 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         formulas=formulas,
         notes=tuple(notes),
     )
+
+
+def _source(specification: Specification, table: Any, names: Sequence[str]) -> pd.DataFrame:
+    """The columns that identify a row, and then these."""
+    if specification.has_subjects:
+        keys = key_columns(specification.subject, specification.time)
+        return select_columns(table, [*keys, *names])
+    source = select_columns(table, names)
+    source.insert(0, EACH_ROW, np.arange(len(source)))
+    return source
 
 
 def _for_true_histories(
@@ -185,29 +235,6 @@ def _read_categorical(outcome: Outcome, errors: Mapping[str, Any]) -> tuple[Read
     for c in found:
         require_every_level(c.name, c.levels, known_codes(outcome.panel, c)[outcome.used])
     return found
-
-
-def _without_repeats(specification: Specification, notes: list[Warning]) -> Covariance:
-    """With one response a subject, a random effect shows only as overdispersion."""
-    asked, family = specification.covariance, specification.family
-    if family.kind == "thinned":
-        message = "No subject has two counts, so the model is fitted without 'rho'."
-        notes.append(SpecificationWarning(message))
-    if isinstance(asked, Association):  # each method says so, since GEE2 may lose rows of its own
-        return None
-    kept = asked if family.shows_overdispersion else None
-    if isinstance(asked, Cholesky) and (family.shows_overdispersion or family.is_normal):
-        kept = Cholesky(garp="0", innovation=asked.innovation)
-    if kept != asked:
-        dropped = "'var_subject'" if isinstance(asked, RandomIntercept) else "'garp'"
-        dropped += " and 'innovation'" * (isinstance(asked, Cholesky) and kept is None)
-        notes.append(
-            SpecificationWarning(
-                f"No subject has two responses, so the model is fitted without {dropped}. Pass "
-                f"covariance={kept!r} to say so."
-            )
-        )
-    return kept
 
 
 def _time_unit(specification: Specification, outcome: Outcome) -> float:

@@ -8,19 +8,22 @@ import pandas as pd
 from bayes_me.data.categorical import Readings, known_codes, spread_over_subject
 from bayes_me.data.categories import MISSING, decode
 from bayes_me.data.controls import Controls
-from bayes_me.data.dependence import AssociationDesign, SerialDesign
+from bayes_me.data.dependence import AssociationDesign
 from bayes_me.data.design import Design, Scaling, build_design, require_full_rank
 from bayes_me.data.error_columns import ErrorColumns
 from bayes_me.data.frame import plain_column
+from bayes_me.data.grouping import RandomDesign
 from bayes_me.data.history import TrueHistories
 from bayes_me.data.measurements import Measurements
-from bayes_me.data.new_rows import Fitted
+from bayes_me.data.new_rows import NEW, Fitted
 from bayes_me.data.outcome import Outcome
 from bayes_me.data.panel import Panel, dropped_rows
-from bayes_me.data.regression import Regression, designs_by_state
+from bayes_me.data.regression import Regression, designs_by_state, random_designs
+from bayes_me.data.serial import SerialDesign
 from bayes_me.data.transitions import TransitionDesign
+from bayes_me.data.units import Units
 from bayes_me.exceptions import DataError
-from bayes_me.specification.covariances import Cholesky, Covariance, RandomIntercept
+from bayes_me.specification.covariances import Covariance
 from bayes_me.specification.families import Family
 from bayes_me.specification.formula import Terms
 from bayes_me.specification.labels import plain_label
@@ -44,8 +47,11 @@ class Prepared:
         The history terms of the continuous ones.
     covariance
         The stated one, less what the data have no repeats for.
-    serial, association, transitions
-        The designs of a `Cholesky`, of an `Association` that has terms, and of the true categories.
+    random, serial, association, transitions
+        The designs of the random terms, with any default intercept, of the serial effects, of an
+        `Association` that has terms, and of the true categories.
+    units
+        The fitted subjects' weights and clusters.
     has_repeats, time_unit
         Whether any fitted subject has two responses, and the typical time between two.
     record_variances
@@ -67,9 +73,11 @@ class Prepared:
     histories: TrueHistories
     categorical: tuple[Readings, ...]
     covariance: Covariance
+    random: RandomDesign
     serial: SerialDesign | None
     association: AssociationDesign | None
     transitions: TransitionDesign | None
+    units: Units
     has_repeats: bool
     time_unit: float
     record_variances: Array
@@ -129,7 +137,8 @@ class Prepared:
 
     @property
     def has_normal_effects(self) -> bool:
-        return isinstance(self.covariance, RandomIntercept | Cholesky)
+        """Whether a subject has any of its own."""
+        return self.random.of_subject is not None or self.serial is not None
 
     @property
     def with_stated_sizes(self) -> list[Measurements]:
@@ -141,15 +150,20 @@ class Prepared:
         ]
 
     def regression_for(self, frame: pd.DataFrame, offset: Array | None = None) -> Regression:
-        """For other rows, and by default with their own offset."""
-        self.design.terms.require_rowwise()
+        """For other rows at new levels of any groups, and by default with their own offset."""
+        for design in (self.design, *self.random.designs):
+            design.terms.require_rowwise()
         if offset is None and self.offset_terms is not None:
             design = build_design(self.offset_terms, self.panel.frame[self.outcome.used])
             offset = design.for_new(frame)[:, 0]
         polynomial = self.regression.polynomial
         designs = designs_by_state(self.design, polynomial, frame, self.categorical)
         offset = np.zeros(len(frame)) if offset is None else offset
-        return Regression(polynomial, designs[..., bool(self.outcome.levels) :], offset)
+        random = random_designs(self.random, polynomial, frame)
+        levels = np.full((len(frame), len(self.random.groups)), NEW)
+        return Regression(
+            polynomial, designs[..., bool(self.outcome.levels) :], random, levels, offset
+        )
 
     def rows_with_readings(self, method: str, others: str) -> tuple[Array, list[Warning]]:
         """Estimating equations cannot integrate a missing reading out, so its row is left out."""

@@ -9,8 +9,10 @@ import pandas as pd
 from bayes_me.data.categorical import Readings, at_codes, filled_codes, state_of, state_table
 from bayes_me.data.categories import encode
 from bayes_me.data.design import Design, build_design, require_full_rank
+from bayes_me.data.grouping import RandomDesign
 from bayes_me.data.history import TrueHistories
 from bayes_me.data.measurements import Measurements
+from bayes_me.data.new_rows import NEW
 from bayes_me.data.outcome import Outcome
 from bayes_me.data.panel import Panel
 from bayes_me.data.polynomial import Polynomial, find_polynomial
@@ -31,16 +33,40 @@ class Regression:
     designs
         (monomials, rows, states, terms) In the user's units. Without error-prone covariates there
         is one monomial and one state.
+    random
+        (monomials, rows, effects) The same for the random terms.
+    levels
+        (rows, groups beyond the subject) Each row's level, or `NEW`.
     offset
         (rows,)
     """
 
     polynomial: Polynomial
     designs: Array
+    random: Array
+    levels: Array
     offset: Array
 
     def take(self, rows: Array) -> "Regression":
-        return replace(self, designs=self.designs[:, rows], offset=self.offset[rows])
+        designs = self.designs[:, rows], self.random[:, rows]
+        return Regression(self.polynomial, *designs, self.levels[rows], self.offset[rows])
+
+    def spread(self, outcome: Outcome, levels: Array) -> "Regression":
+        """From the rows with a response to all, which have these levels. The rest is zero there."""
+        designs = (outcome.on_all_rows(x, axis=1) for x in (self.designs, self.random))
+        return Regression(self.polynomial, *designs, levels, outcome.on_all_rows(self.offset))  # type: ignore[call-arg]
+
+    def taken_as_exact(self, fixed: Array, random: Array) -> "Regression":
+        """Without a truth, on a (rows, terms) and a (rows, effects) design."""
+        constant = Polynomial((), np.zeros((1, 0), dtype=int), np.empty(0), np.empty(0))
+        return replace(self, polynomial=constant, designs=fixed[None, :, None], random=random[None])
+
+    def at_new_levels(self) -> "Regression":
+        return replace(self, levels=np.full_like(self.levels, NEW))
+
+    def reads_truth(self, columns: Array) -> bool:
+        """Whether any of these random effects is a slope on a true covariate."""
+        return bool(self.random[1:, :, columns].any())
 
     def in_states(self, states: Array) -> "Regression":
         """With one state a row, which is given."""
@@ -48,9 +74,19 @@ class Regression:
 
     def has_steady_slopes(self, outcome: Outcome) -> bool:
         """Whether the slopes in the true covariates are the same for all of a subject's rows."""
-        slopes, subject = self.designs[1:, outcome.used], outcome.subject
-        first = slopes[:, np.searchsorted(subject, subject)]
-        return bool(np.allclose(slopes, first, rtol=1e-11, atol=0))
+        return is_steady(self.designs[1:], outcome) and not self.random[1:].any()
+
+
+def is_steady(designs: Array, outcome: Outcome) -> bool:
+    """Whether (any, rows, ...) values are the same for all of a subject's responses."""
+    values, subject = designs[:, outcome.used], outcome.subject
+    return bool(np.allclose(values, values[:, np.searchsorted(subject, subject)], 1e-11, 0))
+
+
+def random_designs(random: RandomDesign, polynomial: Polynomial, frame: pd.DataFrame) -> Array:
+    """(monomials, rows, effects)"""
+    none = np.empty((len(polynomial.powers), len(frame), 0))
+    return np.concatenate([none, *(polynomial.coefficients(x, frame) for x in random.designs)], 2)
 
 
 def designs_by_state(
@@ -83,15 +119,19 @@ def fitted_regression(
     continuous: tuple[Measurements, ...],
     histories: TrueHistories,
     categorical: tuple[Readings, ...],
+    random: RandomDesign,
+    frame: pd.DataFrame,
 ) -> tuple[Design, Regression]:
-    """The recorded design of the rows with a response, and a regression that is zero elsewhere."""
+    """The recorded design of the rows with a response, and their regression without its levels.
+
+    ``frame`` is their `recorded_frame`.
+    """
     panel, n_states = outcome.panel, prod(c.n_levels for c in categorical)
     if n_states > MAX_STATES:
         raise SpecificationError(
             f"The misclassified covariates have {n_states} combinations of categories, and at most "
             f"{MAX_STATES} are supported. Merge categories."
         )
-    frame = recorded_frame(panel, continuous, histories, categorical)[outcome.used]
     design = build_design(terms, frame)
     if not design.names:
         raise SpecificationError(
@@ -109,8 +149,14 @@ def fitted_regression(
     if outcome.levels:  # the thresholds take the intercept's place
         designs = designs[..., 1:]
     offsets = np.zeros(len(frame)) if offset is None else _offset(offset, frame)
-    on_all_rows = outcome.on_all_rows(designs, axis=1), outcome.on_all_rows(offsets)
-    return design, Regression(polynomial, *on_all_rows)
+    for each in random.designs:
+        if not polynomial.describes(each, frame):
+            raise SpecificationError(
+                f"The random effects {each.terms.text!r} read a true covariate in a way that the "
+                "formula's other terms do not. Add the same term outside the brackets."
+            )
+    of_random = random_designs(random, polynomial, frame)
+    return design, Regression(polynomial, designs, of_random, np.empty((len(frame), 0)), offsets)
 
 
 def _require_rowwise_states(design: Design, designs: Array, states: Array) -> None:

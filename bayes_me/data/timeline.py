@@ -7,6 +7,7 @@ readings do all of a subject's share one sequence.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -81,14 +82,19 @@ def warn_if_unplaced(panel: Panel, rows: NewRows, has_time: bool) -> None:
 
 
 def timelines(
-    panel: Panel, rows: NewRows, *, stand_ins: bool, together: bool = False
+    panel: Panel,
+    rows: NewRows,
+    *,
+    stand_ins: bool,
+    together: bool = False,
+    apart: Array | bool = False,
 ) -> Iterator[Timeline]:
-    """Known subjects and new ones come in separate groups."""
+    """Known subjects and new ones come separately, and so do the rows that ``apart`` marks."""
     bounds = np.searchsorted(panel.subject, np.arange(panel.n_subjects + 1))
     schedule = _Schedule(panel) if stand_ins else None
-    for is_new in (False, True):
+    for is_new, is_apart in product((False, True), repeat=2):
         parts, size = [], 0
-        among = np.flatnonzero((rows.subject == NEW) == is_new)
+        among = np.flatnonzero(((rows.subject == NEW) == is_new) & (apart == is_apart))
         for chosen in _by_subject(rows, among) if together else _sharing(rows, among):
             subject = rows.subject[chosen[0]]
             history = np.arange(0) if is_new else np.arange(*bounds[subject : subject + 2])

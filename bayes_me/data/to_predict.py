@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_me.data.categorical import Readings, spread_over_subject, state_of
 from bayes_me.data.categories import MISSING, encode
-from bayes_me.data.frame import counts, numbers
+from bayes_me.data.frame import counts, has_column, numbers, select_columns
 from bayes_me.data.history import TrueHistories, histories_in
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.new_histories import as_context, reads_absent_visits, with_new_histories
@@ -20,6 +20,7 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import Regression
 from bayes_me.data.timeline import Timeline, timelines
 from bayes_me.data.transitions import TransitionDesign
+from bayes_me.data.units import Units
 from bayes_me.types import Array
 
 
@@ -55,6 +56,8 @@ class ToPredict:
         Whether a row's place among its subject's visits matters.
     reads_other_rows
         Whether its terms are built from the truth behind other rows' readings.
+    has_known_level
+        (rows,) Whether the fit has seen a group that the row's prediction depends on.
     """
 
     def __init__(
@@ -62,7 +65,7 @@ class ToPredict:
     ) -> None:
         self._data, self.are_true = data, are_true or not data.covariate_names
         is_markov = not (self.are_true or all(c.per_subject for c in data.categorical))
-        self.is_sequential = data.serial is not None or is_markov
+        self.is_sequential = bool(data.serial and data.serial.counts_visits) or is_markov
         self.reads_other_rows = bool(data.histories.terms) and not self.are_true
         rows, self.index = self._read(table, known, with_trials)
         exact = data.design.terms.free_of(data.covariate_names)
@@ -75,12 +78,17 @@ class ToPredict:
             else read_new(m, errors[m.name], data.error_columns, rows, data.panel)
             for m in data.continuous
         ]
-        self._regression = data.regression_for(rows.frame)
+        levels = self._levels(table, known)
+        self._regression = replace(data.regression_for(rows.frame), levels=levels)
+        self.has_known_level = (levels != NEW).any(axis=1)
+        if self.reads_other_rows:
+            self.has_known_level = np.bincount(rows.group, self.has_known_level)[rows.group] > 0
 
     def timelines(self) -> Iterator[Timeline]:
         together = self.reads_other_rows
         stand_ins = self.is_sequential and not together
-        return timelines(self._data.panel, self.rows, stand_ins=stand_ins, together=together)
+        panel, apart = self._data.panel, self.has_known_level
+        return timelines(panel, self.rows, stand_ins=stand_ins, together=together, apart=apart)
 
     def note_gaps(self, timeline: Timeline, laid: Prepared) -> None:
         """Mark the rows that have no earlier visit, or none with a record, for a history term."""
@@ -111,7 +119,7 @@ class ToPredict:
 
     def laid_out(self, timeline: Timeline) -> Prepared:
         data = self._data
-        laid = on_timeline(data, timeline, self.rows, self._continuous)
+        laid = on_timeline(data, timeline, self.rows, self._continuous, self._regression.levels)
         if data.transitions is None:
             return laid
         pairs = zip(data.categorical, self._codes, strict=True)
@@ -121,13 +129,34 @@ class ToPredict:
             transitions=self._transitions(timeline, data.transitions, laid.panel),
         )
 
+    def _levels(self, table: Any, known: bool) -> Array:
+        """(rows, groups) A known subject who stays in one level needs no column to say which."""
+        data, rows = self._data, self.rows
+        levels = np.full((len(rows), len(data.random.groups)), NEW)
+        for place, group in enumerate(data.random.groups):
+            keys = [
+                key for key in (*group.keys, data.specification.subject) if has_column(table, key)
+            ]
+            if not keys:
+                continue
+            given = select_columns(table, keys).iloc[rows.positions]
+            levels[:, place], fitted = group.levels_in(given), data.regression.levels[:, place]
+            if known and data.specification.subject in given:
+                starts = np.flatnonzero(data.panel.is_first)
+                low, high = (f.reduceat(fitted, starts) for f in (np.minimum, np.maximum))
+                subject = data.fitted.groups(given[data.specification.subject])
+                own = np.r_[np.where(low == high, low, NEW), NEW][np.minimum(subject, len(low))]
+                is_unsaid = given.reindex(columns=list(group.keys)).isna().any(axis=1).to_numpy()
+                levels[is_unsaid, place] = own[is_unsaid]
+        return levels
+
     def _read(self, table: Any, known: bool, with_trials: bool) -> tuple[NewRows, pd.Index]:
         data, specification = self._data, self._data.specification
         formulas = [] if self.are_true else data.error_columns.covariate_formulas
         formulas += [] if data.offset_terms is None else [data.offset_terms]
         uncertain, columns = (
             [*data.covariate_names, *data.histories.names],
-            data.design.terms.columns,
+            [*data.design.terms.columns, *data.random.columns],
         )
         complete = [name for name in columns if name not in uncertain]
         complete += [name for terms in formulas for name in terms.columns]
@@ -148,6 +177,7 @@ class ToPredict:
             lacks = lacks & (is_new | (not known))[:, None]
             self._gaps = closed.assign(**dict(zip(data.histories.names, lacks.T, strict=True)))
         is_timed = any(m.drift for m in data.continuous) or bool(histories_in(data.formulas))
+        is_timed |= data.serial is not None
         is_timed |= data.family.kind == "thinned" and data.has_repeats
         rows, index = data.fitted.read(
             table,
@@ -204,9 +234,10 @@ class ToPredict:
 
 
 def on_timeline(
-    data: Prepared, timeline: Timeline, rows: NewRows, added: Sequence[Measurements]
+    data: Prepared, timeline: Timeline, rows: NewRows, added: Sequence[Measurements], levels: Array
 ) -> Prepared:
-    """Only the fitted rows have responses there. ``added`` has the new rows' continuous records."""
+    """Only the fitted rows have responses there. ``added`` has the new rows' continuous records,
+    and ``levels`` their groups."""
     outcome, panel = data.outcome, timeline.panel(data.panel, rows, data.specification.time)
     used = timeline.gather(outcome.used, np.zeros(len(rows), dtype=bool))
     among_used = (np.cumsum(outcome.used) - 1)[timeline.origin[used]]
@@ -220,7 +251,6 @@ def on_timeline(
         readings=readings and _readings_along(timeline, readings, np.full(len(rows), MISSING)),
     )
     kept = data.regression.take(timeline.origin[used])
-    designs, offset = outcome.on_all_rows(kept.designs, axis=1), outcome.on_all_rows(kept.offset)
     pairs = zip(data.continuous, added, strict=True)
     is_read = np.reshape([~np.isnan(m.unbiased).all(axis=1) for m in added], (-1, len(rows))).T
     histories = TrueHistories.of(
@@ -233,9 +263,10 @@ def on_timeline(
     return replace(
         data,
         outcome=outcome,
-        regression=replace(kept, designs=designs, offset=offset),
+        regression=kept.spread(outcome, timeline.gather(data.regression.levels, levels)),
         continuous=tuple(along(timeline, fitted, new) for fitted, new in pairs),
         histories=histories,
+        units=Units.independent(panel.n_subjects),
         serial=data.serial and data.serial.at(panel.frame, panel.time, panel.subject),
     )
 

@@ -19,13 +19,13 @@ from bayes_me.data.design import Scaling, independent_columns
 from bayes_me.data.measurements import Measurements, mean_by
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.climb import Climb
-from bayes_me.estimators.estimate import Estimate
 from bayes_me.integration.complete import Working
+from bayes_me.integration.level_draws import truth_at
 from bayes_me.integration.marginal import Marginal
+from bayes_me.integration.tangent import expected_variables
 from bayes_me.layers.predictor import mean_design
 from bayes_me.model.truth import Truth
 from bayes_me.model.values import FittedValues
-from bayes_me.parameters import names_of
 from bayes_me.types import Array, Tensor
 
 #: Subjects are taken in groups whose matrices have about this many numbers.
@@ -72,12 +72,13 @@ def likelihood_figures(marginal: Marginal, point: Array) -> Figures:
     return _figures(data, _Responses(*found[:split]), _Truths(*found[split:]), is_joint=True)
 
 
-def calibration_figures(data: Prepared, first: Estimate, second: Climb) -> Figures:
-    """The same for regression calibration. Its second stage estimates B, which stands in for A."""
+def calibration_figures(data: Prepared, names: list[str], first: Array, second: Climb) -> Figures:
+    """The same for regression calibration, whose first stage has these named values. Its second
+    stage estimates B, which stands in for A."""
     if (working := second.marginal.complete.working) is None or not _checked(data):
         return {}
-    values = FittedValues(names_of(first.blocks))
-    truths = values.function(_of_truths(Truth.of(data, values)))(first.values)
+    values = FittedValues(names)
+    truths = values.function(_of_truths(truth_at(data, values)))(first)
     responses = second.marginal.evaluate(_of_responses(working), second.point, second.draws)
     return _figures(data, _Responses(*responses), _Truths(*truths), is_joint=False)
 
@@ -94,14 +95,25 @@ def _checked(data: Prepared) -> dict[int, Measurements]:
 
 def _of_responses(working: Working) -> list[Tensor]:
     graph = working.graph
-    roots = pt.concatenate([pt.zeros((graph.data.panel.n_rows, 0)), *graph.effects.roots()], axis=1)
+    roots = graph.effects.roots(graph.fixed.regression, expected_variables(graph)[:, :, None])
+    roots = pt.concatenate([pt.zeros((graph.data.panel.n_rows, 0)), *roots], axis=1)
     return [working.residual, working.precision, roots, graph.fixed.coefficients]
 
 
 def _of_truths(truth: Truth) -> list[Tensor]:
     law, mean = truth.law, truth.variables(truth.given_records.mean[:, :, None])[:, :, 0]
     assert law is not None
-    of_law = law.mean, law.between_root, law.within_root, law.error_sd / law.slope, law.carried
+    # On the fitted rows, no level is unseen.
+    n_between = law.between_root.type.shape[1] - (
+        0 if truth.reach is None else truth.reach.shape[1]
+    )
+    of_law = (
+        law.mean,
+        law.between_root[:, :n_between],
+        law.within_root,
+        law.error_sd / law.slope,
+        law.carried,
+    )
     return [mean, truth.loadings(), *of_law]
 
 
@@ -115,7 +127,8 @@ def _figures(data: Prepared, responses: _Responses, truths: _Truths, *, is_joint
     # A fit that has run off warns of that, and gets no figures.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         sizes = _subjects_by_size(data.panel.subject)
-        groups = [_Group.of(rows, responses, through) for rows in sizes]
+        weight = data.units.weight[data.panel.subject]
+        groups = [_Group.of(rows, responses, through, weight) for rows in sizes]
         for c, given in _checked(data).items():
             found = {"slope": slopes[data.outcome.used, c].mean()}
             found |= _share_of_signal(groups, truths, c, given)
@@ -147,8 +160,9 @@ class _Group(NamedTuple):
     evenly: Array
 
     @classmethod
-    def of(cls, rows: Array, responses: _Responses, through: Array) -> "_Group":
-        """``through`` is a root of the covariance that the unknown truth gives the predictor."""
+    def of(cls, rows: Array, responses: _Responses, through: Array, weight: Array) -> "_Group":
+        """``through`` is a root of the covariance that the unknown truth gives the predictor. Each
+        matrix comes with its subject's ``weight``."""
         eye, of_effects = np.eye(rows.shape[1]), _outer(responses.effects[rows])
         is_used = responses.precision > 0
         typical = responses.precision[is_used].mean() * is_used
@@ -156,7 +170,7 @@ class _Group(NamedTuple):
         def inverse(precision: Array, cov: Array) -> Array:
             """In this form a row without a response, whose precision is zero, drops out."""
             diagonal = precision[rows, None] * eye
-            return np.linalg.solve(eye + diagonal @ cov, diagonal)
+            return weight[rows, None] * np.linalg.solve(eye + diagonal @ cov, diagonal)
 
         return cls(
             rows,

@@ -27,6 +27,10 @@ _POOR_RELIABILITY = 0.4
 _POOR_SIGNAL = 0.3
 #: Beyond this share of capped transitions, rho is no longer the survival of most of them.
 _MATERIAL_CAPPED = 0.05
+#: A score test beyond this is plain.
+_PLAINLY = 4
+#: The root of 1 - correlation^2 has a mean of 1.9 SDs when the best estimate is exactly 1 or -1.
+_AGAINST_ONE = 2.2
 
 
 def refuse_size_priors(data: Prepared, method: str) -> None:
@@ -41,10 +45,12 @@ def fit_warnings(data: Prepared, method: str, result: Posterior | Estimate) -> I
     """The method's own, among those of the model."""
     if isinstance(result, Posterior):
         yield from _boundary_warnings(data, result.draws)
+        yield from _ignored_cluster(data)
     else:
         yield from _unused_parts(data, method, names_of(result.blocks))
     yield from (_explained(data, warning) for warning in result.warnings)
     yield from _count_warnings(data, result.details)
+    yield from _first_visit_warnings(result.details)
 
 
 def _unused_parts(data: Prepared, method: str, estimated: list[str]) -> Iterator[Warning]:
@@ -61,6 +67,16 @@ def _unused_parts(data: Prepared, method: str, estimated: list[str]) -> Iterator
         )
 
 
+def _ignored_cluster(data: Prepared) -> Iterator[Warning]:
+    name = data.specification.cluster
+    if name is not None and not any(x.keys == (name,) for x in data.random.groupings):
+        remedy = "Fit by GEE2" if data.outcome.levels else f"Add (1 | {name}) to the formula"
+        yield SpecificationWarning(
+            f"NUTS has no sandwich, so it ignores cluster={name!r}, and its intervals are too "
+            f"narrow if a cluster's subjects are alike. {remedy}."
+        )
+
+
 def _boundary_warnings(data: Prepared, draws: Mapping[str, Array]) -> Iterator[Warning]:
     variances = names_of(response_blocks(data), "variance")
     free = [name for name in variances if name not in data.specification.fixed]
@@ -69,6 +85,14 @@ def _boundary_warnings(data: Prepared, draws: Mapping[str, Array]) -> Iterator[W
             f"The posterior of {listing(at_zero)} piles up at its lower limit of zero: the data "
             "show no such variation. The other estimates stand, and a model without it would do."
         )
+    for name in names_of(response_blocks(data), "correlation"):
+        rest, limit = np.sqrt(1 - draws[name] ** 2), np.sign(draws[name].mean())
+        if abs(np.median(draws[name])) > 0.9 and rest.mean() < _AGAINST_ONE * rest.std():
+            yield IdentificationWarning(
+                f"The posterior of {name!r} piles up at its limit of {limit:g}: the "
+                "data show no variation in one effect beyond what the other gives it. The "
+                "other estimates stand, and a simpler random term may do."
+            )
     if (name := OVERALL_ASSOCIATION.names[0]) in draws and _piles_at_zero(draws[name]):
         yield IdentificationWarning(
             f"{name!r} is at its lower limit of zero: a random intercept finds no likeness among "
@@ -135,3 +159,13 @@ def terms_of(data: Prepared, column: str) -> list[str]:
         by_category = designs.reshape(-1, *(c.n_levels for c in data.categorical), len(data.terms))
         changes = np.ptp(by_category, axis=1 + [c.name for c in data.categorical].index(column))
     return np.array(data.terms)[changes.reshape(-1, len(data.terms)).any(axis=0)].tolist()
+
+
+def _first_visit_warnings(details: Mapping[str, Any]) -> Iterator[Warning]:
+    if abs(z := details.get("first_visit_z", 0)) > _PLAINLY:
+        yield SpecificationWarning(
+            f"The first visit's effect varies {'more' if z > 0 else 'less'} than the later "
+            f"innovations (z = {z:.1f}), but this Cholesky covariance gives all one variance. That "
+            "distorts the GARPs and the standard errors. Pass Cholesky(innovation='1 + first'), or "
+            "Autoregressive()."
+        )

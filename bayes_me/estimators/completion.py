@@ -15,9 +15,10 @@ from bayes_me.estimators.mcem import fit_mcem
 from bayes_me.estimators.nuts.pilot import run_pilot
 from bayes_me.estimators.options import McemOptions
 from bayes_me.exceptions import ConvergenceWarning, emit
-from bayes_me.integration.complete import CompleteData
+from bayes_me.integration.groups import readings_likelihood
 from bayes_me.integration.target import Target, target_of
 from bayes_me.model.declarations import Declarations
+from bayes_me.model.effects import group_effects
 from bayes_me.model.error_priors import declare_error_law
 from bayes_me.model.names import ATTENUATION, error_blocks, threshold_block
 from bayes_me.model.truth import Truth
@@ -53,10 +54,10 @@ def from_readings(data: Prepared) -> Estimate:
     if not model.free_RVs:
         values = plain_function([], [declare.values.take(names_of(blocks))])()[0]
         return Estimate.known(blocks, values, data.panel.n_subjects)
-    loglik = Truth.of(data, declare.values).given_records.logp[:, None]
-    complete = CompleteData(loglik, pt.dmatrix(), np.empty(0, dtype=int))
+    groups = group_effects(data, declare.values, on_response=False)
+    complete = readings_likelihood(Truth.of(data, declare.values), groups)
     target = Target(model, blocks, declare.start, complete=complete)
-    found = fit_mcem(target, McemOptions(), seed=0, progress=False)
+    found = fit_mcem(data, target, McemOptions(), seed=0, progress=False)
     warnings = (type(w)(f"For the law of the true covariates: {w}") for w in found.warnings)
     return replace(found, warnings=tuple(warnings))
 

@@ -25,6 +25,7 @@ from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.error_free import copied, error_free
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.clustering import by_unit
 from bayes_me.estimators.error_sizes import at_values, estimate_errors
 from bayes_me.estimators.estimate import Estimate
 from bayes_me.estimators.options import CorrectedOptions
@@ -83,7 +84,7 @@ def estimate(data: Prepared, options: CorrectedOptions, seed: int, progress: boo
         rule = _rule(data, pairs, np.random.default_rng([seed, 1]))
         stages = _stages(data, used, first, rule)
         fit = fit_two_stage(stages, options, seed=seed, progress=progress)
-        error = _monte_carlo_error(fit, rule)
+        error = _monte_carlo_error(data, fit, rule)
         relative = error / fit.standard_errors
         if not (fit.climb.arrived and np.any(relative > _WANTED)):
             break
@@ -109,17 +110,16 @@ def _stages(data: Prepared, used: Array, first: Estimate, rule: _Rule) -> Stages
     copy, rows = np.nonzero(rule.weight[:, panel.subject])
     to_design = mean_design(data.regression.take(rows))
 
-    def design(values: Array) -> Array:
+    def design(values: Array) -> list[Array]:
         covariates = _covariates_at(data, first, values)
         best = np.reshape([m.filled for m in covariates], (-1, panel.n_rows)).T
         sd = np.array([(m.variance or 0) ** 0.5 / m.slope for m in covariates])
         variables = data.histories.variables(best[:, :, None] + sd[:, None] * rule.errors)
-        return to_design(variables[rows, :, copy][:, :, None])[0]
+        return to_design(variables[rows, :, copy][:, :, None])
 
-    at_estimates, is_kept = design(first.values), rule.weight != 0
-    exact = error_free(data, at_estimates[: panel.n_rows], used)
-    number = (np.cumsum(is_kept) - 1).reshape(is_kept.shape)
-    stacked = copied(exact, rows, number[copy, panel.subject[rows]], at_estimates)
+    at_estimates = design(first.values)
+    exact = error_free(data, [x[: panel.n_rows] for x in at_estimates], used)
+    stacked = copied(exact, rows, copy, at_estimates)
     return Stages(first, exact, design, (stacked, rule.copies))
 
 
@@ -151,27 +151,38 @@ def _rule(data: Prepared, pairs: int, rng: np.random.Generator) -> _Rule:
     n_rows = data.panel.n_rows
     loadings, owner = _unit_errors(data.continuous, n_rows)
     sizes = np.bincount(owner, minlength=data.panel.n_subjects)
-    is_quadratic = data.family.is_normal and data.regression.polynomial.is_linear
-    if not len(owner) or (is_quadratic and 2 * sizes.max() * n_rows <= _MOST_EXACT):
+    regression, family = data.regression, data.units.family
+    is_quadratic = (
+        data.family.is_normal
+        and regression.polynomial.is_linear
+        and not regression.random[1:].any()
+    )
+    # Groups link their subjects, and a step for each reading of a whole group would be too many.
+    if not len(owner) or (
+        is_quadratic and not data.random.groups and 2 * sizes.max() * n_rows <= _MOST_EXACT
+    ):
         # L(1) = L(0) + the sum over coordinates of (l(up) + l(down)) / 2 - l(W).
         steps = 1.0 * (ranks(owner)[:, None] == np.arange(sizes.max()))
         noise = np.hstack([steps, -steps])
         weight = np.tile(-0.5 * (np.arange(sizes.max())[:, None] < sizes), (2, 1))
         half = np.zeros(len(weight))
     else:
+        has_errors = np.bincount(family, sizes)[family] > 0
         fresh = np.hstack([standard_normals(owner, pairs, rng) for _ in range(2)])
         noise = np.hstack([np.sqrt(k) * fresh for k in _EXTRAPOLATION])
-        weight = np.outer(np.repeat([*_EXTRAPOLATION.values()], 2 * pairs) / (2 * pairs), sizes > 0)
+        weight = np.outer(
+            np.repeat([*_EXTRAPOLATION.values()], 2 * pairs) / (2 * pairs), has_errors
+        )
         half = np.tile(np.repeat([1, -1], pairs), len(_EXTRAPOLATION))
     errors = (loadings @ np.insert(noise, 0, 0, axis=1)).reshape(-1, n_rows, 1 + len(weight))
     return _Rule(errors.swapaxes(0, 1), np.vstack([1 - weight.sum(axis=0), weight]), np.r_[0, half])
 
 
-def _monte_carlo_error(fit: TwoStageFit, rule: _Rule) -> Array:
+def _monte_carlo_error(data: Prepared, fit: TwoStageFit, rule: _Rule) -> Array:
     """Each subject has its own fresh errors, so the sandwich over subjects already holds their
     variance. The difference between their two halves shows how much of it that is."""
     half = rule.half[np.nonzero(rule.weight)[0], None]
-    differences = rule.copies.by_subject(half * fit.climb.slopes.subject_scores)
+    differences = by_unit(data, rule.copies.by_subject(half * fit.climb.slopes.subject_scores))
     return np.hypot(np.linalg.norm(differences @ fit.response.T, axis=0), fit.monte_carlo_error)
 
 

@@ -21,10 +21,10 @@ def estimate_errors(data: Prepared) -> Estimate:
     """``error_var`` and ``calibration``, whether stated or estimated."""
     found: _Found = {}
     for given in data.with_stated_sizes:
-        found |= (line := _calibration(given, data.specification.fixed))
+        found |= (line := _calibration(given, data.specification.fixed, data.units.weight))
         calibrated = _with_calibration(given, {name: value for name, (value, _) in line.items()})
         n_estimated = sum(bool(influence.any()) for _, influence in line.values())
-        found[f"error_var[{given.name}]"] = _variance(calibrated, n_estimated)
+        found[f"error_var[{given.name}]"] = _variance(calibrated, n_estimated, data.units.weight)
     blocks = [
         x for x in error_blocks(data.continuous) if x.variable in ("error_var", "calibration")
     ]
@@ -53,7 +53,7 @@ def _with_calibration(given: Measurements, values: Mapping[str, float]) -> Measu
     return replace(given, calibration=replace(given.calibration, coefficients=coefficients))
 
 
-def _calibration(given: Measurements, fixed: Mapping[str, float]) -> _Found:
+def _calibration(given: Measurements, fixed: Mapping[str, float], weight: Array) -> _Found:
     """The regression of the readings on their validated truths."""
     if (line := given.calibration) is None:
         return {}
@@ -64,7 +64,9 @@ def _calibration(given: Measurements, fixed: Mapping[str, float]) -> _Found:
     if free.any():
         reading = mean_by(given.readings, np.arange(len(given.subject)))
         rows = ~np.isnan(reading + given.known_truth)
-        columns = np.column_stack([line.design.values, given.known_truth])[rows]
+        root = np.sqrt(weight[given.subject])
+        columns = (root[:, None] * np.column_stack([line.design.values, given.known_truth]))[rows]
+        reading = root * reading
         rest = reading[rows] - columns[:, ~free] @ values[~free]
         values[free] = least_squares(columns[:, free], rest)
         residuals = reading[rows] - columns @ values
@@ -75,10 +77,10 @@ def _calibration(given: Measurements, fixed: Mapping[str, float]) -> _Found:
     return dict(zip(names, zip(values, influence.T, strict=True), strict=True))
 
 
-def _variance(given: Measurements, n_estimated: int) -> tuple[float, Array]:
+def _variance(given: Measurements, n_estimated: int, weight: Array) -> tuple[float, Array]:
     """A calibration's estimated coefficients each cost a degree of freedom."""
     if (sums := given.size_squares()) is None:
         return given.variance or 0.0, np.zeros(given.subject[-1] + 1)
-    squares, freedom = sums
+    squares, freedom = (weight * x for x in sums)
     left = max(freedom.sum() - n_estimated, 1)
     return squares.sum() / left, (squares - freedom * squares.sum() / freedom.sum()) / left

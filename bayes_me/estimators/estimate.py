@@ -18,8 +18,6 @@ from bayes_me.exceptions import (
 from bayes_me.parameters import LIMITS, Block, names_of
 from bayes_me.types import Array
 
-#: Below this many subjects the sandwich is known to be too small.
-_FEW_SUBJECTS = 30
 _ON_LIMIT = 0.02
 
 
@@ -110,7 +108,10 @@ class Uncertainty:
 
 @dataclass(frozen=True)
 class Estimate:
-    """Estimates in the user's units. ``influence`` is (subjects, parameters)."""
+    """Estimates in the user's units.
+
+    ``influence`` is (subjects, parameters), with any rows for `scores_of_levels` below.
+    """
 
     blocks: tuple[Block, ...]
     values: Array
@@ -223,16 +224,3 @@ def undetermined_warnings(names: Sequence[str]) -> Iterator[Warning]:
             "That happens when a term separates the responses or a variance runs off. Drop the "
             "term or merge its rare categories, use fixed=, or fit by NUTS with a prior.",
         )
-
-
-def sandwich_warnings(undetermined: Sequence[str], n_subjects: int, n_free: int) -> list[Warning]:
-    """Say where the standard errors are missing or cannot be trusted."""
-    found = list(undetermined_warnings(undetermined))
-    if n_subjects < max(_FEW_SUBJECTS, 2 * n_free):
-        found.append(
-            IdentificationWarning(
-                f"Sandwich standard errors from {counted(n_subjects, 'subject')} for "
-                f"{counted(n_free, 'parameter')} tend to be too small. Prefer NUTS."
-            )
-        )
-    return found

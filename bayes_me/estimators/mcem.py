@@ -17,7 +17,9 @@ from bayes_me.backend.space import Space
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.adequacy import likelihood_figures
 from bayes_me.estimators.climb import Climb, climb
+from bayes_me.estimators.clustering import scores_of_levels
 from bayes_me.estimators.estimate import Estimate, Likelihood
+from bayes_me.estimators.first_visit import first_visit_figures
 from bayes_me.estimators.information import Report, held_covariance, inverse_parts
 from bayes_me.estimators.options import McemOptions
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError, counted
@@ -33,17 +35,24 @@ _LOGLIK_ERROR = 0.1
 def estimate(data: Prepared, options: McemOptions, seed: int, progress: bool) -> Estimate:
     is_paper, closed_form = options.se == "paper", options.integration == "auto"
     target = target_of(data, with_latent=is_paper, for_maximum=True, closed_form=closed_form)
-    return fit_mcem(target, options, seed=seed, progress=progress)
+    return fit_mcem(data, target, options, seed=seed, progress=progress)
 
 
-def fit_mcem(target: Target, options: McemOptions, *, seed: int, progress: bool) -> Estimate:
-    """Maximise the likelihood of ``target.complete``. Its model's priors play no part."""
+def fit_mcem(
+    data: Prepared, target: Target, options: McemOptions, *, seed: int, progress: bool
+) -> Estimate:
+    """Maximise the likelihood of ``target.complete``. Its model's priors play no part.
+
+    With weights or clusters, the covariance is a sandwich over subjects.
+    """
     assert target.complete is not None
     space = Space(target.model, target.start)
     marginal = Marginal(target.complete, space, np.random.default_rng(seed), options.cores)
-    if options.se == "paper" and target.complete.held is None:
+    is_sandwich = (data.specification.weights, data.specification.cluster) != (None, None)
+    if options.se == "paper" and (target.complete.held is None or is_sandwich):
         raise SpecificationError(
-            "se='paper' is for latent values behind a response that is not Gaussian. Leave it out."
+            "se='paper' is for latent values behind a response that is not Gaussian, with no "
+            "groups beyond the subject, weights or clusters. Leave it out."
         )
     with progress_counter("MCEM iterations", progress) as advance:
         found = climb(marginal, options, advance)
@@ -52,7 +61,10 @@ def fit_mcem(target: Target, options: McemOptions, *, seed: int, progress: bool)
 
     report = Report(target, space, point, [s.point for s, _, _ in steps])
     curved, flat = inverse_parts(found.slopes.information)
-    influence = found.slopes.subject_scores @ (report.jacobian @ (curved + flat)).T
+    scores = np.vstack([found.slopes.subject_scores, scores_of_levels(data, marginal, point)])
+    influence = scores @ (curved + flat * (not is_sandwich))
+    if is_sandwich:
+        curved = influence.T @ influence
     if options.se == "paper":
         curved, flat = held_covariance(marginal, point, draws, curved + flat), 0 * flat
     uncertainty, warnings = report.uncertainty(curved, flat)
@@ -68,20 +80,32 @@ def fit_mcem(target: Target, options: McemOptions, *, seed: int, progress: bool)
         uncertainty=uncertainty,
         iterations=len(steps),
         warnings=tuple(warnings),
-        details={"integration": "exact" if marginal.is_exact else "monte-carlo", "se": options.se}
+        details={
+            "integration": _integration(marginal),
+            "se": "sandwich" if is_sandwich else options.se,
+        }
         | ({} if marginal.is_exact else {"seed": seed, "draws": len(draws)})
         | marginal.statistics(point)
-        | likelihood_figures(marginal, point),
-        influence=influence,
+        | likelihood_figures(marginal, point)
+        | first_visit_figures(marginal, point),
+        influence=influence @ report.jacobian.T,
         likelihood=Likelihood(
-            loglik,
-            loglik_error,
-            report.readings_loglik,
+            data.units.scale * loglik,
+            data.units.scale * loglik_error,
+            data.units.scale * report.readings_loglik,
             len(space.start),
             found.monte_carlo_error(report.jacobian),
             trace.set_axis(pd.RangeIndex(1, len(steps) + 1, name="iteration")),
         ),
     )
+
+
+def _integration(marginal: Marginal) -> str:
+    """For ``fit.details``: of the subjects' latent values, and of any groups' effects."""
+    of_subjects = "exact" if marginal.is_exact else "monte-carlo"
+    if (levels := marginal.complete.levels) is None or levels.is_exact:
+        return of_subjects
+    return "laplace" if marginal.is_exact else "monte-carlo and laplace"
 
 
 def _final_loglik(
@@ -98,10 +122,14 @@ def _final_loglik(
         ratios = marginal.log_ratios(point, marginal.draws(size))
         batches.append(np.column_stack([weighed(b).loglik for b in np.hsplit(ratios, BATCHES)]))
         found = weighed(np.hstack(batches))
-        variance = found.weights.shape[1] * found.weights.var(axis=1, ddof=1).sum()
+        each, weight = (
+            found.weights.shape[1] * found.weights.var(axis=1, ddof=1),
+            marginal.complete.weight,
+        )
+        variance = np.sum(weight**2 * each)
         if not variance > _LOGLIK_ERROR**2 or len(batches) == 16:
             # The log of an unbiased estimate is too low by half its variance.
-            return float(found.loglik.sum() + variance / 2), float(np.sqrt(variance))
+            return float(np.sum(weight * (found.loglik + each / 2))), float(np.sqrt(variance))
 
 
 def stop_warnings(method: str, found: Climb) -> Iterator[Warning]:

@@ -112,7 +112,7 @@ def _cross_check_warnings(
 def drift_warnings(data: Prepared, *, sees_responses: bool) -> Iterator[Warning]:
     """``sees_responses`` if the responses too inform the true values."""
     lagged = {x.inner.sources[0] for x in data.histories.terms if x.function != "subject_mean"}
-    is_serial = data.family.kind == "thinned" or (data.serial is not None and data.serial.garp)
+    is_serial = data.family.kind == "thinned" or (data.serial and data.serial.links_rows)
     for given in data.continuous:
         if given.drift and sees_responses and not is_serial:
             yield SpecificationWarning(

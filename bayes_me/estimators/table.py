@@ -8,6 +8,7 @@ from typing import Any, Literal
 from bayes_me.backend.runtime import one_blas_thread
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.checks import fit_warnings, refuse_size_priors, terms_of
+from bayes_me.estimators.clustering import with_units
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.estimators.misfit import against_equations, drift_warnings, misfit_warnings
 from bayes_me.estimators.options import (
@@ -38,6 +39,8 @@ class Estimator:
         or to the ``"readings"`` alone. Without one it is not misled by real covariates.
     is_referee
         Whether it is also quick enough to check every fit that has a joint law.
+    allows_for_leverage
+        Whether its sandwich over subjects is adjusted for small samples already.
     """
 
     module: str
@@ -46,11 +49,17 @@ class Estimator:
     title: str
     truth: Literal["joint", "readings"] | None = None
     is_referee: bool = False
+    allows_for_leverage: bool = False
 
     def run(self, data: Prepared, options: Any, seed: int, progress: bool) -> Result:
         module = importlib.import_module(f"{__package__}.{self.module}")
         with one_blas_thread():
             result: Result = module.estimate(data, options, seed, progress)
+        if isinstance(result, Estimate) and result.details.get("se", "sandwich") == "sandwich":
+            as_printed = result.details.get("variant") == "paper"
+            return with_units(
+                data, result, is_widened=self.allows_for_leverage, as_printed=as_printed
+            )
         return result
 
 
@@ -60,10 +69,19 @@ ESTIMATORS = {
     "gql": Estimator("gql.setup", GqlOptions, ("thinned",), "GQL", is_referee=True),
     "mcem": Estimator("mcem", McemOptions, _MIXED, "MCEM", "joint"),
     "corrected": Estimator(
-        "corrected", CorrectedOptions, ("independent",), "The corrected likelihood"
+        "corrected",
+        CorrectedOptions,
+        ("independent",),
+        "The corrected likelihood",
+        allows_for_leverage=True,
     ),
     "calibration": Estimator(
-        "calibration", ClimbOptions, _MIXED, "Regression calibration", "readings"
+        "calibration",
+        ClimbOptions,
+        _MIXED,
+        "Regression calibration",
+        "readings",
+        allows_for_leverage=True,
     ),
     "gee2": Estimator("gee2.fit", Gee2Options, ("ordinal",), "GEE2", is_referee=True),
 }

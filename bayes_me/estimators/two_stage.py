@@ -20,12 +20,15 @@ from scipy.linalg import block_diag
 from bayes_me.backend.space import Space
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.climb import Climb, climb
-from bayes_me.estimators.estimate import Estimate, Uncertainty, sandwich_warnings
+from bayes_me.estimators.clustering import scores_of_levels
+from bayes_me.estimators.estimate import Estimate, Uncertainty
+from bayes_me.estimators.first_visit import first_visit_figures
 from bayes_me.estimators.information import Report, inverse_parts
 from bayes_me.estimators.options import ClimbOptions
 from bayes_me.integration.ascent import FLAT
-from bayes_me.integration.complete import CompleteData, complete_data
+from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.draws import Copies
+from bayes_me.integration.groups import likelihood
 from bayes_me.integration.marginal import Marginal
 from bayes_me.integration.target import Target
 from bayes_me.model.build import build
@@ -50,14 +53,15 @@ class Stages:
     exact
         The `error_free` model at the first stage's estimates.
     design
-        From the first stage's values to the design, on the rows of ``copies`` if there are any.
+        From the first stage's values to the two designs of `error_free`, on the rows of ``copies``
+        if there are any.
     copies
         The same model on copies of its subjects, and their weights.
     """
 
     first: Estimate
     exact: Prepared
-    design: Callable[[Array], Array]
+    design: Callable[[Array], list[Array]]
     copies: tuple[Prepared, Copies] | None = None
 
 
@@ -85,15 +89,19 @@ def fit_two_stage(
         declared = declare_parameters(stages.exact, for_maximum=True)
     space, rng = Space(model, declared.start), np.random.default_rng(seed)
 
-    def likelihood(data: Prepared) -> CompleteData:
-        """With the design as an input, so that it can follow the first stage."""
-        graph, designs = build(data, declared.values), data.regression.designs
-        given = pt.tensor(dtype="float64", shape=designs.shape[1:])
-        fixed = graph.fixed.of(replace(data.regression, designs=[given]))  # type: ignore[arg-type]
-        return replace(complete_data(replace(graph, fixed=fixed)), given={given: designs[0]})
+    def on_inputs(data: Prepared) -> CompleteData:
+        """The likelihood with the designs as inputs, so that they can follow the first stage."""
+        graph, arrays = (
+            build(data, declared.values),
+            (data.regression.designs[0, :, 0], data.regression.random[0]),
+        )
+        fixed, random = inputs = [pt.tensor(dtype="float64", shape=x.shape) for x in arrays]
+        regression = replace(data.regression, designs=[fixed[:, None]], random=[random])  # type: ignore[arg-type]
+        complete = likelihood(replace(graph, fixed=graph.fixed.of(regression)))
+        return replace(complete, given=dict(zip(inputs, arrays, strict=True)))
 
     with progress_counter("Iterations", progress) as advance:
-        marginal = Marginal(likelihood(stages.exact), space, rng, options.cores)
+        marginal = Marginal(on_inputs(stages.exact), space, rng, options.cores)
         if stages.copies is None:
             found = climb(marginal, options, advance)
         else:
@@ -101,11 +109,11 @@ def fit_two_stage(
             rough = replace(options, tol=max(options.tol, 0.5), max_iter=20)
             start = climb(marginal, rough, advance).point
             data, copies = stages.copies
-            marginal = Marginal(likelihood(data), space, rng, options.cores, copies)
+            marginal = Marginal(on_inputs(data), space, rng, options.cores, copies)
             found = climb(marginal, options, advance, start)
         scores = found.slopes.subject_scores
         scores = scores if stages.copies is None else stages.copies[1].by_subject(scores)
-        scores = scores + _through_first_stage(stages, found)
+        scores = _stacked(stages, scores, found)
 
     target = Target(
         model, tuple(declared.blocks), checks=declared.checks, complete=marginal.complete
@@ -114,11 +122,13 @@ def fit_two_stage(
     curved, flat = inverse_parts(found.slopes.information)
     influence = _without_each(found, stages, np.nan_to_num(scores) @ curved)
     second, warnings = report.uncertainty(influence.T @ influence, flat)
-    influence = np.hstack([influence @ report.jacobian.T, stages.first.influence])
+    of_first = np.pad(
+        stages.first.influence, [(0, len(scores) - len(stages.first.influence)), (0, 0)]
+    )
+    influence = np.hstack([influence @ report.jacobian.T, of_first])
     flat = block_diag(second.flat, stages.first.uncertainty.flat)
     on_limit = np.r_[second.on_limit, stages.first.uncertainty.on_limit]
     subjects = len(np.unique(stages.exact.outcome.subject))
-    warnings += [*sandwich_warnings([], subjects, len(space.start))]
     estimate = Estimate(
         blocks=(*target.blocks, *stages.first.blocks),
         values=np.r_[report.values, stages.first.values],
@@ -126,11 +136,23 @@ def fit_two_stage(
         iterations=len(found.steps),
         warnings=(*stages.first.warnings, *warnings, *found.precision_warnings(options.tol)),
         details={"subjects": subjects, "rows": len(stages.exact.outcome.values)}
-        | ({} if marginal.is_exact else {"seed": seed, "draws": len(found.draws)}),
+        | ({} if marginal.is_exact else {"seed": seed, "draws": len(found.draws)})
+        | first_visit_figures(found.marginal, found.point, stages.copies and stages.copies[1]),
         influence=influence,
     )
     error = found.monte_carlo_error(report.jacobian)
     return TwoStageFit(estimate, found, report.jacobian @ curved, error)
+
+
+def _stacked(stages: Stages, scores: Array, found: Climb) -> Array:
+    """The subjects' scores with what they add through the first stage, and then any rows that
+    crossed groups add to either stage."""
+    total, share = _through_first_stage(stages, found), np.ones(1)
+    total[: len(scores)] += scores
+    if stages.copies is not None:
+        family = stages.copies[0].units.family
+        share = stages.copies[1].weight[np.unique(family, return_index=True)[1]]
+    return np.vstack([total, scores_of_levels(stages.exact, found.marginal, found.point, share)])
 
 
 def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
@@ -141,7 +163,9 @@ def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
     (2001) do for a GEE.
     """
     information, free = found.slopes.information, found.marginal.space.places(STANDARD_COEFFICIENTS)
-    if not (found.arrived and 0 < len(free) <= _MOST_ADJUSTED):
+    units = stages.exact.units
+    are_units = not units.is_crossed and units.cluster.max() + 1 == len(units.cluster)
+    if not (found.arrived and are_units and 0 < len(free) <= _MOST_ADJUSTED):
         return influence
     curvature, directions = np.linalg.eigh(information[np.ix_(free, free)])
     directions, size = directions[:, curvature > FLAT], np.sqrt(curvature[curvature > FLAT])
@@ -179,9 +203,7 @@ def _through_first_stage(stages: Stages, found: Climb) -> Array:
             continue
         ends = []
         for sign in (1, -1):
-            marginal.given = [
-                stages.design(first.values + sign * _STEP * size * axis * se)[:, None]
-            ]
+            marginal.given = stages.design(first.values + sign * _STEP * size * axis * se)
             ends.append(marginal.score(found.point, found.draws))
         added += np.outer(share, (ends[0] - ends[1]) / (2 * _STEP))
     marginal.given = at_estimates

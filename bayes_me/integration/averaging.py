@@ -29,7 +29,7 @@ class GivenReadings:
     states
         (rows, states) The probabilities of the true categories.
     variance
-        (rows,) Of the normal random effects, or None if there are none.
+        (rows,) Of the serial effects, or None if there are none.
     """
 
     mean: Tensor
@@ -40,7 +40,7 @@ class GivenReadings:
     @classmethod
     def of(cls, graph: Graph, rows: Array, truth: Array | None = None) -> "GivenReadings":
         """With ``truth`` the covariates are known, and have one state."""
-        variance = graph.effects.variance()
+        variance = graph.effects.serial_variance()
         variance, states = None if variance is None else variance[rows], np.ones((len(rows), 1))
         if truth is not None:
             exact = np.zeros((*truth.shape, truth.shape[1]))
@@ -54,23 +54,22 @@ def average_mean(graph: Graph, regression: Regression, law: GivenReadings) -> Te
     """(rows, categories) E y of the regression's rows, over true covariates and random effects."""
     fixed, scale = graph.fixed.of(regression), regression.polynomial.scale
     size, weights, truth = len(scale), np.ones(1), law.mean[:, :, None]
-    variance = None if law.variance is None else law.variance[:, None, None]
-    if size and fixed.is_linear:
+    if size and not graph.is_linear:
+        truth, weights = normal_nodes(regression.polynomial, law.mean, law.cov)
+    variance = graph.effects.variance(regression, truth, law.variance)
+    variance = None if variance is None else variance[:, None]
+    if size and graph.is_linear:
         # The truth then only adds to the normal variance of the predictor.
         moved = fixed.at(truth + np.column_stack([np.zeros(size), np.diag(scale)]))
         slopes = (moved[:, :, 1:] - moved[:, :, :1]) / scale
         added = pt.sum(product(slopes, law.cov) * slopes, axis=2, keepdims=True)
         variance = added if variance is None else variance + added
-    elif size:
-        truth, weights = normal_nodes(regression.polynomial, law.mean, law.cov)
     means = graph.response.population_mean(fixed.at(truth), variance)
     return pt.sum(means * (law.states[:, :, None] * weights)[..., None], axis=(1, 2))
 
 
 def normal_nodes(polynomial: Polynomial, mean: Tensor, cov: Tensor) -> tuple[Tensor, Array]:
     """(rows, variables, nodes) and weights, to average over each row's normal variables."""
-    if polynomial.is_linear:
-        return mean[:, :, None], np.ones(1)
     size, cov = len(polynomial.scale), cov + np.diag(1e-12 * polynomial.scale**2)
     nodes, weights = _rule(size)
     root = product(cov, transposed(inverse_root(cov, size)[0]))

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_me.integration.linked import LinkedPredictor
+from bayes_me.integration.levels import Levels
+from bayes_me.integration.tangent import Tangent, recorded_variables
 from bayes_me.integration.threshold import threshold_transport, with_noise
 from bayes_me.integration.transport import (
     Latent,
-    Predictor,
     absorb,
-    combine,
     normal_marginal,
 )
 from bayes_me.layers.linear import sum_by
@@ -74,6 +74,13 @@ class CompleteData:
     successor, superseded
         The same likelihood in other variables, with the same tuning, and whether the parameters
         have reached values where those serve better.
+    weight
+        (subjects,) How much each counts in the total.
+    predictor
+        (rows, draws) The linear predictor, unless its latent values are integrated out.
+    levels, sampled
+        With groups beyond the subject: how their effects are integrated out, and ``loglik`` as the
+        joint log-density with their noise.
     """
 
     loglik: Tensor
@@ -89,103 +96,80 @@ class CompleteData:
     statistics: Mapping[str, Tensor] = field(default_factory=dict)
     successor: Callable[[], "CompleteData"] | None = None
     superseded: Tensor = 0
+    weight: Array = field(default_factory=lambda: np.ones(1))
+    predictor: Tensor = None
+    levels: Levels | None = None
+    sampled: Tensor = None
 
 
 def complete_data(
     graph: Graph, *, closed_form: bool = True, with_latent: bool = False
 ) -> CompleteData:
-    """Takes what shortcuts the graph's parts declare, and otherwise the general path.
+    """Takes what shortcuts the graph's parts declare, and otherwise the general path. The effects
+    of any groups must be given: `groups.likelihood` integrates those out.
 
     ``with_latent`` keeps every latent value apart, rather than only their sum.
     """
+    assert not graph.groups
     builder, response, outcome = _Builder(graph, with_latent), graph.response, graph.data.outcome
     predictor = builder.predictor
     if not len(predictor.owner):
         linear = predictor.centre[:, None]
         complete = builder.closed(response.logp(linear))
-        return replace(complete, statistics=response.statistics(linear))
+        return replace(complete, statistics=response.statistics(linear), predictor=linear)
     if response.normal_variance is None:
         return builder.with_tuning()
     value, precision = outcome.on_all_rows(outcome.values), outcome.used / response.normal_variance
-    if graph.fixed.is_linear and closed_form and not with_latent:
+    if graph.is_linear and closed_form and not with_latent:
         complete = builder.closed(normal_marginal(predictor, value, precision, response.logp))
     else:
-        complete = builder.transported(value, precision * (1 if closed_form else _BLUNTED))[0]
+        complete = builder.transported(value, precision * (1 if closed_form else _BLUNTED))
     return replace(complete, held=None, working=builder.working(value, precision))
 
 
 class _Builder:
-    """``predictor`` is a tangent to the graph's, at the (rows, variables) ``anchor``.
-
-    Unless the fixed effects declare that they are linear, the tangent only guides the draws: their
-    gap from it is added back. So it does no harm that its slopes take each row to depend on its
-    own variables alone.
-    """
+    """``predictor`` is that of the graph's `Tangent`."""
 
     def __init__(self, graph: Graph, with_latent: bool) -> None:
-        data, fixed, effects, truth = (
-            graph.data,
-            graph.fixed,
-            graph.effects,
-            graph.truth.given_records,
-        )
-        self._graph, self._truth, self._with_latent = graph, truth, with_latent
+        self._graph, self._truth, self._with_latent = graph, graph.truth.given_records, with_latent
         self._noise, self._tuning = pt.dmatrix("noise"), dict[Tensor, Array]()
-        centre = data.regression.polynomial.centre
-        best = np.reshape([m.by_subject for m in data.continuous], (-1, data.panel.n_rows)).T
-        best = data.histories.variables(np.where(np.isnan(best), centre[: best.shape[1]], best))
-        anchor = pt.as_tensor(0 * best + centre) if fixed.is_linear else self._tuned(best)
-        value = fixed.at(anchor[:, :, None])[:, 0, 0]
-        slopes = pt.grad(value.sum(), anchor, disconnected_inputs="ignore")
-        self._anchor, self._at_anchor, self._slopes = anchor, value, slopes
-
-        shared = combine(slopes, graph.truth.variables(truth.shared))
-        is_steady = truth.is_steady and fixed.has_steady_slopes and not data.histories.terms
-        if effects.of_subject is not None:
-            shared = pt.concatenate([shared, effects.of_subject.loadings], axis=1)
-            is_steady &= effects.of_subject.is_steady
-        mean = graph.truth.variables(truth.mean[:, :, None])[:, :, 0]
-        self.predictor = Predictor(
-            subject=data.panel.subject,
-            centre=value + pt.sum(slopes * (mean - anchor), axis=1),
-            shared=shared,
-            own=combine(slopes[:, : len(data.continuous)], truth.own),
-            serial=effects.serial,
-            n_shared=truth.n_shared + effects.n_shared,
-            n_own=truth.n_own,
-        )
-        if graph.truth.links_rows:
-            self.predictor = LinkedPredictor.of(self.predictor, slopes, truth, data.histories)
-        if fixed.is_linear and not with_latent:
-            self.predictor = self.predictor.folded(shared=is_steady)
+        anchor = None if graph.is_linear else self._tuned(recorded_variables(graph.data))
+        self._effects_at = None
+        if graph.effects.reads_truth:
+            shape = graph.data.panel.n_subjects, graph.effects.n_shared
+            self._effects_at = self._tuned(np.zeros(shape))
+        self._tangent = Tangent.of(graph, anchor, self._effects_at)
+        is_folded = graph.is_linear and not with_latent
+        self.predictor = self._tangent.folded if is_folded else self._tangent.predictor
 
     def working(self, value: Tensor, precision: Tensor) -> Working:
         return Working(self._graph, value - self.predictor.centre, precision)
 
     def closed(self, responses: Tensor) -> CompleteData:
         loglik, owner = responses + self._truth.logp[:, None], np.empty(0, dtype=int)
-        return CompleteData(loglik, self._noise, owner, readings=self._truth.logp.sum())
+        return CompleteData(loglik, self._noise, owner, **self._of_subjects)
 
     def transported(
         self, value: Tensor, precision: Tensor, noise: Latent | None = None
-    ) -> tuple[CompleteData, Tensor]:
-        """The likelihood through `transport`, and the draws of the linear predictor."""
-        graph, predictor, anchor = self._graph, self.predictor, self._anchor
+    ) -> CompleteData:
+        """The likelihood through `transport`."""
+        graph, predictor = self._graph, self.predictor
         latent, log_jacobian = predictor.transport(
             value, precision, noise or predictor.split(self._noise)
         )
         retuned, gap = [], 0
-        if not graph.fixed.is_linear:
+        if not graph.is_linear:
             values = graph.truth.variables(self._true_values(latent))
-            tangent = combine(self._slopes, values - anchor[:, :, None])
-            gap = graph.fixed.at(values)[:, 0] - self._at_anchor[:, None] - tangent
+            effects = graph.effects.named(latent.shared[:, self._truth.n_shared :], None)
+            gap = self._tangent.gap(values, effects)
             latent = absorb(predictor, precision, latent, gap)
-            retuned.append(_towards(anchor, values.mean(axis=2)))
+            retuned.append(_towards(self._tangent.anchor, values.mean(axis=2)))
+            if self._effects_at is not None:
+                retuned.append(_towards(self._effects_at, effects["subject_effect"].mean(axis=2)))
         linear = predictor.at(latent) + gap
         complete = self._assemble(latent, graph.response.logp(linear) + log_jacobian[:, None])
-        return replace(
-            complete, retuned=retuned, statistics=graph.response.statistics(linear)
-        ), linear
+        statistics = graph.response.statistics(linear)
+        return replace(complete, retuned=retuned, statistics=statistics, predictor=linear)
 
     def with_tuning(self) -> CompleteData:
         """With working responses that are inputs, and that ``retuned`` improves.
@@ -204,16 +188,11 @@ class _Builder:
         working = self.working(value, precision)
 
         def by_transport(noise: Latent | None = None) -> CompleteData:
-            complete, linear = self.transported(value, precision, noise)
-            better = map(_towards, (pull, weight), self._best_working_responses(linear))
+            complete = self.transported(value, precision, noise)
+            better = map(_towards, (pull, weight), self._best_working_responses(complete.predictor))
             return replace(complete, retuned=[*complete.retuned, *better], working=working)
 
-        if (
-            threshold is None
-            or serial is None
-            or not graph.fixed.is_linear
-            or graph.truth.links_rows
-        ):
+        if threshold is None or serial is None or not graph.is_linear or graph.truth.links_rows:
             return by_transport()
 
         def by_thresholds() -> CompleteData:
@@ -222,11 +201,17 @@ class _Builder:
             latent, rest = threshold_transport(self.predictor, value, precision, threshold, noise)
             retuned = by_transport(replace(noise, own=noise.own[:, :-1])).retuned
             complete = self._assemble(latent, rest)
-            return replace(complete, owner=wider.owner, retuned=retuned, working=working)
+            complete = replace(complete, owner=wider.owner, predictor=self.predictor.at(latent))
+            return replace(complete, retuned=retuned, working=working)
 
         # Thresholds repay their cost once the innovations vary more than the link's own noise.
         outweighed = pt.exp(serial.log_variance).mean() > threshold.noise.sd**2
         return replace(by_transport(), successor=by_thresholds, superseded=outweighed)
+
+    @property
+    def _of_subjects(self) -> dict[str, Any]:
+        weight = self._graph.data.units.weight
+        return {"readings": pt.sum(weight * self._truth.logp), "weight": weight}
 
     def _tuned(self, first: Array) -> Tensor:
         self._tuning[variable := pt.tensor(dtype="float64", shape=first.shape)] = first
@@ -242,7 +227,7 @@ class _Builder:
             noise=self._noise,
             owner=self.predictor.owner,
             tuning=self._tuning,
-            readings=self._truth.logp.sum(),
+            **self._of_subjects,
         )
         if not self._with_latent:
             return complete
@@ -260,16 +245,22 @@ class _Builder:
         A working response has the score precision (value - predictor), so this is the one that
         fits best where the draws are.
         """
-        response, subject = self._graph.response, self.predictor.subject
+        response = self._graph.response
         score, centre = pt.grad(response.logp(predictor).sum(), predictor), predictor.mean(axis=1)
         spread = predictor - centre[:, None]
         slope = pt.mean(spread * score, axis=1) / (pt.sqr(spread).mean(axis=1) + 1e-20)
-        precision = self._graph.data.outcome.used * pt.maximum(-slope, _LEAST_PRECISION)
-        # Where a subject's responses are linked, a slope can be positive. Keep the subject's total.
-        raised, found = (sum_by(x, subject) for x in (precision, -slope))
-        precision *= pt.clip(found / (raised + 1e-300), 0.01, 1)[subject]
+        precision = working_precision(self._graph, slope)
         pull = precision * centre + score.mean(axis=1)
         return self._graph.inflation * pull, pt.sqr(self._graph.inflation) * precision
+
+
+def working_precision(graph: Graph, slope: Tensor) -> Tensor:
+    """(rows,) From the slope of each row's score in its predictor."""
+    subject = graph.data.panel.subject
+    precision = graph.data.outcome.used * pt.maximum(-slope, _LEAST_PRECISION)
+    # Where a subject's responses are linked, a slope can be positive. Keep the subject's total.
+    raised, found = (sum_by(x, subject) for x in (precision, -slope))
+    return precision * pt.clip(found / (raised + 1e-300), 0.01, 1)[subject]
 
 
 def _towards(old: Tensor, new: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Importance sampling of a subject's normal latent values, given its data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +33,12 @@ class Sampled:
     draws: Array
     n_poor: int = 0
 
+    @classmethod
+    def of(cls, function: Callable[[Array], list[Array]], points: Array) -> "Sampled":
+        """Quantities that follow from a point alone, with one draw for each."""
+        draws = np.array([function(point)[0] for point in points])
+        return cls(draws.mean(axis=0), draws)
+
 
 class Conditional:
     """Importance sampling, with proposals that are tuned at the point ``centre``.
@@ -56,7 +62,7 @@ class Conditional:
             complete = complete.successor()
         self._complete, self._values, self._centre = complete, values, centre
         self._inputs, self._tuning = [complete.noise, *complete.tuning], [*complete.tuning.values()]
-        self._is_normal = graph.response.normal_variance is not None and graph.fixed.is_linear
+        self._is_normal = graph.response.normal_variance is not None and graph.is_linear
         self.latent: Mapping[str, Tensor] = complete.latent
         if complete.retuned:
             retune = values.function(complete.retuned, *self._inputs)

@@ -56,8 +56,9 @@ def means_at(graph: Graph, targets: Targets, latent: Mapping[str, Tensor]) -> li
     """(rows, draws) `Response.carried` of the targets, at normal latent values."""
     rows, truth = targets.rows, graph.variables_in(latent)
     of_targets = truth[rows] if targets.truth is None else targets.truth[:, :, None]
-    effects = pt.zeros_like(truth.sum(axis=1)) + graph.effects.total(latent)
-    predictor = graph.fixed.of(targets.regression).at(of_targets)[:, 0] + effects[rows]
+    effects = pt.zeros_like(truth[rows].sum(axis=1))
+    effects += graph.effects.total(latent, targets.regression, of_targets, rows)
+    predictor = graph.fixed.of(targets.regression).at(of_targets)[:, 0] + effects
     mean = graph.response.mean(predictor)[..., 0]
     return graph.response.carried(mean, graph.predictor(latent), rows)
 

@@ -61,12 +61,16 @@ class LinkedPredictor(Predictor):
         return values if self.serial is None else values + latent.serial
 
     def logp(self, latent: Latent) -> Tensor:
-        owner = self.subject.repeat(self.n_own)
-        standard = Sparse.of_band(self.own_root, owner).times(self._flat(latent.own))
-        log_det = sum_by(pt.log(self.own_root[0]), owner)
-        return super().logp(replace(latent, own=self._by_row(standard))) + log_det[:, None]
+        log_det = sum_by(pt.log(self.own_root[0]), self.subject.repeat(self.n_own))
+        return super().logp(replace(latent, own=self.standard_own(latent.own))) + log_det[:, None]
 
-    def transport(self, value: Tensor, precision: Tensor, noise: Latent) -> tuple[Latent, Tensor]:
+    def standard_own(self, own: Tensor) -> Tensor:
+        root = Sparse.of_band(self.own_root, self.subject.repeat(self.n_own))
+        return self._by_row(root.times(self._flat(own)))
+
+    def given_residuals(
+        self, residuals: Tensor, precision: Tensor, noise: Latent
+    ) -> tuple[Latent, Tensor]:
         # 1. Each visit has its z, and then any u.
         n_rows, n_own, subject = len(self.subject), self.n_own, self.subject
         places = np.arange(size := n_rows * (n_own + (self.serial is not None))).reshape(n_rows, -1)
@@ -82,7 +86,7 @@ class LinkedPredictor(Predictor):
         # 2. Condition on the working responses, and take the draws apart again.
         given = Conditioned(
             *(Sparse.sum_of(prior), Sparse.sum_of(seen), self.shared),
-            *(precision, value - self.centre),
+            *(precision, residuals),
             n_shared=self.n_shared,
             subject=subject,
             owner=subject.repeat(places.shape[1]),

@@ -1,7 +1,7 @@
 """The marginal likelihood, its score and its observed information, from weighted draws."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -52,8 +52,8 @@ class Marginal:
     """Evaluates a `CompleteData`, and keeps its ``tuning``.
 
     ``gradients`` are the graphs of the log-likelihood's, in the point and in the noise, with each
-    subject and draw counted by its ``weights``. With ``copies``, each of them is a subject here,
-    and its log-likelihood and its score come with its weight.
+    subject and draw counted by its ``weights``. With ``copies``, each of them is a subject here.
+    A subject's log-likelihood and its score come with its own weight, and with its copy's.
     """
 
     def __init__(
@@ -66,7 +66,10 @@ class Marginal:
     ) -> None:
         if not len(space.start):
             raise SpecificationError("Every parameter is fixed, so there is nothing to estimate.")
-        self._copies, self._share = copies, np.ones(1) if copies is None else copies.weight
+        self._copies, self._share = (
+            copies,
+            complete.weight * (1 if copies is None else copies.weight),
+        )
         self.complete, self.space, self._rng = complete, space, rng
         self._cores = cores or min(os.cpu_count() or 1, 8)
         self.tuning, self.given = list(complete.tuning.values()), list(complete.given.values())
@@ -79,12 +82,15 @@ class Marginal:
         self._score = space.function([weights, *unweighted], [loglik, self.gradients[0]])
         if complete.retuned:
             self._retune = space.function(unweighted, complete.retuned)
-            owner, place = self._coordinates()
-            self._tuning_noise = standard_normals(owner, _TUNING_DRAWS, rng)[place]
+            self._tuning_noise = no_draws().noise
+            if not self.is_exact:
+                owner, place = self._coordinates()
+                self._tuning_noise = standard_normals(owner, _TUNING_DRAWS, rng)[place]
         self._steps = np.full(len(space.start), 1e-5 if self.is_exact else 1e-7)
 
     @property
     def is_exact(self) -> bool:
+        """Whether there is no Monte Carlo error."""
         return not len(self.complete.owner)
 
     def is_superseded(self, points: Iterable[Array]) -> bool:
@@ -128,6 +134,21 @@ class Marginal:
     def weigh(self, point: Array, draws: Draws) -> Weighed:
         found = weighed(self.log_ratios(point, draws))
         return replace(found, loglik=self._share * found.loglik)
+
+    def weigh_with(
+        self, changes: Sequence[Mapping[Tensor, Array]], point: Array, draws: Draws
+    ) -> list[Array]:
+        """(subjects,) The log-likelihood, with each set of other values for some parts of its
+        graph."""
+        function = self.space.function([*self._inputs, *changes[0]], [self.complete.loglik])
+        found = []
+        for values in changes:
+            inputs = *self.tuning, *self.given, *values.values()
+            ratios = np.hstack(
+                [function(point, draws.noise[:, b], *inputs)[0] for b in blocks(draws)]
+            )
+            found.append(self._share * weighed(ratios - draws.log_density).loglik)
+        return found
 
     def evaluate(self, graphs: Sequence[Tensor], point: Array, draws: Draws) -> list[Array]:
         """Any graphs of the parameters, the noise and the tuning."""

@@ -7,24 +7,21 @@ from typing import Any
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayes_me.data.design import INTERCEPT
+from bayes_me.data.grouping import SUBJECT
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import SpecificationError
-from bayes_me.integration.complete import CompleteData, complete_data
+from bayes_me.integration.complete import CompleteData
+from bayes_me.integration.groups import likelihood
 from bayes_me.integration.summation import observe_summed
 from bayes_me.integration.transport import Predictor, normal_marginal
 from bayes_me.layers.cholesky import SerialEffects, draw_serial
+from bayes_me.layers.linear import product
 from bayes_me.model.build import Graph, build
 from bayes_me.model.declarations import IdentificationCheck
 from bayes_me.model.priors import declare_parameters
 from bayes_me.parameters import Block
 from bayes_me.types import Array, Tensor
-
-#: The dimensions of each latent value, among the coordinates of a model that keeps them.
-LATENT_DIMS = {
-    "true_value": ("row", "covariate"),
-    "subject_effect": ("subject",),
-    "row_effect": ("row",),
-}
 
 
 @dataclass(frozen=True)
@@ -43,6 +40,8 @@ class Target:
         Values for the model's ``pm.Data``, one set for each quadrature rule from coarse to fine.
     complete
         A likelihood with normal latent values. NUTS tunes it, and then adds it to the model.
+    latent_dims
+        The dimensions of each of those values, among the coordinates of a model that keeps them.
     """
 
     model: Any
@@ -52,6 +51,7 @@ class Target:
     checks: Sequence[IdentificationCheck] = ()
     complete: CompleteData | None = None
     nuisance: tuple[Block, ...] = ()
+    latent_dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
 
 def target_of(
@@ -62,10 +62,8 @@ def target_of(
     closed_form: bool = True,
 ) -> Target:
     """The arguments are those of `complete_data` and `Declarations`."""
-    panel, covariates = data.panel, [m.name for m in data.continuous]
-    # ``row`` is the position in the user's data, whose own labels need not be unique.
-    coords = {"row": [*panel.positions], "subject": [*panel.subject_labels]}
-    with pm.Model(coords=coords | {"covariate": covariates} if with_latent else None) as model:
+    coords, dims = _latent_axes(data) if with_latent else (None, {})
+    with pm.Model(coords=coords) as model:
         declared = declare_parameters(data, for_maximum=for_maximum)
         graph = build(data, declared.values)
         blocks, nuisance = tuple(declared.blocks), tuple(declared.nuisance)
@@ -76,13 +74,35 @@ def target_of(
             )
         if graph.is_summed:
             return replace(target, rules=observe_summed(graph))
-    complete = complete_data(graph, closed_form=closed_form, with_latent=with_latent)
-    return replace(target, complete=complete)
+    complete = likelihood(graph, closed_form=closed_form, with_latent=with_latent)
+    return replace(target, complete=complete, latent_dims=dims)
+
+
+def _latent_axes(data: Prepared) -> tuple[dict[str, list[Any]], dict[str, tuple[str, ...]]]:
+    """``row`` is the position in the user's data, whose own labels need not be unique."""
+    coords = {"row": [*data.panel.positions], "covariate": [m.name for m in data.continuous]}
+    dims: dict[str, tuple[str, ...]] = {"true_value": ("row", "covariate"), "row_effect": ("row",)}
+    for grouping in data.random.groupings:
+        name = grouping.name + "_level" * (grouping.name != SUBJECT)
+        coords[name] = [
+            ":".join(map(str, x)) if isinstance(x, tuple) else x for x in grouping.labels
+        ]
+        dims[f"{grouping.name}_effect"] = (name,)
+        if grouping.names != (INTERCEPT,):
+            coords[f"{grouping.name}_term"] = [*grouping.names]
+            dims[f"{grouping.name}_effect"] += (f"{grouping.name}_term",)
+    return coords, dims
 
 
 def plain_model(data: Prepared) -> Any:
     with pm.Model() as model:
         graph = build(data, declare_parameters(data).values)
+        by_group = []
+        for group in graph.groups:
+            shape = group.n_levels, group.size
+            standard = pm.Normal(f"standardised_{group.name}_effect", shape=shape)
+            by_group.append(product(standard, group.root.T))
+        graph = graph.given(by_group)
         effects, latent, serial = graph.effects, {}, graph.effects.serial
         if graph.truth.law is not None:
             latent["true_value"] = graph.truth.records.observe("true_value", graph.truth.law)[

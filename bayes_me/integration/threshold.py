@@ -39,7 +39,7 @@ def threshold_transport(
     """
     subject, own = predictor.subject, with_noise(predictor, threshold).own
     sign, noise_sd = threshold.signs, threshold.noise.sd
-    shared = draw_shared(predictor, value, precision, noise.shared)
+    shared = draw_shared(predictor, (value - predictor.centre)[:, None], precision, noise.shared)
     # 1. The law of u_j given the rows before, and the working responses of the rows after alone.
     diagonal = shared.root[0]
     variance = 1 / (pt.sqr(diagonal) - shared.weight)

@@ -20,9 +20,9 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayes_me.backend.band_ops import band_root, band_solve
+from bayes_me.backend.band_ops import band_multiply, band_root, band_solve
 from bayes_me.layers.cholesky import SerialEffects
-from bayes_me.layers.linear import inverse_root, product, sum_by, transposed
+from bayes_me.layers.linear import Squares, inverse_root, product, split_columns, sum_by, transposed
 from bayes_me.specification.families import LOG_2PI
 from bayes_me.types import Array, Tensor
 
@@ -97,11 +97,37 @@ class Predictor:
         return by_subject + sum_by(by_row, self.subject)
 
     def transport(self, value: Tensor, precision: Tensor, noise: Latent) -> tuple[Latent, Tensor]:
-        """The latent values for this noise, and the log-Jacobian of each subject.
+        """The latent values for this noise, and the log-Jacobian of each subject."""
+        return self.given_residuals((value - self.centre)[:, None], precision, noise)
+
+    def least_squares(self, residuals: Tensor, precision: Tensor) -> list[Squares]:
+        """The parts of the sum of squares that the latent values leave of (rows, k) residuals, at
+        their best. The first is that of the rows."""
+        width = residuals.type.shape[1]
+        noise = self.split(no_noise(len(self.owner), width))
+        best = self.given_residuals(residuals, precision, noise)[0]
+        left = residuals - (replace(self, centre=pt.zeros(len(self.subject))).at(best))
+        parts = [
+            Squares(left, self.subject, precision),
+            Squares.of(best.shared, np.unique(self.subject), self.n_shared),
+            Squares.of(self.standard_own(best.own), self.subject, self.n_own),
+        ]
+        if self.serial is not None:
+            parts.append(Squares(band_multiply(self.serial.band, best.serial), self.subject))
+        return parts
+
+    def standard_own(self, own: Tensor) -> Tensor:
+        """The standard normals behind z."""
+        return own
+
+    def given_residuals(
+        self, residuals: Tensor, precision: Tensor, noise: Latent
+    ) -> tuple[Latent, Tensor]:
+        """`transport`, from the (rows, 1 or draws) working responses less the centre.
 
         g is drawn with u and z integrated out, then u with z integrated out, then z.
         """
-        own, shared = self.own, draw_shared(self, value, precision, noise.shared)
+        own, shared = self.own, draw_shared(self, residuals, precision, noise.shared)
         inflation = 1 + precision * pt.sqr(own).sum(axis=1)
         left, u, row_scale = shared.left, None, pt.sqrt(inflation)
         shrink = precision / (row_scale + inflation)
@@ -137,28 +163,33 @@ class SharedDraw:
 
 
 def draw_shared(
-    predictor: Predictor, value: Tensor, precision: Tensor, noise: Tensor
+    predictor: Predictor, residuals: Tensor, precision: Tensor, noise: Tensor
 ) -> SharedDraw:
-    subject, shared = predictor.subject, predictor.shared
+    subject, shared, size = predictor.subject, predictor.shared, predictor.n_shared
     # 1. Integrate z out: it adds its variance to that of the working response.
     weight = precision / (1 + precision * pt.sqr(predictor.own).sum(axis=1))
-    residual = (value - predictor.centre)[:, None]
-    weighted = weight[:, None] * pt.concatenate([residual, shared], axis=1)
+    weighted = weight[:, None] * pt.concatenate([shared, residuals], axis=1)
     cross = shared[:, :, None] * weighted[:, None, :]
     # 2. Integrate u out. Its precision given the rows is banded, so Woodbury's identity takes its
     #    share off the cross-products in one pass over the visits.
     if predictor.serial is not None:
         root = band_root(predictor.serial.band, weight)
         absorbed = band_solve(root, weighted, transposed=True)
-        cross -= absorbed[:, 1:, None] * absorbed[:, None, :]
+        on_g, of_residuals = split_columns(absorbed, size, residuals)
+        cross -= on_g[:, :, None] * absorbed[:, None, :]
     # 3. What remains is a Bayesian linear regression of the residuals on g's loadings.
-    cross, size = sum_by(cross, subject), predictor.n_shared
-    factor, log_jacobian = inverse_root(cross[:, :, 1:] + np.eye(size), size)
-    g = product(transposed(factor), product(factor, cross[:, :, :1]) + noise)
-    draw = SharedDraw(g, log_jacobian, weight, residual - combine(shared, g[subject]))
+    gram, pull = split_columns(sum_by(cross, subject), size, residuals)
+    factor, log_jacobian = inverse_root(gram + np.eye(size), size)
+    g = product(transposed(factor), product(factor, pull) + noise)
+    draw = SharedDraw(g, log_jacobian, weight, residuals - combine(shared, g[subject]))
     if predictor.serial is None:
         return draw
-    return replace(draw, root=root, pulled=absorbed[:, :1] - combine(absorbed[:, 1:], g[subject]))
+    return replace(draw, root=root, pulled=of_residuals - combine(on_g, g[subject]))
+
+
+def no_noise(*shape: int) -> Tensor:
+    """Zeros. PyTensor's rewrites would go round in circles on constant ones."""
+    return pytensor.shared(np.zeros(shape), shape=shape)
 
 
 def normal_marginal(
@@ -170,8 +201,7 @@ def normal_marginal(
     density is the answer times a standard normal's, which is known at zero.
     """
     owner, n_subjects = predictor.owner, predictor.subject[-1] + 1
-    # PyTensor's rewrites would go round in circles on a constant zero.
-    noise = predictor.split(pytensor.shared(np.zeros((len(owner), 1)), shape=(len(owner), 1)))
+    noise = predictor.split(no_noise(len(owner), 1))
     latent, log_jacobian = predictor.transport(value, precision, noise)
     constant = np.bincount(owner, minlength=n_subjects) * LOG_2PI / 2
     return logp(predictor.at(latent)) + predictor.logp(latent) + (log_jacobian + constant)[:, None]

@@ -24,6 +24,9 @@ from bayes_me.layers.linear import subject_codes, sum_by
 from bayes_me.specification.families import LOG_2PI
 from bayes_me.types import Array, Tensor
 
+#: Keeps the logarithm of a variance of zero finite.
+_LEAST_VARIANCE = 1e-100
+
 
 @dataclass(frozen=True)
 class SerialEffects:
@@ -46,6 +49,15 @@ class SerialEffects:
         inside = pt.arange(garp.type.shape[1] or garp.shape[1])[:, None] < visit_numbers(subject)
         unit_lower = pt.concatenate([np.ones((1, len(subject))), -garp.T * inside])
         return cls(unit_lower * pt.exp(-log_variance / 2), log_variance)
+
+    @classmethod
+    def autoregressive(
+        cls, variance: Tensor, survival: Tensor, gaps: Array, subject: Array
+    ) -> "SerialEffects":
+        """Stationary, with the correlation ``survival`` over a gap of one. First rows have none."""
+        carried = (gaps > 0) * survival ** np.where(gaps > 0, gaps, 1)
+        log_variance = pt.log(variance + _LEAST_VARIANCE) + pt.log1p(-pt.sqr(carried))
+        return cls.of(carried[:, None], log_variance, subject)
 
     def logp(self, values: Tensor) -> Tensor:
         """The log-density of each row, given the subject's earlier rows."""

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_me.layers.linear import inverse_root, product, sum_by, times
+from bayes_me.layers.linear import Squares, inverse_root, product, sum_by
 from bayes_me.layers.measurement import ErrorLaw, Records, TrueValues
 from bayes_me.layers.sparse import Conditioned, Sparse
 from bayes_me.specification.families import LOG_2PI
@@ -45,27 +45,37 @@ class DriftingRecords(Records):
         on_own = loadings.on_own.sum(axis=2)[rows].ravel()
         seen = Sparse(np.arange(len(subject)), columns, on_own, (len(subject), len(owner)))
         variance, (residual, scatter) = loadings.variance[rows], self.residuals(law, values)
-        weight, residual = (self.counts / variance).ravel(), residual.ravel()
-        given = Conditioned(
-            prior,
-            seen,
-            on_shared,
-            weight,
-            residual,
-            n_shared=n_shared,
-            subject=subject,
-            owner=owner,
-        )
+        weight, within = (self.counts / variance).ravel(), loadings.within[rows]
+        layout = {"n_shared": n_shared, "subject": subject, "owner": owner}
+
+        def given_records(residuals: Tensor) -> Conditioned:
+            return Conditioned(prior, seen, on_shared, weight, residuals, **layout)
+
+        def truth_at(g: Tensor, z: Tensor, width: int) -> Tensor:
+            between = product(loadings.between[rows], g[self.subject])
+            return between + product(within, z.reshape((n_rows, size, width)))
+
+        def left_by(g: Tensor, z: Tensor, residuals: Tensor) -> Tensor:
+            return residuals - pt.sum(on_shared[:, :, None] * g[subject], axis=1) - seen.times(z)
+
+        def shifted(shifts: Tensor) -> tuple[Tensor, list[Squares]]:
+            width = 1 + shifts.type.shape[2]
+            columns = self.with_shifts(law, residual, shifts).reshape((len(subject), width))
+            g, z = given_records(columns).at(0.0, 0.0)
+            parts = [
+                Squares(left_by(g, z, columns), subject, weight),
+                Squares(prior.times(z), owner),
+            ]
+            parts.append(Squares.of(g, np.unique(self.subject), n_shared))
+            return shifts - truth_at(g, z, width)[:, :, 1:], parts
 
         # 3. The first draw is the mean. The others each move one of g's standard coordinates.
+        given = given_records(flat := residual.reshape((len(subject), 1)))
         g, z = given.at(np.eye(n_shared, n_shared + 1, 1)[None], np.zeros((len(owner), 1)))
-        within = loadings.within[rows]
-        moved = product(loadings.between[rows], g[self.subject])
-        moved += product(within, z.reshape((n_rows, size, n_shared + 1)))
+        moved = truth_at(g, z, n_shared + 1)
 
         # 4. The density of the records is the joint one at that mean, times the Jacobian.
-        unexplained = residual - times(on_shared[:, None], g[subject, :, 0])[:, 0]
-        unexplained -= seen.times(z[:, :1])[:, 0]
+        unexplained = left_by(g[:, :, :1], z[:, :1], flat)[:, 0]
         squares = sum_by(weight * pt.sqr(unexplained) + (scatter / variance).ravel(), subject)
         squares += sum_by(pt.sqr(prior.times(z[:, :1])[:, 0]), owner)
         squares += pt.sqr(g[:, :, 0]).sum(axis=1)
@@ -78,6 +88,7 @@ class DriftingRecords(Records):
             n_shared=n_shared,
             n_own=size,
             own_root=given.root,
+            shifted=shifted,
         )
 
     def _prior_root(self, correlation: Tensor, carried: Tensor) -> tuple[Sparse, Tensor]:

@@ -1,10 +1,17 @@
 """Linear algebra on stacks of small matrices, one for each row or subject."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.exceptions import SpecificationError
 from bayes_me.types import Array, Tensor
+
+#: Up to this many columns, cross-products are taken row by row. So they are if padding the groups
+#: to one length would take more than so many times the room.
+_NARROW, _MOST_PADDING = 6, 4
 
 
 def subject_codes(subject: Array) -> Array:
@@ -40,6 +47,13 @@ def transposed(matrix: Tensor) -> Tensor:
     return pt.swapaxes(matrix, -1, -2)
 
 
+def split_columns(values: Tensor, n_first: int, rest: Tensor) -> tuple[Tensor, Tensor]:
+    """Along the last axis. The second part gets the known width of ``rest``, which may
+    broadcast."""
+    shape = *[None] * (values.ndim - 1), rest.type.shape[-1]
+    return values[..., :n_first], pt.specify_shape(values[..., n_first:], shape)
+
+
 def inverse_root(matrix: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The lower F with F M F' = I for each positive definite M in a stack, and log det F.
 
@@ -56,3 +70,68 @@ def inverse_root(matrix: Tensor, size: int) -> tuple[Tensor, Tensor]:
         log_det -= pt.log(pivot) / 2
         rest = rest[:, 1:, 1:] - row[:, :remaining, None] * row[:, None, :]
     return pt.stack(rows, axis=1), log_det
+
+
+def gram_by(values: Tensor, weight: Tensor, group: Array, n_groups: int, width: int) -> Tensor:
+    """(groups, width, width) The weighted cross-products of (rows, width) values in each group.
+
+    ``group`` is sorted.
+    """
+    weighted, sizes = values * pt.shape_padright(weight), np.bincount(group, minlength=n_groups)
+    if width <= _NARROW or n_groups * sizes.max() > _MOST_PADDING * len(group):
+        return sum_by(weighted[:, :, None] * values[:, None, :], group, n_groups)
+    # Padded to one length, the groups are a stack of matrix products, which is far faster.
+    places = np.arange(sizes.max())
+    rows = np.minimum((np.cumsum(sizes) - sizes)[:, None] + places, len(group) - 1).ravel()
+    left, right = (x[rows].reshape((n_groups, len(places), width)) for x in (weighted, values))
+    return pt.matmul(transposed(left * (places < sizes[:, None])[:, :, None]), right)
+
+
+def dense_root(variances: Tensor, correlations: dict[tuple[int, int], Tensor], size: int) -> Tensor:
+    """(size, size) A root of the covariance that has these, by pair of places."""
+    root = pt.eye(size)
+    for (i, j), correlation in correlations.items():
+        root = root[[i, j], [j, i]].set(correlation)
+    if correlations:
+        # Unlike Cholesky's, this root exists when a correlation is on its limit.
+        scales, vectors = pt.linalg.eigh(root)
+        root = pt.dot(vectors * pt.sqrt(pt.maximum(scales, 0)), vectors.T)
+    return pt.specify_shape(pt.sqrt(variances)[:, None] * root, (size, size))
+
+
+def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
+    """Of square matrices whose shapes are known."""
+    ends = np.cumsum([block.type.shape[0] for block in blocks]).tolist()
+    rows = []
+    for block, end in zip(blocks, ends, strict=True):
+        size = block.type.shape[0]
+        sides = np.zeros((size, end - size)), np.zeros((size, ends[-1] - end))
+        rows.append(pt.concatenate([sides[0], block, sides[1]], axis=1))
+    return blocks[0] if len(blocks) == 1 else pt.concatenate(rows)
+
+
+class Squares(NamedTuple):
+    """One part of a subject's sum of squares: ``weight`` (n,) x ``values`` (n, columns) squared.
+
+    ``owner`` is (n,), the subject of each.
+    """
+
+    values: Tensor
+    owner: Array
+    weight: Tensor = 1.0
+
+    @classmethod
+    def of(cls, values: Tensor, owner: Array, size: int, weight: Tensor = 1.0) -> "Squares":
+        """From (len(owner), size, columns) values."""
+        width = values.type.shape[2] or values.shape[2]
+        return cls(values.reshape((len(owner) * size, width)), owner.repeat(size), weight)
+
+
+def cross_products(parts: Sequence[Squares], n_subjects: int, width: int) -> Tensor:
+    """(subjects, width, width)"""
+    grams = [
+        gram_by(x.values, pt.as_tensor(x.weight), x.owner, n_subjects, width)
+        for x in parts
+        if len(x.owner)
+    ]
+    return sum(grams, pt.zeros((n_subjects, width, width)))

@@ -9,6 +9,7 @@ Everything is normal, so the density of the records and the law of X given them 
 Both cost time in proportion to the number of rows.
 """
 
+from collections.abc import Callable
 from dataclasses import astuple, dataclass, fields
 from typing import Any
 
@@ -20,7 +21,14 @@ from bayes_me.backend.band_ops import band_solve
 from bayes_me.data.design import find_patterns
 from bayes_me.data.panel import Panel, visit_numbers
 from bayes_me.exceptions import SpecificationError
-from bayes_me.layers.linear import inverse_root, product, subject_codes, sum_by, times, transposed
+from bayes_me.layers.linear import (
+    Squares,
+    inverse_root,
+    product,
+    subject_codes,
+    sum_by,
+    transposed,
+)
 from bayes_me.specification.families import LOG_2PI
 from bayes_me.types import Array, Tensor
 
@@ -73,6 +81,10 @@ class TrueValues:
     own_root
         If z is linked across rows, and so not standard: the lower band that takes it, row after
         row, to standard normals.
+    shifted
+        From (rows, p, k) shifts of the truth's prior mean: how far each moves ``mean``, and the
+        parts of the density's sum of squares. Those have the records' residuals in their first
+        column, and in the next k what each shift takes off them.
     """
 
     logp: Tensor
@@ -83,6 +95,7 @@ class TrueValues:
     n_own: int
     is_steady: bool = False
     own_root: Tensor | None = None
+    shifted: Callable[[Tensor], tuple[Tensor, list[Squares]]] | None = None
 
     @classmethod
     def none(cls, panel: Panel, n_covariates: int) -> "TrueValues":
@@ -126,7 +139,8 @@ class Records:
     A *channel* is a covariate's mean reading on a row, or its validated truth. The covariances
     depend only on which records a subject has, so they are worked out on one example of each kind.
     ``variances`` has the variance of each covariate's readings and then of each truth, for a
-    panel that is too small to show them.
+    panel that is too small to show them. ``reach`` is (rows, any): the marks of the rows that
+    each of the last columns of `ErrorLaw.between_root` reaches.
 
     Attributes
     ----------
@@ -145,8 +159,10 @@ class Records:
         error_scale: Array,
         truth_scale: Array,
         variances: Array | None = None,
+        reach: Array | None = None,
     ) -> None:
         self.subject = subject
+        self._reach = np.empty((len(subject), 0)) if reach is None else reach
         self._table = np.concatenate([readings, truth[:, :, None]], axis=2)
         self._recorded = ~np.isnan(self._table)
         self._correlation = correlation
@@ -162,7 +178,7 @@ class Records:
         else:
             variances = variances[channels]
         self._floor = _EXACT * np.where(variances > 0, variances, 1)
-        self._find_examples(np.hstack([self.counts, error_scale, truth_scale]))
+        self._find_examples(np.hstack([self.counts, error_scale, truth_scale, self._reach]))
 
     @property
     def values(self) -> Array:
@@ -203,28 +219,42 @@ class Records:
 
         # 4. Only now do the values enter, so from here on every row is worked out.
         rows, (residual, scatter) = self.example_of, self.residuals(law, values)
-        white = times(whiten[rows], residual)
-        h_mean = sum_by(times(transposed(white_on_h[rows]), white), self.subject)
-        h_by_row = h_mean[self.subject]
+
+        def explain(residuals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            """From (rows, channels, k): how far they move X, what is left of them, and g."""
+            white = product(whiten[rows], residuals)
+            h_mean = sum_by(product(transposed(white_on_h[rows]), white), self.subject)
+            h_by_row = h_mean[self.subject]
+            moved = product(truth_on_h[rows], h_by_row) + product(gain[rows], white)
+            unexplained = white - product(white_on_h[rows], h_by_row)
+            return moved, unexplained, product(g_root[self._kind], h_mean)
+
+        def shifted(shifts: Tensor) -> tuple[Tensor, list[Squares]]:
+            moved, unexplained, g = explain(self.with_shifts(law, residual, shifts))
+            of_g = Squares.of(g, np.arange(len(self._kind)), n_shared)
+            return shifts - moved[:, :, 1:], [
+                Squares.of(unexplained, self.subject, n_channels),
+                of_g,
+            ]
 
         # 5. The density's quadratic form is the least sum of squares of the whitened channels and
         #    of g. Taken at the minimum, and not as a difference of squares, it keeps its digits.
         #    Replicates add their scatter around their mean.
-        unexplained = white - times(white_on_h[rows], h_by_row)
+        moved, unexplained, g = (x[:, :, 0] for x in explain(residual[:, :, None]))
         by_row = pt.sqr(unexplained).sum(axis=1) + (scatter / loadings.variance[rows]).sum(axis=1)
-        of_g = pt.sqr(times(g_root[self._kind], h_mean)).sum(axis=1)
-        squares = sum_by(by_row, self.subject) + of_g
+        squares = sum_by(by_row, self.subject) + pt.sqr(g).sum(axis=1)
         of_replicates = np.maximum(counts - 1, 0) * pt.log(loadings.variance)
         of_replicates += np.log(np.maximum(counts, 1))
         log_det = row_log_det - (of_replicates + counts * LOG_2PI).sum(axis=1) / 2
         return TrueValues(
             logp=(sum_by(log_det, kinds) + subject_log_det)[self._kind] - squares / 2,
-            mean=law.mean + times(truth_on_h[rows], h_by_row) + times(gain[rows], white),
+            mean=law.mean + moved,
             shared=truth_on_h[rows],
             own=truth_on_z[rows],
             n_shared=n_shared,
             n_own=n_own,
             is_steady=self._rows_alike,
+            shifted=shifted,
         )
 
     def draw(self, law: ErrorLaw, rng: np.random.Generator) -> Array:
@@ -293,6 +323,9 @@ class Records:
         between, within = (
             self._truth_scale[rows, :, None] * root for root in (law.between_root, law.within_root)
         )
+        if self._reach.size:
+            n_plain = law.between_root.type.shape[1] - self._reach.shape[1]
+            between *= np.pad(self._reach[rows], [(0, 0), (n_plain, 0)], constant_values=1)[:, None]
         seen = self.counts[rows] > 0
         gain = seen * (self._is_reading * law.slope[covariate] + ~self._is_reading)
         sd = self._is_reading * self._error_scale[rows][:, covariate] * law.error_sd[covariate]
@@ -307,6 +340,13 @@ class Records:
             gain[:, :, None] * within[:, covariate],
             pt.sqr(sd) * (1 - self._correlation[covariate]) + self._floor,
         )
+
+    def with_shifts(self, law: ErrorLaw, residual: Tensor, shifts: Tensor) -> Tensor:
+        """(rows, channels, 1 + k) The residuals, and what each shift of the truth takes off
+        them."""
+        slope = self._is_reading * law.slope[self.covariate] + ~self._is_reading
+        moved = ((self.counts > 0) * slope)[:, :, None] * shifts[:, self.covariate]
+        return pt.concatenate([residual[:, :, None], moved], axis=2)
 
     def residuals(self, law: ErrorLaw, values: Tensor | None) -> tuple[Tensor, Tensor]:
         """(rows, channels) The mean record less its expectation, and the squares around it."""

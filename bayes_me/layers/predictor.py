@@ -1,6 +1,7 @@
 """The linear predictor, which every method and every prediction takes from here."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache, reduce
 from operator import mul
 
@@ -10,6 +11,7 @@ from pytensor.gradient import disconnected_grad
 
 from bayes_me.backend.evaluate import NumpyFunction, plain_function, stable_function
 from bayes_me.data.curves import Curve
+from bayes_me.data.new_rows import NEW
 from bayes_me.data.polynomial import Polynomial
 from bayes_me.data.regression import Regression
 from bayes_me.specification.families import Link
@@ -23,7 +25,7 @@ def linear_predictor(design: Tensor, coefficients: Tensor, axis: int = -1) -> Te
 
 @dataclass(frozen=True)
 class FixedEffects:
-    """A regression with its coefficients.
+    """A regression with its coefficients, and with any effects of groups that are taken as known.
 
     Attributes
     ----------
@@ -32,20 +34,28 @@ class FixedEffects:
         Closed forms need that. Without it the general path is taken, which is always exact.
     has_steady_slopes
         Declares that those slopes are also the same for all of a subject's responses.
+    of_groups
+        By the group's place: its columns of `Regression.random`, and (levels, columns) effects.
     """
 
     regression: Regression
     coefficients: Tensor
     is_linear: bool = False
     has_steady_slopes: bool = False
+    of_groups: Mapping[int, tuple[Array, Tensor]] = field(default_factory=dict)
 
     def at(self, variables: Tensor) -> Tensor:
         """(rows, states, draws) With the offset, at `Truth.variables`, (rows, variables, draws)."""
         regression = self.regression
         total = regression.offset[:, None, None]
         factors = _monomial_factors(regression.polynomial, variables)
-        for of_monomial, design in zip(factors, regression.designs, strict=True):
+        for of_monomial, design, random in zip(
+            factors, regression.designs, regression.random, strict=True
+        ):
             weight = linear_predictor(design, self.coefficients)[:, :, None]
+            for place, (columns, effects) in self.of_groups.items():
+                on_rows = at_levels(effects, regression.levels[:, place])
+                weight += linear_predictor(random[:, columns], on_rows)[:, None, None]
             total = total + reduce(mul, of_monomial, weight)
         return total
 
@@ -58,13 +68,31 @@ class FixedEffects:
         return replace(self, regression=regression)
 
 
+def at_levels(effects: Tensor, levels: Array) -> Tensor:
+    """(rows, any) From (levels, any) effects. A level that the fit has not seen gets zeros."""
+    is_known = levels != NEW
+    return effects[levels] if is_known.all() else effects[levels * is_known] * is_known[:, None]
+
+
+def random_design(regression: Regression, columns: Array, variables: Tensor | None) -> Tensor:
+    """(rows, columns, draws) Those of the random terms. Without ``variables``, none reads them."""
+    total = pt.as_tensor(regression.random[0][:, columns][:, :, None])
+    if variables is not None:
+        factors = _monomial_factors(regression.polynomial, variables)
+        for of_monomial, design in zip(factors[1:], regression.random[1:], strict=True):
+            total += reduce(mul, of_monomial, design[:, columns, None])
+    return total
+
+
 def mean_design(regression: Regression, weights: Array | float = 1.0) -> NumpyFunction:
-    """From (rows, variables, nodes) values to the (rows, terms) design, summed over the nodes."""
-    variables, total = pt.dtensor3(), 0
-    factors = _monomial_factors(regression.polynomial, variables)
-    for of_monomial, design in zip(factors, regression.designs[:, :, 0], strict=True):
-        total += design * reduce(mul, of_monomial, pt.ones((1, 1, 1)) * weights).sum(axis=2)
-    return plain_function([variables], [total])
+    """From (rows, variables, nodes) values to the (rows, terms) design and the (rows, effects)
+    design of the random terms, each summed over the nodes."""
+    variables, fixed, random = pt.dtensor3(), 0, 0
+    for k, of_monomial in enumerate(_monomial_factors(regression.polynomial, variables)):
+        mean = reduce(mul, of_monomial, pt.ones((1, 1, 1)) * weights).sum(axis=2)
+        fixed += regression.designs[k, :, 0] * mean
+        random += regression.random[k] * mean
+    return plain_function([variables], [fixed, random])
 
 
 def _monomial_factors(polynomial: Polynomial, variables: Tensor) -> list[list[Tensor]]:

@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 
 from bayes_me.backend.band_ops import band_cholesky, band_solve
 from bayes_me.data.panel import pairs_within, visit_numbers
-from bayes_me.layers.linear import inverse_root, product, sum_by, transposed
+from bayes_me.layers.linear import inverse_root, product, split_columns, sum_by, transposed
 from bayes_me.types import Array, Tensor
 
 
@@ -85,7 +85,7 @@ class Conditioned:
     Parameters
     ----------
     shared, weight, observed
-        (observations, n_shared), and (observations,) each.
+        (observations, n_shared), (observations,) and (observations, 1 or draws).
     subject, owner
         The subject of each observation, and of each coordinate of v.
 
@@ -114,18 +114,19 @@ class Conditioned:
         self.root, self._owner = band_cholesky(precision), owner
 
         # 2. Integrate v out. By Woodbury's identity it takes its share off the cross-products.
-        weighted = weight[:, None] * pt.concatenate([observed[:, None], shared], axis=1)
+        weighted = weight[:, None] * pt.concatenate([shared, observed], axis=1)
         absorbed = band_solve(self.root, seen.transposed().times(weighted), transposed=True)
         cross = sum_by(shared[:, :, None] * weighted[:, None, :], subject)
-        cross -= sum_by(absorbed[:, 1:, None] * absorbed[:, None, :], owner)
+        cross -= sum_by(absorbed[:, :n_shared, None] * absorbed[:, None, :], owner)
 
         # 3. What remains is a Bayesian linear regression of the observations on g's loadings.
-        self._factor, log_det = inverse_root(cross[:, :, 1:] + np.eye(n_shared), n_shared)
-        self._absorbed, self._pull = absorbed, product(self._factor, cross[:, :, :1])
+        self._factor, log_det = inverse_root(cross[:, :, :n_shared] + np.eye(n_shared), n_shared)
+        self._on_g, self._absorbed = split_columns(absorbed, n_shared, observed)
+        self._pull = product(self._factor, split_columns(cross, n_shared, observed)[1])
         self.log_jacobian = log_det - sum_by(pt.log(self.root[0]), owner)
 
     def at(self, for_shared: Tensor, for_linked: Tensor) -> tuple[Tensor, Tensor]:
         """g (subjects, n_shared, draws) and v (coordinates, draws), from standard normal noise."""
         g = product(transposed(self._factor), self._pull + for_shared)
-        through_g = pt.sum(self._absorbed[:, 1:, None] * g[self._owner], axis=1)
-        return g, band_solve(self.root, self._absorbed[:, :1] - through_g + for_linked)
+        through_g = pt.sum(self._on_g[:, :, None] * g[self._owner], axis=1)
+        return g, band_solve(self.root, self._absorbed - through_g + for_linked)

@@ -1,24 +1,22 @@
 """Assemble a model's graphs. Sampling, maximum likelihood and prediction all start here."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_me.data.dependence import SerialDesign
 from bayes_me.data.prepared import Prepared
-from bayes_me.layers.cholesky import SerialEffects
-from bayes_me.layers.effects import Effects, SubjectEffects
+from bayes_me.layers.effects import Effects, GroupEffects
 from bayes_me.layers.misclassification import HiddenCategories
 from bayes_me.layers.predictor import FixedEffects
 from bayes_me.layers.responses import FamilyResponse, OrdinalResponse, Response, ThinnedResponse
 from bayes_me.model.covariates import hidden_categories, misclassification
+from bayes_me.model.effects import group_effects, inflation, normal_effects
 from bayes_me.model.names import extra_name, threshold_block
 from bayes_me.model.truth import Truth
 from bayes_me.model.values import Values
-from bayes_me.specification.covariances import Covariance, RandomIntercept
-from bayes_me.types import Array, Tensor
+from bayes_me.types import Tensor
 
 #: The value of a parameter that the model does not have.
 _NONE = pt.as_tensor(np.float64(0))
@@ -35,8 +33,11 @@ class Graph:
     ----------
     truth, categories
         The layers of the continuous covariates, and of the misclassified ones.
+    groups
+        The laws of the effects of groups beyond the subject. The other parts leave those out, and
+        so are of use only once they are `given`. The subjects are then independent.
     inflation
-        About how much larger the coefficients are than population-averaged ones.
+        About how much larger the coefficients are than if a subject's effects were averaged out.
     """
 
     data: Prepared
@@ -44,6 +45,7 @@ class Graph:
     truth: Truth
     categories: HiddenCategories
     effects: Effects
+    groups: tuple[GroupEffects, ...]
     response: Response
     inflation: Tensor
 
@@ -52,6 +54,33 @@ class Graph:
         """Whether what is latent is summed out, as categories and nodes. Otherwise it is normal."""
         return isinstance(self.response, OrdinalResponse)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the predictor is linear in all of a subject's latent values together."""
+        return self.fixed.is_linear and not self.effects.reads_truth
+
+    def given(self, effects: Sequence[Tensor | None], *, with_unseen: bool = False) -> "Graph":
+        """With the (levels, size) effects of each group known.
+
+        ``with_unseen`` allows for rows at a level that the fit has not seen, whose effects are then
+        latent values of the row's subject. A group whose effects are None has only such rows.
+        """
+        known, of_subject = {}, self.effects.of_subject
+        for place, (group, values) in enumerate(zip(self.groups, effects, strict=True)):
+            own = group.on_response
+            if values is not None:
+                known[place] = own.columns, values[:, : own.size]
+            if with_unseen:
+                own = own if values is not None else own.as_own()
+                of_subject = own if of_subject is None else of_subject.plus(own)
+        return replace(
+            self,
+            fixed=replace(self.fixed, of_groups=known),
+            truth=self.truth.given(self.groups, effects, with_unseen=with_unseen),
+            effects=replace(self.effects, of_subject=of_subject),
+            groups=(),
+        )
+
     def variables_in(self, latent: Mapping[str, Tensor]) -> Tensor:
         """(rows, variables, draws)"""
         shape = self.data.panel.n_rows, len(self.data.continuous), 1
@@ -59,13 +88,15 @@ class Graph:
 
     def predictor(self, latent: Mapping[str, Tensor]) -> Tensor:
         """(rows, draws) From normal latent values."""
-        return self.fixed.at(self.variables_in(latent))[:, 0] + self.effects.total(latent)
+        variables = self.variables_in(latent)
+        effects = self.effects.total(latent, self.fixed.regression, variables)
+        return self.fixed.at(variables)[:, 0] + effects
 
 
 def build(data: Prepared, values: Values, *, with_covariates: bool = True) -> Graph:
     """``with_covariates`` is false where the truth is given, and its law need not be known."""
     regression = data.regression
-    effects = normal_effects(data.covariance, data.serial, data.panel.subject, values)
+    effects = normal_effects(data, values)
     if data.association is not None and "attenuation" in values:  # GEE2 has none
         effects = replace(effects, attenuation=values["attenuation"])
     fixed = FixedEffects(
@@ -80,38 +111,10 @@ def build(data: Prepared, values: Values, *, with_covariates: bool = True) -> Gr
         truth=Truth.of(data, values) if with_covariates else Truth(data),
         categories=hidden_categories(data, values) if with_covariates else HiddenCategories(),
         effects=effects,
+        groups=group_effects(data, values, on_truth=with_covariates),
         response=_RESPONSES[data.family.kind](data, values, effects),
         inflation=inflation(data, values),
     )
-
-
-def normal_effects(
-    covariance: Covariance, design: SerialDesign | None, subject: Array, values: Values
-) -> Effects:
-    """For any rows, which ``design`` and ``subject`` describe."""
-    of_subject = serial = None
-    if isinstance(covariance, RandomIntercept):
-        root = values.root("var_subject")[None, None]
-        of_subject = SubjectEffects(subject, np.ones((len(subject), 1)), root)
-    if design is not None:
-        garp, innovation = (values.take(block.names) for block in design.blocks)
-        log_variance = pt.sum(design.by_row * innovation, axis=1)
-        serial = SerialEffects.of(pt.sum(design.by_lag * garp, axis=2), log_variance, subject)
-    return Effects(subject, of_subject, serial)
-
-
-def inflation(data: Prepared, values: Values) -> Tensor:
-    """See `Graph`. It is that of a typical subject, and needs only the effects' parameters."""
-    if not ((attenuation := data.family.link.attenuation) and data.has_normal_effects):
-        return 1.0
-    design, n_visits = data.serial, 1
-    if design is not None:
-        design = replace(design, by_lag=design.typical[0], by_row=design.typical[1])
-        n_visits = len(design.by_row)
-
-    effects = normal_effects(data.covariance, design, np.zeros(n_visits, int), values)
-    variance: Tensor = effects.variance()
-    return values.form("inflation", lambda: pt.exp(pt.log1p(attenuation * variance).mean() / 2))
 
 
 def _family_response(data: Prepared, values: Values, effects: Effects) -> Response:

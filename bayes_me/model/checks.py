@@ -29,12 +29,18 @@ from bayes_me.specification.covariances import Association
 
 def check_priors_and_fixed(data: Prepared) -> None:
     priors, fixed = data.specification.priors, data.specification.fixed
-    if taken := RESERVED & set(map(str, data.design.terms.parsed)):
+    reserved = RESERVED | {block.variable for block in stated_blocks(data) if block.labels is None}
+    if taken := reserved & set(map(str, data.design.terms.parsed)):
         raise SpecificationError(f"A parameter is named {min(taken)!r}. Rename that column.")
     if any(name.endswith("|truth]") and value == 0 for name, value in fixed.items()):
         raise SpecificationError("With a slope of 0 the reading says nothing about the truth.")
     closed = set(parameter_names(data)) - set(open_names(data))
     if refused := [name for name in (*priors, *fixed) if name in closed]:
+        if refused[0].startswith("corr_"):
+            raise SpecificationError(
+                f"{listing(refused)} takes no prior or fixed value: only the correlations with a "
+                "term's first effect do. For no correlation, put the effects in separate terms."
+            )
         raise SpecificationError(
             f"{listing(refused)} follows from errors= or from other parameters, so it takes no "
             "prior or fixed value. State the error's size in errors=."
@@ -49,6 +55,21 @@ def check_priors_and_fixed(data: Prepared) -> None:
         raise SpecificationError("Fixed thresholds must decrease, as P(Y >= k) does.")
     if fixed.get("var_residual") == 0 and data.serial is None:
         raise SpecificationError("fixed['var_residual'] must be above 0 without a Cholesky.")
+    if (
+        fixed.get("var_serial") == 0
+        and data.family.is_normal
+        and "var_residual" not in parameter_names(data)
+    ):
+        raise SpecificationError("fixed['var_serial'] must be above 0 without residual=True.")
+
+
+def refuse_weights(data: Prepared, what: str) -> None:
+    if (name := data.specification.weights) is not None:
+        raise SpecificationError(
+            f"{what} takes no sampling weights: a weighted likelihood gives a posterior of the "
+            "wrong width. Fit by a frequentist method, which then has sandwich errors. Or drop "
+            f"weights={name!r}, and put what the sampling depended on in the formula."
+        )
 
 
 def _check_ranges(priors: Mapping[str, Any], fixed: Mapping[str, Any], blocks: list[Block]) -> None:

@@ -10,6 +10,7 @@ from bayes_me.data.categorical import Readings
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.prepared import Prepared
 from bayes_me.layers.drift import DriftingRecords
+from bayes_me.layers.linear import dense_root
 from bayes_me.layers.measurement import ErrorLaw, Records
 from bayes_me.layers.misclassification import HiddenCategories, Misclassification
 from bayes_me.model.names import calibration_block, exposure_block, rate_block, varying
@@ -17,7 +18,9 @@ from bayes_me.model.values import Values
 from bayes_me.types import Array, Tensor
 
 
-def records_of(covariates: Sequence[Measurements], variances: Array | None = None) -> Records:
+def records_of(
+    covariates: Sequence[Measurements], variances: Array | None = None, reach: Array | None = None
+) -> Records:
     width = max(m.readings.shape[1] for m in covariates)
     readings = [
         np.pad(m.readings, [(0, 0), (0, width - m.readings.shape[1])], constant_values=np.nan)
@@ -34,6 +37,7 @@ def records_of(covariates: Sequence[Measurements], variances: Array | None = Non
         error_scale=np.where(is_read, scale, 1),
         truth_scale=np.where(is_read, 1, scale),
         variances=variances,
+        reach=reach,
     )
 
 
@@ -85,7 +89,7 @@ def calibration_line(given: Measurements, values: Values) -> tuple[Tensor, Tenso
 
 
 def truth_root(covariates: Sequence[Measurements], part: str, values: Values) -> Tensor:
-    """(covariates, those that vary in this way) A root of S_a or of S_xi."""
+    """(covariates, those that vary in this way) A root of the covariance of that part."""
     members = varying(covariates, part)
     if not members:
         return pt.as_tensor(np.zeros((len(covariates), 0)))
@@ -95,15 +99,12 @@ def truth_root(covariates: Sequence[Measurements], part: str, values: Values) ->
 
 
 def _covariance_root(members: Sequence[Measurements], part: str, values: Values) -> Tensor:
-    root = pt.eye(len(members))
-    if len(members) > 1:
-        for (i, first), (j, second) in combinations(enumerate(members), 2):
-            correlation = values[f"exposure_{part}_corr[{first.name},{second.name}]"]
-            root = root[[i, j], [j, i]].set(correlation)
-        # Unlike Cholesky's, this root exists when a correlation is on its limit.
-        scales, vectors = pt.linalg.eigh(root)
-        root = pt.dot(vectors * pt.sqrt(pt.maximum(scales, 0)), vectors.T)
-    return pt.sqrt(values.take(f"exposure_{part}[{m.name}]" for m in members))[:, None] * root
+    correlations = {
+        (i, j): values[f"exposure_{part}_corr[{first.name},{second.name}]"]
+        for (i, first), (j, second) in combinations(enumerate(members), 2)
+    }
+    variances = values.take(f"exposure_{part}[{m.name}]" for m in members)
+    return dense_root(variances, correlations, len(members))
 
 
 def hidden_categories(data: Prepared, values: Values) -> HiddenCategories:

@@ -109,7 +109,7 @@ class Declarations:
         """A free variable under a distribution of the user's."""
         require_whole(prior)
         prior = in_float64(prior)
-        variable = _unused(stem)
+        variable = unused_name(stem)
         start = next((x for x in starts if is_supported(prior, x)), None)
         if start is not None:
             self.start[variable] = np.array(start)
@@ -175,18 +175,30 @@ class Declarations:
         self.values.put(block.names, values)
         return values
 
-    def deviation(self, name: str, *, unit: float, start: float) -> Tensor:
-        """The root of the variance ``name``. By default it is ``unit`` x HalfNormal(2.5)."""
+    def deviation(
+        self,
+        name: str,
+        *,
+        unit: float,
+        start: float,
+        cause: str = "as when there are few subjects",
+        either_sign: bool = True,
+    ) -> Tensor:
+        """The root of the variance ``name``. By default it is ``unit`` x HalfNormal(2.5).
+
+        A correlation needs it positive, and without ``either_sign`` it is so for a maximum too.
+        """
         if self.is_stated(name):
             self.values[name] = self.stated(name, [(start * unit) ** 2])
             return self.values.root(name)
-        variable = _unused(f"standardised_root_{name.partition('[')[0]}")
+        variable = unused_name(f"standardised_root_{name.partition('[')[0]}")
         standard = (
             pm.Flat(variable) if self.for_maximum else pm.HalfNormal(variable, COEFFICIENT_SD)
         )
         self.start[variable] = np.array(max(start, 1e-6))
-        self.check([name], standard[None], "as when there are few subjects", COEFFICIENT_SD)
-        self.values.forms[f"root of {name}"] = root = unit * standard
+        self.check([name], standard[None], cause, COEFFICIENT_SD)
+        root = unit * (pt.abs(standard) if self.for_maximum and not either_sign else standard)
+        self.values.forms[f"root of {name}"] = root
         self.values[name] = pt.sqr(root)
         return root
 
@@ -196,7 +208,7 @@ class Declarations:
         if self.is_stated(name):
             self.values[name] = self.stated(name, [0.2 ** (1 / unit)])
             return
-        variable = _unused("survival_angle" if self.for_maximum else "survival")
+        variable = unused_name("survival_angle" if self.for_maximum else "survival")
         self.start[variable] = np.array(np.arcsin(start**0.5) if self.for_maximum else start)
         share = pt.sqr(pt.sin(pm.Flat(variable))) if self.for_maximum else pm.Beta(variable, 1, 1)
         self.check([name], share[None] / 0.2, f"as when {cause}", np.inf)
@@ -206,18 +218,37 @@ class Declarations:
             SURVIVAL_MARGIN + (1 - 2 * SURVIVAL_MARGIN) * share
         )
 
-    def correlation_root(self, stem: str, size: int) -> Tensor:
-        """The Cholesky factor of an LKJ(2) correlation matrix, from its partial correlations."""
-        rows, columns = np.tril_indices(size, -1)
-        if not len(rows):
+    def correlation_root(
+        self,
+        stem: str,
+        size: int,
+        stated: Mapping[tuple[int, int], Tensor] | None = None,
+        *,
+        eta: float = 2,
+    ) -> Tensor:
+        """The Cholesky factor of an LKJ(eta) correlation matrix, from its partial correlations.
+
+        ``stated`` has any correlations with the first variable that are settled, by (0, other).
+        """
+        pairs = [(i, j) for j, i in zip(*np.tril_indices(size, -1), strict=True)]
+        if not pairs:
             return pt.ones((1, 1))
-        if self.for_maximum:
-            angle = pm.Flat(f"{stem}_angle", shape=len(rows))
+        stated = stated or {}
+        free = [pair for pair in pairs if pair not in stated]
+        columns, rows = np.transpose([*free, *stated])
+        if not free:
+            partial = rest = pt.zeros(0)
+        elif self.for_maximum:
+            angle = pm.Flat(f"{stem}_angle", shape=len(free))
             partial, rest = pt.sin(angle), pt.cos(angle)
         else:
-            shape = 2 + (size - 2 - columns) / 2
+            shape = eta + (size - 2 - columns[: len(free)]) / 2
             share = pm.Beta(f"{stem}_partial", shape, shape)
             partial, rest = 2 * share - 1, 2 * pt.sqrt(share * (1 - share))
+        if stated:
+            settled = pt.stack(list(stated.values()))
+            partial = pt.concatenate([partial, settled])
+            rest = pt.concatenate([rest, pt.sqrt(1 - pt.sqr(settled))])
         entries = pt.eye(size)[rows, columns].set(partial)
         rests = pt.ones((size, size))[rows, columns].set(rest)
         left = [pt.ones(size)]
@@ -242,7 +273,7 @@ class Declarations:
         return np.array([not self.is_stated(name) for name in block.names], dtype=bool)
 
     def _standard(self, block: Block, free: Array, sd: float, start: Array) -> Tensor:
-        variable = _unused(f"standardised_{block.variable}")
+        variable = unused_name(f"standardised_{block.variable}")
         dim = declare_dim(f"{variable}_term", np.array(block.labels)[free].tolist())
         self.start[variable] = start
         return pm.Normal(variable, 0, sd, shape=len(start), dims=dim)
@@ -260,7 +291,7 @@ class Declarations:
         return values
 
 
-def _unused(stem: str) -> str:
+def unused_name(stem: str) -> str:
     """A name for a variable. It has no label of the user's, as files forbid some characters."""
     taken = pm.modelcontext(None).named_vars
     names = (stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 2)))

@@ -8,14 +8,25 @@ import numpy as np
 
 from bayes_me.data.categorical import Readings
 from bayes_me.data.categories import MISSING
+from bayes_me.data.design import INTERCEPT
+from bayes_me.data.grouping import SUBJECT
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.panel import Panel
 from bayes_me.data.prepared import Prepared
+from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign
 from bayes_me.display import Page, Section
 from bayes_me.exceptions import counted
-from bayes_me.model.names import extra_name, response_blocks, threshold_block, varying
+from bayes_me.model.names import (
+    correlation_names,
+    extra_name,
+    random_blocks,
+    response_blocks,
+    threshold_block,
+    varying,
+)
 from bayes_me.parameters import COEFFICIENT_SD, names_of
 from bayes_me.specification.errors import ContinuousError, size_prior, stated_sizes
+from bayes_me.specification.model import EACH_ROW
 
 _NORMAL = f"Normal(0, {COEFFICIENT_SD})"
 
@@ -31,7 +42,7 @@ def describe(data: Prepared, title: str) -> Page:
     return sections(
         f"{title}: {specification.formula}",
         {
-            "Data": panel_lines(data.panel, missing),
+            "Data": chain(panel_lines(data.panel, missing), _sampling_lines(data)),
             "Equations": _ordinal_equations(data) if is_ordinal else _equations(data),
             "Measurement error": error_lines(data.continuous, errors),
             "Misclassification, P[true, observed]": chain(*map(_rates, misread)),
@@ -54,11 +65,21 @@ def sections(title: str, parts: Mapping[str, Iterable[str]]) -> Page:
 
 def panel_lines(panel: Panel, missing: Mapping[str, int]) -> Iterator[str]:
     """Counts of subjects and rows, of the gaps in rows that are kept, and of rows that are not."""
-    visits = np.bincount(panel.subject)
+    visits, rows = np.bincount(panel.subject), counted(panel.n_rows, "row")
     each = f"{visits.min()} to {visits.max()}" if np.ptp(visits) else visits[0]
-    yield f"{counted(panel.n_subjects, 'subject')}, {counted(panel.n_rows, 'row')} ({each} each)"
+    if panel.subject_labels.name == EACH_ROW:
+        yield f"{rows}, with no subjects"
+    else:
+        yield f"{counted(panel.n_subjects, 'subject')}, {rows} ({each} each)"
     yield from (f"{name} is missing in {counted(n, 'row')}" for name, n in missing.items() if n)
     yield from map(str, panel.dropped)
+
+
+def _sampling_lines(data: Prepared) -> Iterator[str]:
+    if (name := data.specification.weights) is not None:
+        yield f"subjects are weighted by {name}"
+    if (name := data.specification.cluster) is not None:
+        yield f"{counted(data.units.cluster.max() + 1, 'cluster')} of {name}, for a sandwich"
 
 
 def _stated_priors(priors: Mapping[str, Any]) -> Iterator[str]:
@@ -78,14 +99,24 @@ def _equations(data: Prepared) -> Iterator[str]:
         y=name, event=data.outcome.event, trials=data.specification.trials
     )
     terms = [*([offset] if offset else []), *(f"b[{term}]" for term in data.terms)]
-    yield f"{left} = {' + '.join(terms)}{' + u' * data.has_normal_effects}"
-    if data.serial is not None:
+    has_serial, groupings = data.serial is not None, data.random.groupings
+    terms += [f"u_{x.name}" if has_serial or x.name != SUBJECT else "u" for x in groupings]
+    yield f"{left} = {' + '.join(terms)}{' + u' * has_serial}"
+    if isinstance(data.serial, CholeskyDesign):
         garp, innovation = data.serial.blocks
         yield "u = sum of phi x the subject's earlier u + innovation"
         yield f"phi = {' + '.join(garp.names) or 0}"
         yield f"log var(innovation) = {' + '.join(innovation.names)}"
-    elif data.has_normal_effects:
-        yield "u ~ Normal(0, var_subject), one for each subject"
+    elif has_serial:
+        yield "u ~ Normal(0, var_serial), one for each row, correlated as rho^(time apart)"
+    for symbol, grouping in zip(terms[len(terms) - len(groupings) :], groupings, strict=True):
+        each = f"each {grouping.name}" + f" ({len(grouping.labels):,})" * (grouping.name != SUBJECT)
+        if grouping.names == (INTERCEPT,):
+            yield f"{symbol} ~ Normal(0, var_{grouping.name}), one for {each}"
+        else:
+            effects = " + ".join("a" if x == INTERCEPT else f"a[{x}] {x}" for x in grouping.names)
+            parameters = ", ".join(names_of(random_blocks(grouping)))
+            yield f"{symbol} = {effects}, normal for {each}, with {parameters}"
     if extra_name(data):
         yield family.extra_equation.format(y=name)
     elif family.kind == "thinned":
@@ -99,7 +130,7 @@ def _priors(data: Prepared) -> Iterator[str]:
         scaled = f" / sqrt(1 + {family.link.attenuation:.3g} var(u))"
     if _unstated(data, data.terms):
         yield f"orthonormal b{scaled} ~ {_NORMAL}, around the overall mean"
-    if data.serial is not None:
+    if isinstance(data.serial, CholeskyDesign):
         garp, innovation = data.serial.blocks
         if _unstated(data, garp.names):
             yield f"orthonormal garp coefficients ~ Normal(0, {family.garp_prior:g})"
@@ -107,11 +138,22 @@ def _priors(data: Prepared) -> Iterator[str]:
             centre, sd = family.innovation_prior
             around = f"{centre:g}{' + log residual variance' * is_normal}"
             yield f"orthonormal innovation coefficients ~ Normal(0, {sd:g}), around {around}"
+    of_terms, half_normal = (
+        set[str](),
+        f"{' / residual SD' * is_normal} ~ HalfNormal({COEFFICIENT_SD})",
+    )
+    for grouping in (x for x in data.random.groupings if x.names != (INTERCEPT,)):
+        of_terms |= (names := set(names_of(random_blocks(grouping))))
+        if _unstated(data, names):
+            yield f"SDs of the {grouping.name} effects, on standardised columns{half_normal}"
+        if _unstated(data, correlation_names(grouping).values()):
+            yield "their correlations ~ LKJ(1)"
     for name in names_of(response_blocks(data), "variance"):
-        if _unstated(data, [name]):
-            yield f"sqrt({name}){' / residual SD' * is_normal} ~ HalfNormal({COEFFICIENT_SD})"
-    if extra_name(data) == "rho" and _unstated(data, ["rho"]):
-        yield f"rho{'' if data.time_unit == 1 else f'^{data.time_unit:g}'} ~ Uniform(0, 1)"
+        if name not in of_terms and _unstated(data, [name]):
+            yield f"sqrt({name}){half_normal}"
+    if _unstated(data, {"rho"} & set(names_of(response_blocks(data), "probability"))):
+        unit = data.serial.unit if isinstance(data.serial, AutoregressiveDesign) else data.time_unit
+        yield f"rho{'' if unit == 1 else f'^{unit:g}'} ~ Uniform(0, 1)"
 
 
 def _ordinal_equations(data: Prepared) -> Iterator[str]:
@@ -193,7 +235,8 @@ def error_lines(
         if m.assigned is not None:
             yield f"  true {m.name} = assigned {m.name} + error"
             continue
-        parts = "subject effect" + " + visit effect" * (not m.per_subject)
+        parts = "".join(f"{name} effect + " for name in m.groups)
+        parts += "subject effect" + " + visit effect" * (not m.per_subject)
         parts += ", correlated as exposure_rho^gap" * (m.drift is not None)
         yield f"  true {m.name} = exposure({' + '.join(m.exposure.names)}) + {parts}"
         if m.calibration is None:

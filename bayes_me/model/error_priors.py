@@ -11,15 +11,21 @@ from bayes_me.data.design import least_squares
 from bayes_me.data.measurements import Measurements
 from bayes_me.model.covariates import calibration_line, truth_mean, truth_root
 from bayes_me.model.declarations import Declarations
-from bayes_me.model.names import calibration_block, error_blocks, exposure_block, varying
+from bayes_me.model.names import (
+    calibration_block,
+    error_blocks,
+    exposure_block,
+    truth_parts,
+    varying,
+)
 from bayes_me.specification.errors import ContinuousError, size_prior
-from bayes_me.types import Tensor
+from bayes_me.types import Array, Tensor
 
 
 def declare_error_law(
     covariates: Sequence[Measurements], errors: Mapping[str, ContinuousError], declare: Declarations
 ) -> None:
-    values, parts = declare.values, ("between", "within")
+    values, parts = declare.values, truth_parts(covariates)
     for m in varying(covariates, "between"):
         rows = ~np.isnan(m.best)
         design, best = m.exposure.values[rows], m.best[rows]
@@ -35,7 +41,7 @@ def declare_error_law(
             cause = "the truth varies little between visits, or few subjects have three"
             declare.survival(f"exposure_rho[{m.name}]", m.drift.unit, start=0.5, cause=cause)
     for index, m in enumerate(covariates):
-        variance = pt.var(truth_mean(m, values))
+        variance = _variance(truth_mean(m, values), m.weight)
         variance += sum(pt.sqr(truth_root(covariates, x, values)[index]).sum() for x in parts)
         signal = pt.sqr(calibration_line(m, values)[1]) * variance
         name, error_sd = f"error_var[{m.name}]", _error_sd(m, errors[m.name], signal, declare)
@@ -43,6 +49,13 @@ def declare_error_law(
         reliability = signal / (signal + values[name]) if m.reliability is None else m.reliability
         values[f"reliability[{m.name}]"] = np.float64(1) if m.variance == 0 else reliability
     declare.report(error_blocks(covariates))
+
+
+def _variance(values: Tensor, weight: Array | None) -> Tensor:
+    if weight is None:
+        return pt.var(values)
+    share = weight / weight.sum()
+    return pt.dot(share, pt.sqr(values - pt.dot(share, values)))
 
 
 def _declare_calibration(given: Measurements, declare: Declarations) -> None:
@@ -64,7 +77,7 @@ def _declare_covariance(members: Sequence[Measurements], part: str, declare: Dec
     for m in members:
         rows = ~np.isnan(m.best)
         design, best = m.exposure.values[rows], m.best[rows]
-        share = 0.9 if m.per_subject else 0.6
+        share = 0.3 if part in m.groups else 0.9 if m.per_subject else 0.6
         start = share * np.std(best - design @ least_squares(design, best))
         name = f"exposure_{part}[{m.name}]"
         sds.append(declare.deviation(name, unit=best.std(), start=start / best.std()))

@@ -7,16 +7,14 @@ import numpy as np
 
 from bayes_me.data.categorical import Readings
 from bayes_me.data.design import INTERCEPT
+from bayes_me.data.grouping import Grouping
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.prepared import Prepared
 from bayes_me.parameters import Block, names_of
-from bayes_me.specification.covariances import RandomIntercept
 from bayes_me.specification.errors import stated_sizes
 from bayes_me.specification.families import FAMILIES
 from bayes_me.types import Array
 
-#: Blocks that follow from the others, and take no prior or fixed value.
-_DERIVED = ("reliability", "exposure_between_corr", "exposure_within_corr")
 #: A fit finds these by name, so no coefficient may have one.
 RESERVED = {"var_subject", "attenuation", *(f.extra for f in FAMILIES.values() if f.extra)}
 ATTENUATION = Block("attenuation", kind="probability")
@@ -42,13 +40,40 @@ def extra_name(data: Prepared) -> str | None:
     return data.family.extra
 
 
+def variance_names(grouping: Grouping) -> list[str]:
+    """One for each of its effects."""
+    stem = f"var_{grouping.name}"
+    return [stem if name == INTERCEPT else f"{stem}[{name}]" for name in grouping.names]
+
+
+def correlation_names(grouping: Grouping) -> dict[tuple[int, int], str]:
+    """By the places of two effects."""
+    pairs = (pair for places in grouping.correlated for pair in combinations(places.tolist(), 2))
+    return {
+        (i, j): f"corr_{grouping.name}[{grouping.names[i]},{grouping.names[j]}]" for i, j in pairs
+    }
+
+
+def random_blocks(grouping: Grouping) -> list[Block]:
+    stem = f"var_{grouping.name}"
+    slopes = tuple(name for name in variance_names(grouping) if name != stem)
+    pairs = tuple(
+        name.removeprefix(f"corr_{grouping.name}")[1:-1]
+        for name in correlation_names(grouping).values()
+    )
+    return [
+        *[Block(stem, kind="variance")] * (INTERCEPT in grouping.names),
+        Block(f"{stem}_slopes", slopes, "variance", bare=True),
+        Block(f"corr_{grouping.name}", pairs, "correlation"),
+    ]
+
+
 def response_blocks(data: Prepared) -> list[Block]:
     """The parameters of the response model, as opposed to those of the errors."""
     blocks = [threshold_block(data), coefficient_block(data)]
     if data.serial is not None:
         blocks += data.serial.blocks
-    if isinstance(data.covariance, RandomIntercept):
-        blocks.append(Block("var_subject", kind="variance"))
+    blocks += [block for grouping in data.random.groupings for block in random_blocks(grouping)]
     if data.association is not None:
         blocks += [data.association.block, ATTENUATION]
     if (extra := extra_name(data)) is not None:
@@ -67,13 +92,22 @@ def parameter_names(data: Prepared) -> list[str]:
 
 def open_names(data: Prepared) -> list[str]:
     """Without those that follow from others, or that ``errors=`` has given a value or a prior."""
-    closed = names_of(block for block in stated_blocks(data) if block.variable in _DERIVED)
+    closed = names_of(block for block in error_blocks(data.continuous) if _is_derived(block))
+    for grouping in data.random.groupings:
+        # Only the correlations with a term's first effect are free to take any values.
+        firsts = [places[0] for places in grouping.correlated]
+        closed += [name for (i, _), name in correlation_names(grouping).items() if i not in firsts]
     for m in data.continuous:
         if stated_sizes(data.specification.errors[m.name]):
             closed.append(f"error_var[{m.name}]")
         if m.calibration is not None:
             closed += np.array(calibration_block(m).names)[m.calibration.known].tolist()
     return [name for name in parameter_names(data) if name not in closed]
+
+
+def _is_derived(block: Block) -> bool:
+    """Whether an error's block follows from the others, and so takes no prior or fixed value."""
+    return block.variable == "reliability" or block.kind == "correlation"
 
 
 def rate_block(readings: Readings, cells: Array) -> Block:
@@ -93,10 +127,18 @@ def calibration_block(given: Measurements) -> Block:
     return Block("calibration", tuple(f"{given.name}|{term}" for term in terms))
 
 
+def truth_parts(covariates: Sequence[Measurements]) -> list[str]:
+    """How a truth varies: ``between`` subjects, ``within`` them, and between each group's
+    levels."""
+    return ["between", "within", *dict.fromkeys(name for m in covariates for name in m.groups)]
+
+
 def varying(covariates: Sequence[Measurements], part: str) -> list[Measurements]:
-    """The covariates whose truth has a variance of its own ``between`` or ``within`` subjects."""
+    """The covariates whose truth has a variance of its own in one of the `truth_parts`."""
     modelled = [m for m in covariates if m.assigned is None]
-    return [m for m in modelled if part == "between" or not m.per_subject]
+    return [
+        m for m in modelled if part in ("between", *["within"] * (not m.per_subject), *m.groups)
+    ]
 
 
 def error_blocks(covariates: Sequence[Measurements]) -> list[Block]:
@@ -106,7 +148,7 @@ def error_blocks(covariates: Sequence[Measurements]) -> list[Block]:
         joined("calibration", [calibration_block(m) for m in covariates]),
         joined("exposure", [exposure_block(m) for m in covariates]),
     ]
-    for part in ("between", "within"):
+    for part in truth_parts(covariates):
         names = tuple(m.name for m in varying(covariates, part))
         pairs = tuple(f"{a},{b}" for a, b in combinations(names, 2))
         blocks.append(Block(f"exposure_{part}", names, "variance"))

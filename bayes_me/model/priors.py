@@ -8,25 +8,23 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 
 from bayes_me.backend.evaluate import plain_function
-from bayes_me.data.dependence import SerialDesign
 from bayes_me.data.design import least_squares
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import SpecificationError, listing
-from bayes_me.model.build import inflation
 from bayes_me.model.checks import check_bridge
 from bayes_me.model.declarations import Declarations
+from bayes_me.model.effect_priors import declare_effects
+from bayes_me.model.effects import inflation
 from bayes_me.model.error_priors import declare_error_law
 from bayes_me.model.names import coefficient_block, extra_name, response_blocks
 from bayes_me.model.ordinal_priors import declare_categories, declare_ordinal
 from bayes_me.model.starts import first_guess, overall_level
 from bayes_me.parameters import Block
-from bayes_me.specification.covariances import RandomIntercept
 from bayes_me.types import Array
 
 #: The free variable behind a regression's coefficients, as `Declarations` names it.
 STANDARD_COEFFICIENTS = "standardised_coefficient"
-_TRADES_OFF = "as when an effect on each row trades off against the noise of a binary response"
 
 
 def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarations:
@@ -59,10 +57,7 @@ def _declare_regression(data: Prepared, declare: Declarations) -> None:
     if data.family.is_normal:
         unit = _size(start - columns @ least_squares(columns, start), start)
         of_response = _size(start - columns @ least_squares(columns, level + 0 * start), start)
-    if isinstance(data.covariance, RandomIntercept):
-        declare.deviation("var_subject", unit=unit, start=0.7)
-    if data.serial is not None:
-        _declare_serial(data, data.serial, unit, declare)
+    declare_effects(data, unit, declare)
     # The data determine population-averaged effects however weakly they determine the variance.
     # Stating the prior for those keeps it off the variance, and straightens the sampler's ridge.
     block, factor = coefficient_block(data), inflation(data, declare.values)
@@ -75,31 +70,6 @@ def _declare_regression(data: Prepared, declare: Declarations) -> None:
 
 def _size(residuals: Array, values: Any) -> float:
     return float(max(np.sqrt(np.mean(residuals**2)), 1e-9 * np.abs(values).max()))
-
-
-def _declare_serial(
-    data: Prepared, design: SerialDesign, unit: float, declare: Declarations
-) -> None:
-    garp_block, innovation_block = design.blocks
-    subject = data.panel.subject
-    if design.garp is not None:
-        values = design.garp.values[design.garp.values.any(axis=1)]
-        # One unit gives a row's GARPs a sum of squares of one, however many visits precede it.
-        per_pair = np.sqrt((len(subject) - subject[-1] - 1) / len(values))
-        sd = data.family.garp_prior
-        doubt = 0.3 / sd, "as when the effects are small or few subjects have such pairs of visits"
-        declare.regression(garp_block, values, unit=per_pair, sd=sd, doubt=doubt)
-    centre, sd = data.family.innovation_prior
-    declare.regression(
-        innovation_block,
-        design.innovation.values,
-        level=centre + 2 * np.log(unit),
-        sd=sd,
-        doubt=(
-            0.5 / sd,
-            _TRADES_OFF if data.family.is_proportion else "as when a variance is near 0",
-        ),
-    )
 
 
 def draw_prior(data: Prepared, count: int, seed: int) -> tuple[list[Block], Array]:

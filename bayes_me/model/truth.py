@@ -1,36 +1,74 @@
 """The continuous true covariates of a model, and the variables that its formula takes from them."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_me.data.new_rows import NEW
 from bayes_me.data.panel import visit_numbers
 from bayes_me.data.prepared import Prepared
+from bayes_me.layers.effects import GroupEffects
 from bayes_me.layers.linear import product, transposed
 from bayes_me.layers.measurement import ErrorLaw, Records, TrueValues
+from bayes_me.layers.predictor import at_levels
 from bayes_me.layers.sparse import Sparse
 from bayes_me.model.covariates import error_law, records_of
+from bayes_me.model.names import exposure_block
 from bayes_me.model.values import Values
 from bayes_me.types import Array, Tensor
 
 
 @dataclass(frozen=True)
 class Truth:
-    """``law`` is None if there are no such covariates, or if their values are given."""
+    """``law`` is None if there are no such covariates, or if their values are given.
+
+    It leaves out the intercepts of groups beyond the subject, until those are `given`. ``reach`` is
+    that of `Records`, and ``coefficients`` are those of each exposure model.
+    """
 
     data: Prepared
     law: ErrorLaw | None = None
+    reach: Array | None = None
+    coefficients: tuple[Tensor, ...] = ()
 
     @classmethod
     def of(cls, data: Prepared, values: Values) -> "Truth":
         """It needs none of the response's parameters."""
-        return cls(data, error_law(data.continuous, values) if data.continuous else None)
+        if not data.continuous:
+            return cls(data)
+        blocks = [exposure_block(m) for m in data.continuous if m.assigned is None]
+        coefficients = tuple(values.take(block.names) for block in blocks)
+        return cls(data, error_law(data.continuous, values), coefficients=coefficients)
+
+    def given(
+        self, groups: Sequence[GroupEffects], effects: Sequence[Tensor | None], *, with_unseen: bool
+    ) -> "Truth":
+        """See `Graph.given`."""
+        if (law := self.law) is None or not any(len(group.covariates) for group in groups):
+            return self
+        mean, roots, reach = law.mean, [law.between_root], [np.empty((self.data.panel.n_rows, 0))]
+        for group, known, levels in zip(
+            groups, effects, self.data.regression.levels.T, strict=True
+        ):
+            if not (size := len(group.covariates)):
+                continue
+            placement = np.eye(len(self.data.continuous))[group.covariates]
+            if known is not None:
+                mean += pt.dot(at_levels(known[:, -size:], levels), placement)
+            if with_unseen:
+                roots.append(product(placement.T, group.truth_root))
+                is_unseen = (levels == NEW) | (known is None)
+                reach.append(np.tile(1.0 * is_unseen[:, None], size))
+        mean = pt.specify_shape(mean, law.mean.type.shape)
+        law = replace(law, mean=mean, between_root=pt.concatenate(roots, axis=1))
+        return replace(self, law=law, reach=np.hstack(reach))
 
     @cached_property
     def records(self) -> Records:
-        return records_of(self.data.continuous, self.data.record_variances)
+        return records_of(self.data.continuous, self.data.record_variances, self.reach)
 
     @cached_property
     def given_records(self) -> TrueValues:

@@ -74,6 +74,11 @@ class Comparison(Displayed):
         fits = {label: fit for label, fit in self.fits.items() if isinstance(fit, LikelihoodFit)}
         if not fits:
             raise SpecificationError("AIC needs a maximised likelihood. Fit with method='mcem'.")
+        if any(fit.prepared.specification.weights is not None for fit in fits.values()):
+            raise SpecificationError(
+                "A weighted likelihood has no AIC. Compare the estimates and their intervals, or "
+                "the fits without weights=."
+            )
         _require_same_responses(fits)
         parts = [_likelihood_parts(fit.prepared) for fit in fits.values()]
         readings, counts = zip(*parts, strict=True)

@@ -105,7 +105,7 @@ class Inference(ABC, Generic[Fitting]):
         They are those of the model without random effects that best matches this one's marginal
         means, over the covariates in the data. A posterior is thinned to 1,000 draws for this.
         """
-        from bayes_me.results.random_effects import population_averaged
+        from bayes_me.results.averaged import population_averaged
 
         derived = population_averaged(self.prepared, self.parameters.names)
         return self.parameters.derive(derived, level)
@@ -121,12 +121,31 @@ class Inference(ABC, Generic[Fitting]):
             dict such as ``{"group": 1}``. Given single values alone, the times are those of the
             subject with the most visits.
         """
-        from bayes_me.results.random_effects import covariance_matrices
+        from bayes_me.results.covariance import covariance_matrices
 
         derived = covariance_matrices(self.prepared, self.parameters.names, visits)
         table = self.parameters.derive(derived, level)
         names = table.index.unique(0)
         return CovarianceMatrices(**{name: table.xs(name).unstack(sort=False) for name in names})
+
+    @in_double_precision
+    def random_effects(
+        self, group: str | None = None, level: float = 0.95, *, draws: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """Each subject's random effects, given all the data, or those of each level of a group.
+
+        ``table["Intercept"]`` has ``estimate``, ``se``, ``lower`` and ``upper``, and so has each
+        slope. The estimate is the conditional mean, and the rest includes the uncertainty of the
+        parameters.
+
+        Parameters
+        ----------
+        group
+            As in the parameters' names, such as ``"clinic"`` or ``"clinic:ward"``.
+        """
+        from bayes_me.results.random_effects import random_effects
+
+        return random_effects(self.post_fit, group, Request(level=level, draws=draws, seed=seed))
 
     @in_double_precision
     def fitted_by_time(self) -> pd.DataFrame:
@@ -173,7 +192,8 @@ class Inference(ABC, Generic[Fitting]):
         subjects
             With ``"known"``, a subject whom the fit has seen gets its own random effects. Any
             other is new, and so is everyone with ``"new"``: the mean is then that of the
-            population with these covariates.
+            population with these covariates. Other groups go by their own columns: a level that
+            the fit has seen gets its effects, and any other, or none, is averaged over.
         covariates
             Whether the error-prone columns hold ``"readings"``, in which gaps are allowed, or
             ``"true"`` values.
@@ -216,7 +236,8 @@ class Inference(ABC, Generic[Fitting]):
 
         Each subject's responses are scored given its readings, with every latent value integrated
         out, so naive and corrected fits can be compared. ``compare(fits).loo()`` does that, and
-        checks that they are of the same data. It needs a posterior, thinned to ``draws``.
+        checks that they are of the same data. Effects of other groups count as parameters, so
+        the subject is a new one in its own groups. It needs a posterior, thinned to ``draws``.
         """
 
     @property

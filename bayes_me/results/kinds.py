@@ -1,11 +1,12 @@
 """The kinds of fit: draws of a posterior, and estimates with their covariance."""
 
 from functools import cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 
 from bayes_me.backend.runtime import in_double_precision
 from bayes_me.estimators.estimate import Estimate, Posterior
@@ -88,8 +89,9 @@ class FrequentistFit(Fit[Fitting]):
 
     def __init__(self, model: Fitting, method: str, estimate: Estimate) -> None:
         uncertainty, self._kinds = estimate.uncertainty, kinds_of(estimate.blocks)
+        self._freedom = estimate.details.get("degrees_of_freedom", inf)
         parameters = Approximated(
-            names_of(estimate.blocks), self._kinds, estimate.values, uncertainty
+            names_of(estimate.blocks), self._kinds, estimate.values, uncertainty, self._freedom
         )
         super().__init__(model, method, estimate, parameters)
         self.iterations = estimate.iterations
@@ -103,7 +105,8 @@ class FrequentistFit(Fit[Fitting]):
 
     @property
     def influence(self) -> pd.DataFrame:
-        values = np.where(np.isnan(np.diag(self._cov)), np.nan, self.result.influence)
+        of_subjects = self.result.influence[: self.prepared.panel.n_subjects]
+        values = np.where(np.isnan(np.diag(self._cov)), np.nan, of_subjects)
         return pd.DataFrame(values, self.prepared.panel.subject_labels, self.index)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -111,8 +114,15 @@ class FrequentistFit(Fit[Fitting]):
         # A Wald test does not hold at the end of a range.
         testable = (se > 0) & np.array([LIMITS[kind][0] < 0 for kind in self._kinds])
         z = np.divide(values, se, out=np.full_like(se, np.nan), where=testable)
-        table = wald_table(values, se, self._kinds, self.index, level)
-        return table.assign(z=z, p_value=2 * ndtr(-np.abs(z)))
+        table = wald_table(values, se, self._kinds, self.index, level, self._freedom)
+        tail = ndtr(-np.abs(z)) if self._freedom == inf else stdtr(self._freedom, -np.abs(z))
+        return table.assign(z=z, p_value=2 * tail)
+
+    def _footer(self) -> list[str]:
+        parts = [f"Sandwich over {n:,} clusters" for n in [self.details.get("clusters")] if n]
+        if self._freedom < inf:
+            parts.append(f"Intervals and tests from t with {self._freedom} degrees of freedom")
+        return parts
 
     def loo(self, draws: int = 1000) -> Any:
         raise SpecificationError(
@@ -144,7 +154,8 @@ class LikelihoodFit(FrequentistFit[Fitting]):
     loglik_given_readings
         That of the responses alone.
     n_parameters, aic
-        To compare fits that differ in their errors, use ``compare(...).aic()``.
+        To compare fits that differ in their errors, use ``compare(...).aic()``. With sampling
+        weights there is no AIC.
     trace
         By iteration: the ``draws`` for each subject, their ``loglik``, the ``distance`` to the
         maximum and the ``monte_carlo_error`` (both in standard errors), and the parameters.
@@ -157,7 +168,8 @@ class LikelihoodFit(FrequentistFit[Fitting]):
         self.loglik, self.loglik_mcse = likelihood.loglik, likelihood.loglik_mcse
         self.loglik_given_readings = likelihood.loglik - likelihood.readings
         self.n_parameters = likelihood.n_parameters
-        self.aic = 2 * (self.n_parameters - self.loglik)
+        is_weighted = self.prepared.specification.weights is not None
+        self.aic = np.nan if is_weighted else 2 * (self.n_parameters - self.loglik)
         self.trace = likelihood.trace
         self._mcse = likelihood.mcse
 
@@ -167,4 +179,6 @@ class LikelihoodFit(FrequentistFit[Fitting]):
     def _footer(self) -> list[str]:
         of = " of responses and readings" * (self.loglik != self.loglik_given_readings)
         error = f" (Monte Carlo error {self.loglik_mcse:.2f})" * (self.loglik_mcse > 0)
-        return [f"Log-likelihood{of} {self.loglik:.2f}{error}, AIC {self.aic:.1f}"]
+        line = f"Log-likelihood{of} {self.loglik:.2f}{error}"
+        line += ", weighted" if np.isnan(self.aic) else f", AIC {self.aic:.1f}"
+        return [line, *super()._footer()]

@@ -14,7 +14,8 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import Regression
 from bayes_me.exceptions import SpecificationError
 from bayes_me.integration.averaging import GivenReadings, average_mean
-from bayes_me.model.build import Graph, build
+from bayes_me.integration.level_draws import graph_at
+from bayes_me.model.build import Graph
 from bayes_me.model.values import FittedValues
 from bayes_me.results.parameters import Derived, Request
 from bayes_me.results.post_fit import PostFit
@@ -85,13 +86,13 @@ class _Change:
 def marginal_effects(fit: PostFit) -> Derived:
     """As a function of ``fit.parameters``. The law of the true covariates is held at its centre."""
     data, rows, values = fit.data, fit.data.outcome.rows, FittedValues(fit.parameters.names)
-    graph = build(data, values, with_covariates=False)
+    graph = graph_at(data, values, with_covariates=False)
     law = GivenReadings.of(graph, rows, np.empty((len(rows), 0)))
     mean, cov, states = np.empty((len(rows), 0)), np.empty((len(rows), 0, 0)), law.states
     if data.covariate_names:
         truth = GivenReadings.of(fit.integrator.graph, rows)
         at = fit.integrator.values.function([truth.mean, truth.cov, truth.states])
-        mean, cov, states = at(fit.complete.centre)
+        mean, cov, states = at(fit.centre)
         if fit.is_calibrated and data.regression.polynomial.is_linear:  # see `PostFit.as_fitted`
             cov = 0 * cov
     law = replace(law, mean=mean, cov=cov, states=states)
@@ -110,11 +111,12 @@ def _effect(graph: Graph, change: _Change, law: GivenReadings) -> Tensor:
     """(categories,) Each row counts once in each state, and equal ones are worked out once."""
     row, state = np.indices(law.states.shape).reshape(2, -1)
     ends = [end.take(row).in_states(state) for end in change.ends]
-    keys = [end.designs.swapaxes(0, 1) for end in ends]
+    keys = [x.swapaxes(0, 1) for end in ends for x in (end.designs, end.random)]
     keys += [ends[0].offset, law.mean[row], law.cov[row]]
     keys += [] if law.variance is None else [row]
     example, kind = find_patterns(np.hstack([key.reshape(len(row), -1) for key in keys]))
-    shares = law.states / np.reshape(change.width, (-1, 1)) / len(law.states)
+    weight = graph.data.units.weight[graph.data.outcome.subject]
+    shares = law.states * (weight / weight.sum() / change.width)[:, None]
     row, means = row[example], []
     for sign, end in zip((-1, 1), ends, strict=True):
         truth, cov = map(pt.as_tensor, (law.mean[row] + sign * change.shift, law.cov[row]))

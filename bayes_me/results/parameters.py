@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import inf
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit, ndtri, stdtrit
 
 from bayes_me.estimators.estimate import Uncertainty
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
@@ -93,10 +94,17 @@ def draws_table(draws: Array, index: pd.Index, level: float) -> pd.DataFrame:
 
 
 def wald_table(
-    values: Array, se: Array, kinds: Sequence[Kind], index: pd.Index, level: float
+    values: Array,
+    se: Array,
+    kinds: Sequence[Kind],
+    index: pd.Index,
+    level: float,
+    freedom: float = inf,
 ) -> pd.DataFrame:
-    """Wald intervals, each on a scale where it cannot leave the parameter's range."""
-    limits = shifted(values, np.outer(ndtri(tails(level)), se), kinds)
+    """Wald intervals, each on a scale where it cannot leave the parameter's range. With finite
+    degrees of ``freedom``, they are from Student's t."""
+    quantiles = ndtri(tails(level)) if freedom == inf else stdtrit(freedom, tails(level))
+    limits = shifted(values, np.outer(quantiles, se), kinds)
     return pd.DataFrame(np.transpose([values, se, *limits]), index, CORE_COLUMNS)
 
 
@@ -174,10 +182,15 @@ class Approximated(Parameters):
     """Normal on the scales of the Wald intervals, so that no draw leaves its range."""
 
     def __init__(
-        self, names: Sequence[str], kinds: Sequence[Kind], values: Array, uncertainty: Uncertainty
+        self,
+        names: Sequence[str],
+        kinds: Sequence[Kind],
+        values: Array,
+        uncertainty: Uncertainty,
+        freedom: float = inf,
     ) -> None:
         self.names, self.kinds, self.centre = tuple(names), list(kinds), values
-        self.uncertainty = uncertainty
+        self.uncertainty, self.freedom = uncertainty, freedom
         self.undetermined = uncertainty.undetermined & ~uncertainty.on_limit
 
     def joined(self, other: "Approximated") -> "Approximated":
@@ -190,7 +203,9 @@ class Approximated(Parameters):
         )
         names, kinds = [other.names[i] for i in new], [other.kinds[i] for i in new]
         values = np.r_[self.centre, other.centre[new]]
-        return Approximated([*self.names, *names], self.kinds + kinds, values, uncertainty)
+        return Approximated(
+            [*self.names, *names], self.kinds + kinds, values, uncertainty, self.freedom
+        )
 
     def sample(self, count: int, seed: int = 0) -> Array:
         se, free, scales, axes = self._principal_axes()
@@ -198,6 +213,8 @@ class Approximated(Parameters):
         half = np.random.default_rng(seed).normal(size=(len(free), -(-count // 2))).T
         reach = np.zeros((count, len(se)))
         reach[:, free] = np.vstack([half, -half])[:count] @ (axes * scales @ axes.T) * se[free]
+        if self.freedom < inf:  # so that the middle 95% of the draws is the t interval
+            reach *= stdtrit(self.freedom, 0.975) / ndtri(0.975)
         return shifted(self.centre, reach, self.kinds)
 
     def derive(self, derived: Derived, level: float) -> pd.DataFrame:
@@ -219,7 +236,7 @@ class Approximated(Parameters):
             slopes[:, k] = (derived.function(self.centre + np.diag(steps)[k]) - centre) / steps[k]
         kinds = derived.kinds or ["plain"] * len(centre)
         se = self.uncertainty.standard_errors(slopes)
-        return wald_table(centre, se, kinds, derived.index, level)
+        return wald_table(centre, se, kinds, derived.index, level, self.freedom)
 
     def _principal_axes(self) -> tuple[Array, Array, Array, Array]:
         """The standard errors, the places of those that are known and not zero, and the scales and

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
 
-from bayes_me.data.error_free import error_free, plain_regression
+from bayes_me.data.error_free import error_free
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.data.to_predict import Targets
@@ -23,6 +23,7 @@ from bayes_me.exceptions import (
 )
 from bayes_me.integration.conditional import Sampled
 from bayes_me.integration.integrators import Integrator, integrator_of
+from bayes_me.integration.level_draws import LevelDraws, graph_at
 from bayes_me.layers.predictor import mean_design
 from bayes_me.model.build import build
 from bayes_me.model.values import FittedValues
@@ -40,26 +41,35 @@ class PostFit:
     def __init__(self, data: Prepared, parameters: Parameters, is_calibrated: bool = False) -> None:
         self.data, self.parameters = data, parameters
         self.is_calibrated = is_calibrated and bool(data.continuous)
+        # The groups' effects cost a pass over all rows for each draw, so the last ones are kept.
+        self.points = lru_cache(2)(self._points)
 
     def as_fitted(self, data: Prepared) -> Prepared:
         """The model that responses are predicted by. A calibrated fit's variances and intercept
         have taken up what the readings leave unknown, which must not be counted a second time."""
         if not self.is_calibrated:
             return data
-        design = calibrated_design(data, self.parameters.names, np.arange(data.panel.n_rows))
-        return error_free(data, design(self.parameters.centre), data.outcome.used)
+        names, point = self._calibration
+        design = calibrated_design(data, names, np.arange(data.panel.n_rows))
+        return error_free(data, design(point), data.outcome.used)
 
     def targets_as_fitted(self, data: Prepared, targets: Targets) -> Targets:
         """The same for some of its rows."""
         if not self.is_calibrated:
             return targets
         if targets.truth is None:
-            at = calibrated_design(data, self.parameters.names, targets.rows, targets.regression)
-            design = at(self.parameters.centre)
+            names, point = self._calibration
+            designs = calibrated_design(data, names, targets.rows, targets.regression)(point)
         else:
-            design = mean_design(targets.regression)(targets.truth[:, :, None])[0]
-        regression = plain_regression(design, targets.regression.offset)
-        return replace(targets, regression=regression, truth=None)
+            designs = mean_design(targets.regression)(targets.truth[:, :, None])
+        return replace(targets, regression=targets.regression.taken_as_exact(*designs), truth=None)
+
+    @cached_property
+    def _calibration(self) -> tuple[list[str], Array]:
+        """The names and the values that a calibrated design is worked out at."""
+        names, centre = self.parameters.names, self.parameters.centre
+        levels = LevelDraws.given_readings(self.data, names, on_response=False)
+        return [*names, *levels.names], np.r_[centre, levels.mean(centre)]
 
     @cached_property
     def complete(self) -> Parameters:
@@ -72,20 +82,50 @@ class PostFit:
         return known.joined(Approximated(names_of(blocks), kinds_of(blocks), values, uncertainty))
 
     @cached_property
+    def _levels(self) -> list[LevelDraws]:
+        """Together they draw the effects of any groups, given all the data."""
+        if not self.data.random.groups:
+            return []
+        names, centre = self.complete.names, self.complete.centre
+        found = [LevelDraws.given_all(self.as_fitted(self.data), names, centre)]
+        if self.is_calibrated:
+            found.append(LevelDraws.given_readings(self.data, names, on_response=False))
+        return found
+
+    @cached_property
+    def values(self) -> FittedValues:
+        """Those of a *point*: `complete`, and then the effects of any groups beyond the subject."""
+        return FittedValues(
+            [*self.complete.names, *(x for each in self._levels for x in each.names)]
+        )
+
+    def _points(self, count: int, seed: int = 0, *, at_centre: bool = False) -> Array:
+        """(at most count, values) With the parameters drawn, or else at their centre."""
+        complete = self.complete
+        points = np.tile(complete.centre, (count, 1)) if at_centre else complete.sample(count, seed)
+        return np.hstack([points, *(each.sample(points, seed) for each in self._levels)])
+
+    @cached_property
+    def centre(self) -> Array:
+        """A typical point."""
+        centre = self.complete.centre
+        return np.concatenate([centre, *(each.mean(centre) for each in self._levels)])
+
+    @cached_property
     def integrator(self) -> Integrator:
-        """Its points have a value for each of `complete`."""
-        values = FittedValues(self.complete.names)
-        return integrator_of(build(self.data, values), values, self.complete.centre)
+        return integrator_of(graph_at(self.data, self.values), self.values, self.centre)
 
     def logliks(self, draws: int) -> tuple[Array, Array]:
         """`Integrator.logliks` of a posterior's draws, by the likelihood that they are from."""
+        if self.data.random.groups:
+            return self.integrator.logliks(self.points(draws))
         values, posterior = FittedValues(self.parameters.names), self.parameters
         integrator = integrator_of(build(as_sampled(self.data), values), values, posterior.centre)
         return integrator.logliks(posterior.sample(draws))
 
     def sample(self, sampler: Callable[[Array, int], Sampled], request: Request) -> Sampled:
         """Quantities that depend on the parameters and on latent values."""
-        found = sampler(self.complete.sample(request.draws, request.seed), request.seed)
+        found = sampler(self.points(request.draws, request.seed), request.seed)
         if found.n_poor:
             emit(
                 ConvergenceWarning(
@@ -95,16 +135,21 @@ class PostFit:
             )
         if not isinstance(self.complete, Approximated):
             return found
-        at_centre = sampler(np.tile(self.complete.centre, (_PLUG_IN_SETS, 1)), request.seed)
+        at_centre = sampler(self.points(_PLUG_IN_SETS, request.seed, at_centre=True), request.seed)
         return replace(found, mean=at_centre.mean)
 
     def replicate(self, points: Array, seed: int) -> Array:
+        """From points of `complete`. Subjects and groups alike get new effects on the response."""
         require_count("seed", seed, 0)
         self.warn_if_undetermined("the replicates leave out that uncertainty")
-        integrator = self.integrator
-        if self.is_calibrated:
-            graph = build(self.as_fitted(self.data), integrator.values)
-            integrator = integrator_of(graph, integrator.values, integrator.centre)
+        data = self.as_fitted(self.data)
+        if data.random.groups or self.is_calibrated:
+            levels = LevelDraws.given_readings(data, self.complete.names, on_response=True)
+            values = FittedValues([*self.complete.names, *levels.names])
+            points = np.hstack([points, levels.sample(points, seed, in_pairs=False)])
+            integrator = integrator_of(graph_at(data, values), values, points[0])
+        else:
+            integrator = self.integrator
         return integrator.replicate(points, np.random.default_rng(seed))
 
     def warn_if_undetermined(self, consequence: str) -> None:
@@ -125,4 +170,7 @@ class PostFit:
     def _undetermined(self) -> list[str]:
         """A correlation is undetermined when a variance vanishes, and then it has no effect."""
         names = np.array(self.complete.names)[self.complete.undetermined].tolist()
-        return [name for name in names if not name.partition("[")[0].endswith("_corr")]
+        stems = {name: name.partition("[")[0] for name in names}
+        return [
+            name for name, x in stems.items() if not (x.endswith("_corr") or x.startswith("corr_"))
+        ]

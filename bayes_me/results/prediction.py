@@ -13,10 +13,11 @@ from bayes_me.data.timeline import warn_if_unplaced
 from bayes_me.data.to_predict import Targets, ToPredict
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit, listing
 from bayes_me.integration.averaging import GivenReadings, average_mean, unconditional
-from bayes_me.integration.conditional import KEPT
+from bayes_me.integration.conditional import KEPT, Sampled
 from bayes_me.integration.draws import common_normals
 from bayes_me.integration.integrators import means_at
-from bayes_me.model.build import Graph, build
+from bayes_me.integration.level_draws import graph_at
+from bayes_me.model.build import Graph
 from bayes_me.model.names import extra_name
 from bayes_me.model.values import FittedValues
 from bayes_me.results.parameters import CORE_COLUMNS, Derived, Parameters, Request
@@ -59,6 +60,8 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
         # Under regression calibration, responses say nothing of the truth.
         learns_nothing = is_new or (fit.is_calibrated and not data.has_normal_effects)
         for_subjects = _for_new_subjects if learns_nothing else _for_known_subjects
+        if learns_nothing and asked.has_known_level[timeline.chosen[0]]:
+            for_subjects = _for_new_subjects_of_known_groups
         asked.note_gaps(timeline, laid := asked.laid_out(timeline))
         targets = fit.targets_as_fitted(laid, asked.targets(timeline))
         values = for_subjects(fit, fit.as_fitted(laid), targets, request)
@@ -75,7 +78,8 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
 def _for_known_subjects(fit: PostFit, data: Prepared, targets: Targets, request: Request) -> Array:
     """(rows x categories, 4) Given all of each subject's data."""
     fit.warn_if_undetermined("predictions for known subjects have no interval")
-    graph, size = build(data, fit.integrator.values), len(targets.rows) * data.outcome.n_means
+    graph = graph_at(data, fit.values, with_unseen=True)
+    size = len(targets.rows) * data.outcome.n_means
     found = fit.sample(fit.integrator.means(graph, targets), request)
     draws = found.draws[:, :size]
     if request.interval == "response":
@@ -88,7 +92,7 @@ def _for_new_subjects(fit: PostFit, data: Prepared, targets: Targets, request: R
     are_read = targets.truth is None
     parameters = fit.complete if are_read else fit.parameters
     values = FittedValues(parameters.names)
-    graph = build(data, values, with_covariates=are_read)
+    graph = graph_at(data, values, with_covariates=are_read)
     law = GivenReadings.of(graph, targets.rows, targets.truth)
     function = values.function([average_mean(graph, targets.regression, law).ravel()])
     kinds = [data.family.link.mean_kind] * len(targets.rows) * data.outcome.n_means
@@ -98,13 +102,38 @@ def _for_new_subjects(fit: PostFit, data: Prepared, targets: Targets, request: R
         return table
 
     fit.warn_if_undetermined("responses have no interval")
+    points = parameters.sample(request.draws, request.seed)
+    means = _means_given_readings(graph, targets, values, points, request.seed)
+    return fit.table(
+        table[:, 0], _new_responses(graph, targets, means, parameters, request), request.level
+    )
+
+
+def _for_new_subjects_of_known_groups(
+    fit: PostFit, data: Prepared, targets: Targets, request: Request
+) -> Array:
+    """The same, given also what the fit knows of their groups' effects."""
+    fit.warn_if_undetermined("predictions in known groups have no interval")
+    graph = graph_at(data, fit.values, with_covariates=targets.truth is None, with_unseen=True)
+    law = GivenReadings.of(graph, targets.rows, targets.truth)
+    function = fit.values.function([average_mean(graph, targets.regression, law).ravel()])
+    found = fit.sample(lambda points, _: Sampled.of(function, points), request)
+    draws = found.draws
+    if request.interval == "response":
+        points = fit.points(request.draws, request.seed)
+        means = _means_given_readings(graph, targets, fit.values, points, request.seed)
+        draws = _new_responses(graph, targets, means, fit.complete, request)
+    return fit.table(found.mean, draws, request.level)
+
+
+def _means_given_readings(
+    graph: Graph, targets: Targets, values: FittedValues, points: Array, seed: int
+) -> Array:
+    """(points x KEPT, any) Draws of `means_at`."""
     owner, latent = unconditional(graph, noise := pt.dmatrix())
     function = values.function([pt.concatenate(means_at(graph, targets, latent))], noise)
-    points = parameters.sample(request.draws, request.seed)
-    sets = common_normals(owner, len(points), KEPT, request.seed)
-    means = np.hstack([function(x, normal)[0] for x, normal in zip(points, sets, strict=True)])
-    draws = _new_responses(graph, targets, means.T, parameters, request)
-    return fit.table(table[:, 0], draws, request.level)
+    sets = common_normals(owner, len(points), KEPT, seed)
+    return np.hstack([function(x, normal)[0] for x, normal in zip(points, sets, strict=True)]).T
 
 
 def _new_responses(

@@ -1,108 +1,56 @@
-"""What follows from a GLMM's random effects: averaged coefficients, and their covariance."""
+"""What a fit says of each subject's random effects, and of each level's in the other groups."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
-import pytensor.tensor as pt
 
-from bayes_me.backend.band_ops import band_multiply
-from bayes_me.backend.evaluate import plain_function
-from bayes_me.data.design import find_patterns
-from bayes_me.data.new_rows import new_visits
+from bayes_me.data.grouping import SUBJECT, Grouping
 from bayes_me.data.prepared import Prepared
-from bayes_me.exceptions import SpecificationError
-from bayes_me.layers.predictor import linear_predictor, mean_and_slope
-from bayes_me.model.build import build, normal_effects
-from bayes_me.model.values import FittedValues
-from bayes_me.parameters import Kind
-from bayes_me.results.parameters import Derived
-from bayes_me.specification.families import IDENTITY
-from bayes_me.types import Array
-
-#: The kind of each matrix's entries, on its diagonal and off it.
-_KINDS: Mapping[str, tuple[Kind, Kind]] = {
-    "T": ("plain", "plain"),
-    "D": ("variance", "plain"),
-    "Sigma": ("variance", "plain"),
-    "correlation": ("plain", "correlation"),
-}
+from bayes_me.exceptions import SpecificationError, require_choice
+from bayes_me.integration.conditional import Sampled
+from bayes_me.integration.integrators import BySampling
+from bayes_me.integration.level_draws import graph_at, known_effects
+from bayes_me.model.effects import group_effects
+from bayes_me.results.parameters import CORE_COLUMNS, Request
+from bayes_me.results.post_fit import PostFit
 
 
-def population_averaged(data: Prepared, names: Sequence[str]) -> Derived:
-    """The coefficients that a model without random effects would converge to.
-
-    They solve sum_rows x (E y - mean(x . b)) = 0, where E y averages over the random effects.
-    """
-    if data.family.kind != "independent":
-        raise SpecificationError(
-            "population_averaged() is for a GLMM. This model's effects need no averaging."
-        )
-    values, outcome, link = FittedValues(names), data.outcome, data.family.link
-    graph = build(data, values, with_covariates=False)
-    variance, offset = graph.effects.variance(), data.regression.offset[outcome.used]
-    index = pd.Index(data.design.names, name="parameter")
-    if link is IDENTITY or variance is None:
-        identity = values.function([graph.fixed.coefficients])
-        return Derived(index, lambda point: identity(point)[0])
-
-    conditional = linear_predictor(data.design.values, graph.fixed.coefficients) + offset
-    rows = values.function([conditional, outcome.on_used_rows(variance)])
-    centre, of_effects = pt.dvectors(2)
-    averaged = plain_function([centre, of_effects], [link.population_mean(centre, of_effects)])
-    orthonormal, upper = np.linalg.qr(data.design.values)
-
-    def solve(parameters: Array) -> Array:
-        predictor, variances = rows(parameters)
-        example, pattern = find_patterns(np.column_stack([predictor, variances]))
-        expected = averaged(predictor[example], variances[example])[0][pattern]
-        guess = predictor / np.sqrt(1 + link.attenuation * variances)
-        # A proportion may round to 0 or 1, where its link is infinite.
-        guess = guess if data.family.is_proportion else link.of_mean(expected)
-        point = orthonormal.T @ (guess - offset)
-        for _ in range(100):
-            fitted, slope = mean_and_slope(link)(orthonormal @ point + offset)
-            information = orthonormal.T * (outcome.trials * slope) @ orthonormal
-            score = orthonormal.T @ (outcome.trials * (expected - fitted))
-            if not np.isfinite(information).all():
-                break
-            step = np.linalg.lstsq(information, score)[0]
-            length = np.abs(orthonormal @ step).max()
-            point += step / max(length, 1)
-            if length < 1e-7:
-                return np.linalg.solve(upper, point)
-        return np.full(len(point), np.nan)
-
-    return Derived(index, solve, most_draws=1000)
-
-
-def covariance_matrices(data: Prepared, names: Sequence[str], visits: Any) -> Derived:
-    """T, D, Sigma and the correlations for one subject's visits."""
-    if data.family.kind != "independent":
-        raise SpecificationError("Only a GLMM has the matrices T, D and Sigma.")
-    values, columns = FittedValues(names), [] if data.serial is None else data.serial.columns
-    frame, clock = new_visits(visits, columns, data.specification.time, data.source, data.panel)
-    size, labels, one = len(frame), frame.index, np.zeros(len(frame), dtype=int)
-    design = None if data.serial is None else data.serial.at(frame, clock, one)
-    effects = normal_effects(data.covariance, design, one, values)
-    if effects.serial is not None:
-        innovation, band = pt.exp(effects.serial.log_variance), effects.serial.band
-        unit_lower = band_multiply(band / band[0], np.eye(size))
-    elif effects.of_subject is not None:
-        # The first effect is the intercept, and every later one equals the one before.
-        innovation = values["var_subject"] * np.eye(size)[0]
-        unit_lower = pt.as_tensor(np.eye(size) - np.eye(size, k=-1))
+def random_effects(fit: PostFit, group: str | None, request: Request) -> pd.DataFrame:
+    grouping, data, values = _grouping(fit.data, group), fit.as_fitted(fit.data), fit.values
+    fit.warn_if_undetermined("the random effects have no interval")
+    if grouping.name == SUBJECT:
+        graph = graph_at(data, values)
+        conditional = BySampling(graph, values, fit.centre).conditional(graph, with_latent=True)
+        subject = np.arange(len(grouping.labels)).repeat(grouping.size)
+        effects = conditional.latent["subject_effect"].reshape((len(subject), -1))
+        found = fit.sample(partial(conditional.sample, effects, subject), request)
     else:
-        raise SpecificationError("This model has no random effect. Give it a covariance=.")
-    root = pt.concatenate(effects.roots(), axis=1)
-    sigma = pt.dot(root, root.T)
-    variances = pt.sqr(root).sum(axis=1)
-    correlation = pt.switch(np.eye(size), 1, sigma / pt.sqrt(pt.outer(variances, variances)))
-    outputs = [unit_lower, np.eye(size) * innovation, sigma, correlation]
-    function = values.function(outputs)
-    kinds = [
-        on if i == j else off for on, off in _KINDS.values() for i, j in np.ndindex(size, size)
-    ]
-    index = pd.MultiIndex.from_product([list(_KINDS), labels, labels])
-    return Derived(index, lambda point: np.ravel(function(point)), kinds)
+        known = known_effects(data, group_effects(data, values, on_truth=False), values)
+        place = [each.name for each in data.random.groups].index(grouping.name)
+        function = values.function([known[place].ravel()])  # type: ignore[union-attr]
+        found = fit.sample(lambda points, _: Sampled.of(function, points), request)
+    table = fit.table(found.mean, found.draws, request.level).reshape(len(grouping.labels), -1)
+    return pd.DataFrame(
+        table, grouping.labels, pd.MultiIndex.from_product([grouping.names, CORE_COLUMNS])
+    )
+
+
+def _grouping(data: Prepared, name: str | None) -> Grouping:
+    """The subject goes by its column's name too."""
+    if data.outcome.levels:
+        raise SpecificationError(
+            "Ordinal is a marginal model, and reports no random effects. For a known subject's "
+            "own probabilities, use predict()."
+        )
+    named = {grouping.name: grouping for grouping in data.random.groupings}
+    if not named:
+        raise SpecificationError(
+            "This model has no random intercept or slope. Add a term such as (1 | id)."
+        )
+    if SUBJECT in named:
+        named[data.specification.subject] = named[SUBJECT]
+    if name is None and (SUBJECT in named or len(named) == 1):
+        return data.random.groupings[0]
+    require_choice("group with random effects", name, list(named))
+    return named[str(name)]

@@ -14,8 +14,8 @@ from bayes_me.data.timeline import timelines
 from bayes_me.data.to_predict import on_timeline
 from bayes_me.exceptions import SpecificationError
 from bayes_me.integration.integrators import BySampling, BySummation
+from bayes_me.integration.level_draws import graph_at
 from bayes_me.integration.summation import Summation
-from bayes_me.model.build import build
 from bayes_me.model.covariates import misclassification
 from bayes_me.model.values import FittedValues
 from bayes_me.results.parameters import CORE_COLUMNS, Parameters, Request
@@ -42,7 +42,9 @@ def _continuous(fit: PostFit, integrator: BySampling, request: Request) -> pd.Da
     found = np.empty((len(rows), len(names), len(CORE_COLUMNS)))
     added = [unread(m, rows) for m in data.continuous]
     for timeline in timelines(data.panel, rows, stand_ins=False):
-        graph = build(on_timeline(data, timeline, rows, added), integrator.values)
+        graph = graph_at(
+            on_timeline(data, timeline, rows, added, data.regression.levels), fit.values
+        )
         conditional = integrator.conditional(graph, with_latent=True)
         subject = timeline.sequence[timeline.target].repeat(len(names))
         truth = conditional.latent["true_value"][timeline.target].reshape((len(subject), -1))

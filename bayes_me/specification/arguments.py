@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.exceptions import SpecificationError, UnknownArgument, require_choice, unknown
-from bayes_me.specification.covariances import Cholesky, RandomIntercept
+from bayes_me.specification.covariances import Autoregressive, Cholesky, RandomIntercept
 from bayes_me.specification.errors import SIZES, Berkson, Calibrated, Classical
 from bayes_me.specification.misclassified import Misclassified
 
@@ -24,7 +24,7 @@ _INSTEAD = {
         "For person-time, pass its logarithm as offset='np.log(years)'. For the terms that a true "
         "covariate depends on, give exposure= to its error: Classical(exposure='1 + z', ...)."
     ),
-    "groups group id": "The grouping column is subject=.",
+    "groups group id": "The subjects' column is subject=. Other groups are terms: (1 | clinic).",
     "link": "The link follows from family=. For a binary response there is also family='probit'.",
     "corstr cov_struct correlation": "That is covariance= in GLMM, and association= in Ordinal.",
 }
@@ -56,7 +56,12 @@ _ERRORS = {
     "berkson": Berkson,
     "misclassified": Misclassified,
 }
-_COVARIANCES = {"cholesky": Cholesky, "random_intercept": RandomIntercept, "none": type(None)}
+_COVARIANCES = {
+    "autoregressive": Autoregressive,
+    "cholesky": Cholesky,
+    "random_intercept": RandomIntercept,
+    "none": type(None),
+}
 
 
 def plain_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:

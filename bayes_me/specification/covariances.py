@@ -8,7 +8,38 @@ from bayes_me.specification.formula import Terms, parse_terms
 
 @dataclass(frozen=True)
 class RandomIntercept:
-    """One normal effect for each subject, with the variance ``var_subject``."""
+    """One normal effect for each subject, with the variance ``var_subject``.
+
+    A term for the subject in the formula, such as ``(1 + t | id)``, takes its place.
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Autoregressive:
+    """A normal effect for each row, as a stationary AR(1) in continuous time.
+
+    ::
+
+        var(u_j) = var_serial,      corr(u_j, u_k) = rho ** |t_j - t_k|
+
+    Visits may fall at any times. ``rho`` is the correlation over one unit of ``time``, a day if
+    that holds dates. For a subject's lasting level as well, add ``(1 | id)`` to the formula.
+
+    Parameters
+    ----------
+    residual
+        Give a Gaussian response an independent residual as well, with the variance
+        ``var_residual``.
+
+    Examples
+    --------
+    >>> covariance = Autoregressive(residual=True)
+    """
+
+    residual: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("value of residual", self.residual, [True, False])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +53,9 @@ class Cholesky:
 
     A row keeps its place in the sequence even if its response or its covariates are missing. A
     visit that has no row does not, so add such rows, or use ``lag`` where time should count.
+
+    Both formulas also see ``first``, which is 1 on a subject's first row, and ``visit``, the row's
+    number from 1. A column of yours with one of those names is used instead.
 
     Parameters
     ----------
@@ -39,6 +73,7 @@ class Cholesky:
     --------
     >>> by_group = Cholesky(garp="0 + I(step == 1) + I(step == 1):group", innovation="1 + group")
     >>> smooth = Cholesky(garp="1 + lag + I(lag**2)", innovation="1 + time")
+    >>> own_start = Cholesky(innovation="1 + first")
     """
 
     garp: str = "0 + I(step == 1)"
@@ -48,6 +83,14 @@ class Cholesky:
     def __post_init__(self) -> None:
         if not len(formulas_of(self)[1].parsed):
             raise SpecificationError("innovation= needs at least one term, such as '1'.")
+
+    @classmethod
+    def unstructured(cls) -> "Cholesky":
+        """Any covariance over the visits: a GARP for each pair, and a variance for each visit.
+
+        Every subject needs a row for each visit up to its last, though its response may be missing.
+        """
+        return cls(garp="0 + visit_pair", innovation="0 + C(visit)")
 
 
 def formulas_of(covariance: Cholesky) -> tuple[Terms, Terms]:
@@ -80,4 +123,5 @@ class Association:
         return parse_terms(self.formula or "1", "association_formula=")
 
 
-Covariance = Cholesky | RandomIntercept | Association | None
+SerialCovariance = Cholesky | Autoregressive
+Covariance = SerialCovariance | RandomIntercept | Association | None

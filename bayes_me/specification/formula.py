@@ -9,6 +9,7 @@ from formulaic.parser.types import Factor, Term, Token
 
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, listing
 from bayes_me.specification.expression import Expression, History, Use
+from bayes_me.specification.random_terms import RandomTerm, split_random_terms
 from bayes_me.specification.term_algebra import (
     Doubt,
     expand,
@@ -194,8 +195,7 @@ def require_intercept(text: str | None, argument: str) -> None:
         raise SpecificationError(f"{argument}{text!r} needs its intercept. Remove the 0.")
 
 
-def parse_formula(text: str) -> tuple[Expression, Terms]:
-    """Split ``response ~ terms``."""
+def _sides(text: str) -> tuple[Expression, str]:
     tokens = tokens_of(text, "The formula") if isinstance(text, str) else []
     tildes = [place for place, token in enumerate(tokens) if is_operator(token, "~")]
     if len(tildes) != 1 or not tokens[tildes[0]].token.startswith("~"):
@@ -204,7 +204,25 @@ def parse_formula(text: str) -> tuple[Expression, Terms]:
     right = text[tokens[tildes[0]].source_start + 1 :].strip()
     if right.startswith("~"):
         raise SpecificationError(f"The formula {text!r} must have one ~.")
-    terms = parse_terms(right, "The formula")
+    return response, right
+
+
+def random_terms_of(text: str) -> tuple[RandomTerm, ...]:
+    """Those of ``response ~ terms``."""
+    return split_random_terms(_sides(text)[1])[1]
+
+
+def effects_of(term: RandomTerm) -> Terms:
+    terms = parse_terms(term.effects, f"The random term {term}")
+    if not terms.parsed:
+        raise SpecificationError(f"The random term {term} has no effect. Leave it out.")
+    return terms
+
+
+def parse_formula(text: str) -> tuple[Expression, Terms]:
+    """The response of ``response ~ terms``, and its terms without the random ones."""
+    response, right = _sides(text)
+    terms = parse_terms(split_random_terms(right)[0], "The formula")
     # A change from baseline may well be adjusted for the baseline.
     if set(response.columns) <= set(terms.columns):
         raise SpecificationError(
@@ -240,7 +258,8 @@ def _left_side(tokens: list[Token], text: str) -> Expression:
 def _right_side(tokens: list[Token], text: str, argument: str) -> Terms:
     if any(is_operator(token, "|") for token in tokens):
         raise SpecificationError(
-            f"{text!r} has a '|' term. Leave it out: subject= names the grouping column."
+            f"{argument} takes no '|' term, but has {text!r}. Random terms go in the formula of a "
+            "GLMM or a PoissonAR."
         )
     terms, doubts = expand(tokens, text, argument)
     return Terms(text, tuple(terms), tuple(doubts))

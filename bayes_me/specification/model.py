@@ -7,13 +7,18 @@ from typing import Any
 from bayes_me.exceptions import SpecificationError
 from bayes_me.specification.covariances import Covariance
 from bayes_me.specification.families import FAMILIES, Family
+from bayes_me.specification.formula import random_terms_of
+
+#: Without a subject, each row is one, and a column of this name numbers them.
+EACH_ROW = "(row)"
 
 
 @dataclass(frozen=True)
 class Specification:
     """The fields are the models' arguments. ``family_name`` is a key of `FAMILIES`.
 
-    ``errors``, ``priors`` and ``fixed`` become private dicts by name.
+    ``errors``, ``priors`` and ``fixed`` become private dicts by name. ``subject`` is the result of
+    `subject_column`.
     """
 
     formula: str
@@ -27,14 +32,31 @@ class Specification:
     offset: str | None = None
     trials: str | None = None
     likelihood: str = "joint"
+    weights: str | None = None
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("errors", "priors", "fixed"):
             vars(self)[name] = as_dict(getattr(self, name), name)
+        for name in ("weights", "cluster"):
+            if not isinstance(getattr(self, name), str | None):
+                raise SpecificationError(f"{name}= takes the name of a column.")
+
+    @property
+    def has_subjects(self) -> bool:
+        return self.subject != EACH_ROW
 
     @property
     def family(self) -> Family:
         return FAMILIES[self.family_name]
+
+
+def subject_column(stated: str | None, formula: str) -> str:
+    """The stated one, or else the formula's only grouping column, or else `EACH_ROW`."""
+    if stated is not None:
+        return stated
+    keys = {key for term in random_terms_of(formula) for key in term.keys}
+    return keys.pop() if len(keys) == 1 else EACH_ROW
 
 
 def as_dict(value: Any, argument: str) -> dict[str, Any]:

@@ -143,7 +143,7 @@ _INSTEAD = {
     "as.numeric as.integer int float": "Write I(x > 0) for a condition, or x.astype(float).",
     "cut": "Write C(np.digitize(x, [20, 50])), or group the column with pandas.cut.",
     "ln": "Write log(x).",
-    "ar ar1": "For serial correlation, pass covariance=Cholesky().",
+    "ar ar1": "For serial correlation, pass covariance=Autoregressive() or Cholesky().",
     "lag shift": "Write lag(x) for the value at the subject's previous visit.",
     "diff": "Write I(x - lag(x)) for the change since the subject's previous visit.",
     "cumsum": "Write cummean(x) for the subject's mean so far. For the sum, compute the column "

@@ -145,15 +145,18 @@ def run(step: Step, count: int, out: Path, pool: Executor | None) -> None:
 
 
 def _measures(study: Study, step: Step) -> pd.DataFrame:
-    """Short chains seldom pass the checks of a single fit, so all posteriors count."""
-    is_nuts = step.method.startswith("nuts")
-    rows = study.summary("all" if is_nuts else "converged").dropna(subset="truth")
+    """Short chains seldom pass the checks of a single fit, so all posteriors count. If no fit of
+    another method converged, the measures are of those that did not, and ``n`` is zero."""
+    has_failed = (study.fits["status"] == "not converged").all()
+    takes_all = has_failed or step.method.startswith("nuts")
+    rows = study.summary("all" if takes_all else "converged").dropna(subset="truth")
     kept = ["n", "truth", "mean", "bias_mcse", "empirical_se", "model_se", "coverage"]
     rows = rows[kept].assign(replicates=study.n_replicates)
+    rows["n"] *= not has_failed or step.method.startswith("nuts")
     if step.table == CURVE:
         return rows.reset_index()
     found = study.estimates[study.estimates["parameter"] == rows.index[0][1]]
-    found = found[is_nuts | (found["status"] != "not converged")]
+    found = found[takes_all | (found["status"] != "not converged")]
     ratios = (found["estimate"] / found["truth"]).to_numpy()
     resampled = np.random.default_rng(0).choice(ratios, (2000, len(ratios)))
     return (

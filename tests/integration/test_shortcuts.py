@@ -10,7 +10,6 @@ from scipy.stats import multivariate_normal
 
 import bayes_me as bme
 from bayes_me.integration.summation import Summation
-from bayes_me.layers.effects import SubjectEffects
 from bayes_me.layers.predictor import FixedEffects
 from bayes_me.layers.responses import Response
 from bayes_me.model.build import build
@@ -53,8 +52,11 @@ def dense(data, slopes=None, effects=None, residual=1.5):
 def test_random_slopes_are_not_folded(data, graph):
     assert graph_loglik(graph) == pytest.approx(dense(data))
     design = np.column_stack([np.ones(len(data)), data["t"]])
-    slopes = SubjectEffects(graph.data.panel.subject, design, pt.as_tensor(ROOT))
-    graph = replace(graph, effects=replace(graph.effects, of_subject=slopes))
+    (intercept, between), (_, slope) = ROOT @ ROOT.T
+    of_slopes = {"var_subject": intercept, "var_subject[t]": slope}
+    of_slopes["corr_subject[Intercept,t]"] = between / np.sqrt(intercept * slope)
+    model = glmm(data, "y ~ w + (t | id)", errors={"w": bme.Classical(sd=0.6)})
+    graph = graph_at(model, PARAMETERS | of_slopes)
     assert graph_loglik(graph) == pytest.approx(
         dense(data, effects=design[:3] @ ROOT @ ROOT.T @ design[:3].T)
     )

@@ -252,6 +252,7 @@ class Equations:
         bread, lowest_cell = np.zeros((size, size)), 1.0
         for batch in batches(self.problem, self.cohorts, self.exact):
             weight = surrogates.subject_state[batch.subjects, batch.subject_state]
+            weight = weight * self.problem.weight[batch.subjects]
             states, responses = surrogates.visit_state[batch.rows], surrogates.response[batch.rows]
             mean, association = self._of_batch(batch, parameters[:n_mean], parameters[n_mean:])
             scores[batch.subjects, :n_mean] += weight[:, None] * mean.scores(states, responses)

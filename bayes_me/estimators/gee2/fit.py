@@ -16,7 +16,7 @@ from bayes_me.estimators.estimate import (
     Estimate,
     Uncertainty,
     convergence_warnings,
-    sandwich_warnings,
+    undetermined_warnings,
 )
 from bayes_me.estimators.gee2.equations import Equations, Surrogates
 from bayes_me.estimators.gee2.moments import predictor_slopes
@@ -99,6 +99,7 @@ def _problem(
     logits, beta = ordinal_start(data)
     return Problem(
         subject=data.panel.subject,
+        weight=data.units.weight,
         used=used,
         schedule=schedule_terms(data.panel),
         response=data.categorical_columns[0],
@@ -123,7 +124,7 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
     variables = problem.response, *problem.covariates
     samplings = [find_sampling(problem, readings, options.validation) for readings in variables]
     rates = [
-        find_rates(readings, problem.subject, sampling, tol=options.tol, max_iter=options.max_iter)
+        find_rates(readings, problem, sampling, tol=options.tol, max_iter=options.max_iter)
         for readings, sampling in zip(variables, samplings, strict=True)
     ]
     weighted = [v.name for v, s in zip(variables, samplings, strict=True) if len(s.bread)]
@@ -154,9 +155,7 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
         warnings=(
             *(warning for sampling in samplings for warning in sampling.warnings),
             *(warning for r in rates for warning in r.warnings),
-            *sandwich_warnings(
-                list(stacked_names[robust.undetermined]), n_subjects, len(free_names)
-            ),
+            *undetermined_warnings(stacked_names[robust.undetermined].tolist()),
             *convergence_warnings("GEE2", solution, free_names, options.tol),
             *_negative_cell_warning(lowest_cell),
         ),

@@ -25,6 +25,8 @@ class Problem:
     ----------
     subject
         (rows,) Sorted codes from 0.
+    weight
+        (subjects,) How much each counts.
     used
         (rows,) The rows that enter the equations. The others may still inform the rates.
     schedule
@@ -44,6 +46,7 @@ class Problem:
     """
 
     subject: Array
+    weight: Array
     used: Array
     schedule: Array
     response: Readings

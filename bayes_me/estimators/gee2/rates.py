@@ -13,6 +13,7 @@ from bayes_me.data.categorical import Readings
 from bayes_me.data.categories import MISSING
 from bayes_me.data.design import find_patterns
 from bayes_me.estimators.estimate import convergence_warnings
+from bayes_me.estimators.gee2.problem import Problem
 from bayes_me.estimators.gee2.sampling import Sampling
 from bayes_me.estimators.solver import solve
 from bayes_me.exceptions import DataError, IdentificationWarning, listing
@@ -72,7 +73,7 @@ class Rates:
 
 
 def find_rates(
-    readings: Readings, subject: Array, sampling: Sampling, *, tol: float, max_iter: int
+    readings: Readings, problem: Problem, sampling: Sampling, *, tol: float, max_iter: int
 ) -> Rates:
     """Take the rates as given, or fit a multinomial logit of the reading on the truth.
 
@@ -83,7 +84,7 @@ def find_rates(
     example, kind = find_patterns(np.column_stack(by_row))
     reading, truth = readings.reading[example], readings.truth[example]
     weight = np.where(readings.validated, sampling.weight, 1)[example, None]
-    n_subjects = int(subject[-1]) + 1
+    subject, n_subjects = problem.subject, problem.n_subjects
 
     def parts(matrix: Array, *direction: Array) -> tuple[Array, Array]:
         """The surrogates from the readings alone, and what the weighted truths add to them."""
@@ -98,12 +99,18 @@ def find_rates(
         surrogates = np.add(*parts(matrix))
         return Rates(surrogates, kind, np.empty((0, *surrogates.shape)), np.empty((n_subjects, 0)))
 
-    logit = _MultinomialLogit(readings, design[example], kind, example, weight[:, 0])
+    logit = _MultinomialLogit(
+        readings,
+        design[example],
+        example,
+        weight[:, 0] * np.bincount(kind, problem.weight[subject]),
+    )
     solution = solve(logit.equations, logit.start(), tol=tol, max_iter=max_iter)
     matrix, d_matrix = logit.matrix(solution.parameters)
     _require_invertible(readings, matrix)
     validated = readings.validated
     row_scores = (weight * logit.scores(matrix, d_matrix))[kind[validated]]
+    row_scores = row_scores * problem.weight[subject[validated], None]
     scores = np.zeros((n_subjects, len(d_matrix)))
     np.add.at(scores, subject[validated], row_scores)
     bread = block_diag(logit.equations(solution.parameters)[1], sampling.bread)
@@ -137,9 +144,7 @@ class _MultinomialLogit:
     An error that no validated row shows has its estimate at zero, and no parameters.
     """
 
-    def __init__(
-        self, readings: Readings, design: Array, kind: Array, example: Array, weight: Array
-    ) -> None:
+    def __init__(self, readings: Readings, design: Array, example: Array, weight: Array) -> None:
         self._readings, self._design = readings, design
         self._counts = readings.validation_counts()
         if not (correct := np.diag(self._counts) > 0).all():
@@ -154,7 +159,7 @@ class _MultinomialLogit:
         self._truth, self._reading = (
             codes[example[self._kinds]] for codes in (readings.truth, readings.reading)
         )
-        self._weight = (np.bincount(kind) * weight)[self._kinds]
+        self._weight = weight[self._kinds]
 
     def start(self) -> Array:
         start = np.zeros((self.free.sum(), self._design.shape[1]))

@@ -25,6 +25,7 @@ from bayes_me.types import Array, Tensor
 
 _BY_VISITS = (None, None, 1)
 _SHAPES = [(None,) * n for n in (2, 2, 3, 3, 3, 3)] + [_BY_VISITS] * 3 + [(None,) * 4] * 4
+_SHAPES += [(None,)]
 
 
 class _Graph:
@@ -214,6 +215,7 @@ def functions(variant: str, has_errors: bool, has_berkson: bool) -> Functions:
         scores, full = (_as_printed(graph, hold_weights=hold) for hold in (True, False))
     else:
         scores, full = (_consistent(graph, weights) for weights in (held, found))
+    scores, full = scores * graph.data.weight, full * graph.data.weight
 
     def slopes(scores: Tensor, *inputs: Tensor) -> NumpyFunction:
         total = pt.sum(scores * combination[:, None])
@@ -263,7 +265,9 @@ class System:
         working = working_predictor()(problem.working, parameters[:-3])[0]
         working += problem.offset + max(parameters[-3], 0) / 2
         # Predictions vary less than the truth, so their exponentials are too low.
-        level = np.log(problem.counts.sum()) - np.logaddexp.reduce(working) if problem.errors else 0
+        weight = problem.weight[problem.subject]
+        level = np.log(weight @ problem.counts) - np.logaddexp.reduce(working + np.log(weight))
+        level = level if problem.errors else 0
         scores = np.zeros((problem.n_subjects, len(parameters)))
         jacobian = np.zeros((len(combinations), len(parameters) + len(self.variances)))
         for subjects, cohort in self._cohorts:

@@ -15,7 +15,7 @@ from bayes_me.estimators.estimate import (
     Uncertainty,
     convergence_warnings,
     limit_warnings,
-    sandwich_warnings,
+    undetermined_warnings,
 )
 from bayes_me.estimators.gql.equations import System
 from bayes_me.estimators.gql.problem import Problem
@@ -198,7 +198,7 @@ def fit_gql(problem: Problem, options: GqlOptions, *, progress: bool) -> Estimat
             *convergence_warnings("GQL", solution, free_names, options.tol),
             *limit_warnings(list(on_limit)),
             *_tail_warnings(user[n_terms]),
-            *sandwich_warnings(undetermined, n_subjects, len(free_names)),
+            *undetermined_warnings(undetermined),
         ),
         details={
             "variant": options.variant,

@@ -55,6 +55,8 @@ class Problem:
         In units of ``unit_gap``, the typical gap, to which the working ``survival`` refers.
     design, working
         (rows, terms) Standardised, at the readings and at their error-free predictions.
+    weight
+        (subjects,) How much each counts.
     to_user
         (terms, terms) From standardised coefficients to the user's.
     blocks
@@ -63,7 +65,7 @@ class Problem:
 
     rows: Array
     subject: Array
-    n_subjects: int
+    weight: Array
     time: Array
     unit_gap: float
     counts: Array
@@ -75,6 +77,10 @@ class Problem:
     start: Array
     blocks: tuple[Block, ...]
     fixed: Mapping[str, float]
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.weight)
 
 
 class Cohort(NamedTuple):
@@ -96,6 +102,7 @@ class Cohort(NamedTuple):
     pattern: Array  # (p, m, m, n), of classical errors
     printed: Array  # the same, with the paper's diagonal
     berkson: Array  # the same, of Berkson errors
+    weight: Array  # (n,)
 
 
 def cohorts(problem: Problem) -> Iterator[tuple[Array, Cohort]]:
@@ -127,4 +134,8 @@ def _cohort(problem: Problem, rows: Array) -> Cohort:
     stretched = np.cumsum(np.maximum(np.diff(time, axis=0, prepend=time[:1]), _SHORTEST), axis=0)
     lag, working_lag = (np.abs(t[:, None] - t) for t in (time, stretched))
     visits = lag, working_lag, eye, following, is_earlier
-    return Cohort(counts, offset, design, working, *visits, slopes, pattern, printed, berkson)
+    of_errors, weight = (
+        (slopes, pattern, printed, berkson),
+        problem.weight[problem.subject[rows[0]]],
+    )
+    return Cohort(counts, offset, design, working, *visits, *of_errors, weight)

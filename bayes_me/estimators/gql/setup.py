@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from bayes_me.data.design import least_squares
+from bayes_me.data.design import INTERCEPT, least_squares
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.measurements import Measurements, mean_by
 from bayes_me.data.panel import typical_gap
@@ -21,6 +21,7 @@ from bayes_me.estimators.validation import without_selection
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, listing
 from bayes_me.model.names import coefficient_block
 from bayes_me.parameters import Block
+from bayes_me.specification.formula import random_terms_of
 from bayes_me.types import Array
 
 
@@ -53,14 +54,16 @@ def gql_problem(data: Prepared, fixed: Mapping[str, float]) -> tuple[Problem, li
     upper = np.linalg.qr(recorded / np.sqrt(len(recorded)), mode="r")
     to_user = solve_triangular(upper, np.eye(len(upper)))
     design = working = recorded @ to_user
-    errors = []
+    errors, weight = [], data.units.weight
+    root = np.sqrt(weight[panel.subject[rows]])
     for c, given in enumerate(data.continuous):
         (monomial,) = np.flatnonzero(polynomial.powers[:, c])
         slopes = data.regression.designs[monomial, rows, 0] @ to_user / polynomial.scale[c]
-        errors.append(_error_term(given, rows, slopes / given.slope, fixed))
+        errors.append(_error_term(given, rows, slopes / given.slope, fixed, weight))
         if given.assigned is None:
             exposure, best = given.exposure.values[rows], given.best[rows]
-            working = working + slopes * (exposure @ least_squares(exposure, best) - best)[:, None]
+            predicted = exposure @ least_squares(root[:, None] * exposure, root * best)
+            working = working + slopes * (predicted - best)[:, None]
         else:
             # A validated value holds the subject's persistent error, and so is no instrument.
             shift = slopes * (given.assigned - given.best)[rows, None]
@@ -80,7 +83,7 @@ def gql_problem(data: Prepared, fixed: Mapping[str, float]) -> tuple[Problem, li
     problem = Problem(
         rows=rows,
         subject=subject,
-        n_subjects=panel.n_subjects,
+        weight=weight,
         time=panel.time[rows] / unit,
         unit_gap=unit,
         counts=counts,
@@ -108,7 +111,14 @@ def _start(design: Array, counts: Array, offset: Array) -> Array:
 
 
 def _refuse_what_has_no_moments(data: Prepared) -> None:
-    polynomial = data.regression.polynomial
+    polynomial, own = data.regression.polynomial, data.random.of_subject
+    if data.random.groups or own is None or own.names != (INTERCEPT,):
+        terms = " + ".join(map(str, random_terms_of(data.specification.formula)))
+        raise SpecificationError(
+            "GQL and fitted_by_time() have the moments of counts with one intercept for each "
+            f"subject, and cannot take {terms}. Fit by NUTS, MCEM or calibration. Or keep the "
+            "intercept alone, and allow for larger groups with cluster=."
+        )
     if not polynomial.is_linear:
         of_curves = polynomial.powers[:, len(polynomial.names) :].any(axis=1)
         is_curved = of_curves | (polynomial.powers.sum(axis=1) > 1)
@@ -128,7 +138,7 @@ def _refuse_what_has_no_moments(data: Prepared) -> None:
 
 
 def _error_term(
-    given: Measurements, rows: Array, slopes: Array, fixed: Mapping[str, float]
+    given: Measurements, rows: Array, slopes: Array, fixed: Mapping[str, float], weight: Array
 ) -> ErrorTerm:
     """The error of `Measurements.best`: none where the truth is known, else a mean of readings'."""
     persistent, fresh = given.error_of_mean()
@@ -141,6 +151,7 @@ def _error_term(
     variance = fixed.get(f"error_var[{given.name}]", given.variance)
     squares, freedom = replace(given, variance=variance).size_squares() or (None, None)
     if squares is not None and freedom is not None:
+        squares, freedom = weight * squares, weight * freedom
         variance = squares.sum() / freedom.sum()
     parts = slopes, persistent[rows], fresh[rows], printed[rows]
     return ErrorTerm(*parts, given.assigned is not None, variance or 0.0, squares, freedom)

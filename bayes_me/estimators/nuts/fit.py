@@ -14,12 +14,13 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.estimators.adequacy import likelihood_figures
 from bayes_me.estimators.estimate import Posterior
+from bayes_me.estimators.first_visit import first_visit_figures
 from bayes_me.estimators.nuts import diagnostics
 from bayes_me.estimators.nuts.pilot import TOLERANCE, Pilot, run_pilot
 from bayes_me.estimators.options import NutsOptions
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError
-from bayes_me.integration.target import LATENT_DIMS, Target, target_of
-from bayes_me.model.checks import check_bridge
+from bayes_me.integration.target import Target, target_of
+from bayes_me.model.checks import check_bridge, refuse_weights
 from bayes_me.model.declarations import IdentificationCheck, weak_warnings
 from bayes_me.types import Array
 
@@ -40,6 +41,7 @@ _ACCEPTANCE = (0.8, 0.95)
 
 
 def estimate(data: Prepared, options: NutsOptions, seed: int, progress: bool) -> Posterior:
+    refuse_weights(data, "NUTS")
     warnings = check_bridge(data)
     target = target_of(as_sampled(data), with_latent=options.keep_latent)
     posterior = sample(target, options, seed=seed, progress=progress)
@@ -60,6 +62,7 @@ def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -
     if (marginal := pilot.marginal) is not None:
         centre = np.median(parameters, axis=(0, 1))
         details |= marginal.statistics(centre) | likelihood_figures(marginal, centre)
+        details |= first_visit_figures(marginal, centre)
 
     graphs = [*wanted, *(check.values for check in target.checks)]
     values = pilot.density.evaluate(space, graphs, parameters)
@@ -101,7 +104,7 @@ def _latent_draws(target: Target, pilot: Pilot, points: Array) -> dict[str, Any]
     found = pilot.density.evaluate(pilot.density.space, [*pilot.latent.values()], points)
     latent = {}
     for name, values in zip(pilot.latent, found, strict=True):
-        dims = LATENT_DIMS[name]
+        dims = target.latent_dims[name]
         shape = *points.shape[:2], *(len(target.model.coords[dim]) for dim in dims)
         latent[name] = dims, values.reshape(shape)
     return latent

@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 from bayes_me.backend.density import Density, Interpreted, LogDensity
 from bayes_me.backend.program import substituted
 from bayes_me.backend.space import Space
+from bayes_me.estimators.nuts.with_levels import held_message
 from bayes_me.exceptions import SpecificationError
 from bayes_me.integration.ascent import Ascent
 from bayes_me.integration.complete import CompleteData
@@ -194,18 +195,27 @@ def _with_latent_noise(
 ) -> Pilot:
     """Tune the change of variables at the mode, and add its noise and likelihood to the model."""
     marginal, laplace = _marginal_mode(complete, space)
-    complete, n_noise = marginal.complete, len(marginal.complete.owner)
+    complete, levels = marginal.complete, marginal.complete.levels
     inputs = dict(zip(complete.tuning, map(pt.as_tensor, marginal.tuning), strict=True))
+    n_own = len(complete.owner)
+    # Where every latent value has a closed form, the groups' effects stay integrated out too.
+    is_closed = levels is None or (levels.is_exact and not n_own and not complete.latent)
+    n_noise = n_own if levels is None or is_closed else n_own + levels.layout.size
     with target.model:
         # The noise has a flat prior, since the likelihood includes its density.
         noise = pm.Flat("latent_noise", shape=n_noise) if n_noise else pt.zeros(0)
-        inputs[complete.noise] = noise[:, None]
-        loglik, *latent = substituted([complete.loglik, *complete.latent.values()], inputs)
+        inputs[complete.noise] = (noise if is_closed else noise[:n_own])[:, None]
+        if levels is not None and not is_closed:
+            inputs |= held_message(marginal, levels, laplace.mode) | {levels.noise: noise[n_own:]}
+        graphs = [complete.loglik if is_closed else complete.sampled, *complete.latent.values()]
+        loglik, *latent = substituted(graphs, inputs)
         pm.Potential("likelihood", loglik.sum())
-    # Deriving the same gradient again would take a second or more.
     space = space.with_flat(noise, n_noise) if n_noise else copy(space)
-    space.givens = space.givens | inputs | {marginal.weights: pt.ones_like(loglik)}
-    slope = pt.concatenate([marginal.gradients[0], marginal.gradients[1][:, 0]])
+    if is_closed:  # deriving the same gradient again would take a second or more
+        space.givens = space.givens | inputs | {marginal.weights: pt.ones_like(loglik)}
+        slope = pt.concatenate([marginal.gradients[0], marginal.gradients[1][:, 0]])
+    else:
+        slope = space.gradients(loglik.sum())[0]
     by_name = dict(zip(complete.latent, latent, strict=True))
     return Pilot(backend(space, slope=slope), 0, laplace, by_name, marginal)
 

@@ -18,6 +18,8 @@ from bayes_me.types import Array
 Names = Sequence[str] | str | None
 #: A larger matrix has no room for its numbers.
 _MOST_ANNOTATED = 11
+#: More levels than this have no room for their labels.
+_MOST_LABELLED = 24
 
 
 class FitPlots:
@@ -38,6 +40,33 @@ class FitPlots:
 
     def rate_ratios(self, level: float = 0.95, *, ax: Any = None) -> Any:
         return self._ratios(self._fit.rate_ratios(level), "Rate", level, ax)
+
+    def random_effects(
+        self, group: str | None = None, *, level: float = 0.95, ax: Any = None
+    ) -> Any:
+        """Each subject's or level's effects with their intervals, in order of size."""
+        table = self._fit.random_effects(group, level)
+        terms = list(table.columns.unique(0))
+        axes = panels(ax, len(terms), (4.2, 3.4))
+        for each, term in zip(axes, terms, strict=True):
+            ordered, ranks = table[term].sort_values("estimate"), np.arange(len(table))
+            each.axvline(0, color="0.6", linewidth=0.8)
+            each.hlines(
+                ranks,
+                ordered["lower"],
+                ordered["upper"],
+                color=COLOURS[0],
+                alpha=0.5,
+                linewidth=0.8,
+            )
+            each.plot(ordered["estimate"], ranks, "o", color=COLOURS[0], markersize=2.5)
+            labels = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in ordered.index]
+            shown = len(table) * (len(table) <= _MOST_LABELLED)
+            each.set_yticks(ranks[:shown], [*map(literal, labels[:shown])], fontsize="x-small")
+            each.set_title(literal(term), fontsize="medium")
+            each.set_xlabel(f"Effect and {100 * level:g}% interval{self._doubt}")
+            each.set_ylabel(literal(":".join(map(str, table.index.names))))
+        return one_or_all(axes)
 
     def trajectories(self, column: str | None = None, **options: Any) -> Any:
         """As ``model.plot_trajectories``."""

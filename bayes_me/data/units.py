@@ -1,0 +1,127 @@
+"""How the subjects were sampled: their weights, and which of them are independent."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from bayes_me.data.frame import numbers, plain_column, rows_where
+from bayes_me.data.grouping import Levels, is_within
+from bayes_me.data.panel import Panel
+from bayes_me.exceptions import DataError, SpecificationError, SpecificationWarning
+from bayes_me.specification.model import Specification
+from bayes_me.types import Array
+
+#: Beside groups, weights whose mean is further from one than this factor draw a warning.
+_PLAUSIBLE_SCALE = 2
+
+
+@dataclass(frozen=True)
+class Units:
+    """Each array is (subjects,).
+
+    Attributes
+    ----------
+    weight, scale
+        Their product is the user's sampling weight. The first has a mean of one, unless there are
+        groups beyond the subject, whose estimates depend on the scale.
+    family
+        Equal for subjects whom shared groups link, however indirectly. The likelihood is a product
+        over these.
+    cluster
+        The unit of a sandwich.
+    is_crossed
+        Whether the families are those of no single grouping. They are then too few to be the
+        units, and the subjects are, with the groups' effects taken at their model's word.
+    """
+
+    weight: Array
+    scale: float
+    family: Array
+    cluster: Array
+    is_crossed: bool = False
+
+    @classmethod
+    def independent(cls, n_subjects: int) -> "Units":
+        each = np.arange(n_subjects)
+        return cls(np.ones(n_subjects), 1.0, each, each)
+
+    def copied(self, original: Array, copy: Array) -> "Units":
+        """For subjects that are each the ``copy``-th of an ``original``."""
+        family = np.unique(copy * len(self.family) + self.family[original], return_inverse=True)[1]
+        return replace(self, weight=self.weight[original], family=family, cluster=family)
+
+
+def read_units(
+    specification: Specification, source: pd.DataFrame, panel: Panel, levels: Array
+) -> tuple[Units, list[Warning]]:
+    """``levels`` is (rows, groups beyond the subject)."""
+    family = _families(panel.subject, levels)
+    is_nested = not levels.size or any(is_within(family[panel.subject], x) for x in levels.T)
+    cluster = family if is_nested else np.arange(panel.n_subjects)
+    units = Units(np.ones(panel.n_subjects), 1.0, family, cluster, not is_nested)
+    if (name := specification.cluster) is not None:
+        cluster = _clusters(name, source, panel, family, bool(levels.size))
+        units = replace(units, cluster=cluster, is_crossed=False)
+    if (name := specification.weights) is None:
+        return units, []
+    weight = _weights(name, source, panel)
+    if not levels.size:
+        return replace(units, weight=weight / weight.mean(), scale=float(weight.mean())), []
+    notes: list[Warning] = []
+    if abs(np.log(weight.mean())) > np.log(_PLAUSIBLE_SCALE):
+        notes.append(
+            SpecificationWarning(
+                f"The weights in {name!r} have a mean of {weight.mean():.3g}. Within a group, a "
+                "weight counts as so many subjects, so their scale moves the groups' variances and "
+                "effects. Unless they are counts, scale them to a mean of 1."
+            )
+        )
+    return replace(units, weight=weight), notes
+
+
+def _families(subject: Array, levels: Array) -> Array:
+    """The connected parts of the graph in which each row joins its subject to its levels."""
+    sizes = np.r_[subject[-1] + 1, levels.max(axis=0) + 1]
+    ends = (levels + np.cumsum(sizes)[:-1]).ravel(), subject.repeat(levels.shape[1])
+    graph = coo_array((np.ones(levels.size), ends), shape=(sizes.sum(), sizes.sum()))
+    return connected_components(graph, directed=False)[1][: sizes[0]].astype(int)
+
+
+def _clusters(
+    name: str, source: pd.DataFrame, panel: Panel, family: Array, has_groups: bool
+) -> Array:
+    codes = Levels.of((name,), source, panel).codes
+    if not is_within(panel.subject, codes):
+        varies = codes != codes[panel.is_first][panel.subject]
+        raise DataError(
+            f"cluster={name!r} changes within a subject ({rows_where(panel.frame, varies)}). A "
+            "cluster must hold whole subjects: give each one cluster, such as its first."
+        )
+    if has_groups and not is_within(family, codes[panel.is_first]):
+        raise SpecificationError(
+            f"A group of the formula has rows in several levels of cluster={name!r}, so those are "
+            "not independent. Name a column whose levels hold whole groups, or leave cluster= out."
+        )
+    if codes.max() == 0:
+        raise DataError(f"cluster={name!r} has one level, and a sandwich needs several.")
+    return codes[panel.is_first]
+
+
+def _weights(name: str, source: pd.DataFrame, panel: Panel) -> Array:
+    values = numbers(plain_column(source[name]))[panel.positions]
+    values = np.where(panel.is_placeholder, np.nan, values)
+    if (bad := values <= 0).any():
+        raise DataError(
+            f"The weights in {name!r} must be above zero, and are not in "
+            f"{rows_where(panel.frame, bad)}. Leave out the subjects who should not count."
+        )
+    weight = np.fmax.reduceat(values, np.flatnonzero(panel.is_first))
+    if (varies := values < (1 - 1e-9) * weight[panel.subject]).any():
+        raise DataError(
+            f"The weights in {name!r} change within a subject ({rows_where(panel.frame, varies)}). "
+            "They weigh whole subjects, so give each subject one, such as that of its first visit."
+        )
+    return weight

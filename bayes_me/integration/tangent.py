@@ -1,0 +1,95 @@
+"""A graph's predictor as a linear function of its subjects' latent values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.data.prepared import Prepared
+from bayes_me.integration.linked import LinkedPredictor
+from bayes_me.integration.transport import Predictor, combine
+from bayes_me.model.build import Graph
+from bayes_me.types import Array, Tensor
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """To a graph's predictor, at the (rows, variables) ``anchor``.
+
+    Unless the graph declares that it is linear, the tangent only guides the draws, and their `gap`
+    from it is added back. So it does no harm that its ``slopes`` take each row to depend on its own
+    variables alone.
+
+    Attributes
+    ----------
+    is_steady
+        Whether all of a subject's responses load alike on the values that they share.
+    """
+
+    graph: Graph
+    anchor: Tensor
+    slopes: Tensor
+    predictor: Predictor
+    is_steady: bool
+
+    @classmethod
+    def of(cls, graph: Graph, anchor: Tensor | None, effects_at: Tensor | None = None) -> "Tangent":
+        """A linear graph needs no anchor. ``effects_at`` is (subjects, q): a random slope on a true
+        covariate multiplies two latent values, so it needs a value of its own to be held at."""
+        data, effects, truth = graph.data, graph.effects, graph.truth.given_records
+        regression = graph.fixed.regression
+        if anchor is None:
+            anchor = pt.as_tensor(np.tile(regression.polynomial.centre, (data.panel.n_rows, 1)))
+        at_anchor = anchor[:, :, None]
+        value = sloping = graph.fixed.at(at_anchor)[:, 0, 0]
+        if effects_at is not None:
+            held = {"subject_effect": effects_at[:, :, None]}
+            sloping = value + effects.total(held, regression, at_anchor)[:, 0]
+        slopes = pt.grad(sloping.sum(), anchor, disconnected_inputs="ignore")
+
+        shared = combine(slopes, graph.truth.variables(truth.shared))
+        is_steady = truth.is_steady and graph.fixed.has_steady_slopes and not data.histories.terms
+        if effects.of_subject is not None:
+            loadings = effects.of_subject.loadings(regression, at_anchor)[:, :, 0]
+            shared = pt.concatenate([shared, loadings], axis=1)
+            is_steady &= effects.of_subject.is_steady
+        predictor = Predictor(
+            subject=data.panel.subject,
+            centre=value + pt.sum(slopes * (expected_variables(graph) - anchor), axis=1),
+            shared=shared,
+            own=combine(slopes[:, : len(data.continuous)], truth.own),
+            serial=effects.serial,
+            n_shared=truth.n_shared + effects.n_shared,
+            n_own=truth.n_own,
+        )
+        if graph.truth.links_rows:
+            predictor = LinkedPredictor.of(predictor, slopes, truth, data.histories)
+        return cls(graph, anchor, slopes, predictor, is_steady)
+
+    @property
+    def folded(self) -> Predictor:
+        """The same law of the predictor, from as few latent values as it allows."""
+        return self.predictor.folded(shared=self.is_steady)
+
+    def gap(self, variables: Tensor, subject_effects: dict[str, Tensor]) -> Tensor:
+        """(rows, draws) The predictor less its tangent, at these latent values."""
+        fixed, effects, at_anchor = self.graph.fixed, self.graph.effects, self.anchor[:, :, None]
+        gap = (fixed.at(variables) - fixed.at(at_anchor))[:, 0]
+        if effects.reads_truth:
+            ends = (
+                effects.total(subject_effects, fixed.regression, x) for x in (variables, at_anchor)
+            )
+            gap += next(ends) - next(ends)
+        return gap - combine(self.slopes, variables - at_anchor)
+
+
+def expected_variables(graph: Graph) -> Tensor:
+    """(rows, variables) Their mean, given the records."""
+    return graph.truth.variables(graph.truth.given_records.mean[:, :, None])[:, :, 0]
+
+
+def recorded_variables(data: Prepared) -> Array:
+    """(rows, variables) A first guess of them, with no gaps."""
+    centre = data.regression.polynomial.centre
+    best = np.reshape([m.by_subject for m in data.continuous], (-1, data.panel.n_rows)).T
+    return data.histories.variables(np.where(np.isnan(best), centre[: best.shape[1]], best))

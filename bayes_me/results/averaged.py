@@ -1,0 +1,71 @@
+"""A GLMM's coefficients with its random effects averaged out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayes_me.backend.evaluate import plain_function
+from bayes_me.data.design import find_patterns
+from bayes_me.data.prepared import Prepared
+from bayes_me.exceptions import SpecificationError
+from bayes_me.integration.level_draws import graph_at
+from bayes_me.integration.tangent import recorded_variables
+from bayes_me.layers.predictor import linear_predictor, mean_and_slope
+from bayes_me.model.values import FittedValues
+from bayes_me.results.parameters import Derived
+from bayes_me.specification.families import IDENTITY
+from bayes_me.types import Array
+
+
+def population_averaged(data: Prepared, names: Sequence[str]) -> Derived:
+    """The coefficients that a model without random effects would converge to.
+
+    They solve sum_rows x (E y - mean(x . b)) = 0, where E y averages over the random effects.
+    """
+    if data.family.kind != "independent":
+        raise SpecificationError(
+            "population_averaged() is for a GLMM. This model's effects need no averaging."
+        )
+    values, outcome, link = FittedValues(names), data.outcome, data.family.link
+    graph = graph_at(data, values, with_covariates=False)
+    # A slope on a true covariate is taken at the records, as the design is.
+    recorded = pt.as_tensor(recorded_variables(data)[:, :, None])
+    variance = graph.effects.variance(data.regression, recorded, graph.effects.serial_variance())
+    offset = data.regression.offset[outcome.used]
+    index = pd.Index(data.design.names, name="parameter")
+    if link is IDENTITY or variance is None:
+        identity = values.function([graph.fixed.coefficients])
+        return Derived(index, lambda point: identity(point)[0])
+
+    conditional = linear_predictor(data.design.values, graph.fixed.coefficients) + offset
+    rows = values.function([conditional, outcome.on_used_rows(variance[:, 0])])
+    centre, of_effects = pt.dvectors(2)
+    averaged = plain_function([centre, of_effects], [link.population_mean(centre, of_effects)])
+    orthonormal, upper = np.linalg.qr(data.design.values)
+
+    trials = outcome.trials * data.units.weight[outcome.subject]
+
+    def solve(parameters: Array) -> Array:
+        predictor, variances = rows(parameters)
+        example, pattern = find_patterns(np.column_stack([predictor, variances]))
+        expected = averaged(predictor[example], variances[example])[0][pattern]
+        guess = predictor / np.sqrt(1 + link.attenuation * variances)
+        # A proportion may round to 0 or 1, where its link is infinite.
+        guess = guess if data.family.is_proportion else link.of_mean(expected)
+        point = orthonormal.T @ (guess - offset)
+        for _ in range(100):
+            fitted, slope = mean_and_slope(link)(orthonormal @ point + offset)
+            information = orthonormal.T * (trials * slope) @ orthonormal
+            score = orthonormal.T @ (trials * (expected - fitted))
+            if not np.isfinite(information).all():
+                break
+            step = np.linalg.lstsq(information, score)[0]
+            length = np.abs(orthonormal @ step).max()
+            point += step / max(length, 1)
+            if length < 1e-7:
+                return np.linalg.solve(upper, point)
+        return np.full(len(point), np.nan)
+
+    return Derived(index, solve, most_draws=1000)
