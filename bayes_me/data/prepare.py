@@ -43,7 +43,7 @@ from bayes_me.data.stated_effects import (
     with_group_intercepts,
 )
 from bayes_me.data.transitions import TransitionDesign
-from bayes_me.data.units import read_units
+from bayes_me.data.units import check_size, read_units
 from bayes_me.exceptions import SpecificationError
 from bayes_me.specification.covariances import (
     Association,
@@ -151,6 +151,8 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     histories = TrueHistories.of(noisy, list(others), panel.subject, counted)
     frame = recorded_frame(panel, continuous, histories, categorical)[outcome.used]
     random = random_design(own_terms, grouped, panel, frame)
+    sizes = [x.size + sum(x.name in m.groups for m in continuous) for x in random.groups]
+    check_size(units, panel.subject, levels, sizes)
     design, regression = fitted_regression(
         terms, offset, outcome, continuous, histories, categorical, random, frame
     )

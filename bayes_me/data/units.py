@@ -1,5 +1,6 @@
 """How the subjects were sampled: their weights, and which of them are independent."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayes_me.data.frame import numbers, plain_column, rows_where
 from bayes_me.data.grouping import Levels, is_within
 from bayes_me.data.panel import Panel
 from bayes_me.exceptions import DataError, SpecificationError, SpecificationWarning
+from bayes_me.limits import check_groups
 from bayes_me.specification.model import Specification
 from bayes_me.types import Array
 
@@ -125,3 +127,13 @@ def _weights(name: str, source: pd.DataFrame, panel: Panel) -> Array:
             "They weigh whole subjects, so give each subject one, such as that of its first visit."
         )
     return weight
+
+
+def check_size(units: Units, subject: Array, levels: Array, sizes: Sequence[int]) -> None:
+    """``sizes`` has the number of effects of one level, for each group beyond the subject."""
+    by_family, n_local = np.zeros(units.family.max() + 1, dtype=int), 0
+    for codes, size in zip(levels.T, sizes, strict=True):
+        first = np.unique(codes, return_index=True)[1]
+        by_family += size * np.bincount(units.family[subject[first]], minlength=len(by_family))
+        n_local += size * np.bincount(np.unique([subject, codes], axis=1)[0]).max()
+    check_groups(by_family.sum(), by_family.max(), len(subject), n_local)

@@ -23,7 +23,6 @@ from bayes_me.integration.transport import no_noise
 from bayes_me.layers.effects import GroupEffects
 from bayes_me.layers.linear import product, sum_by
 from bayes_me.layers.sparse import Sparse
-from bayes_me.limits import check_groups
 from bayes_me.types import Array, Tensor
 
 _NO_LEVEL = -1
@@ -92,7 +91,6 @@ class Layout:
             x.shape[1] * group.size for x, group in zip(self.level_in_slot, groups, strict=True)
         ]
         self._starts, self.n_local = np.cumsum([0, *widths]), sum(widths)
-        check_groups(self.size, np.bincount(self.family).max(), len(subject), self.n_local)
         self.links = list(self._links())
 
     def local(self, by_row: Sequence[Tensor]) -> Tensor:

@@ -65,7 +65,7 @@ PLAN = [
         "Coverage",
         "200 subjects",
         partial(simulate_ordinal, 200),
-        {"NUTS": Fitted("nuts", options=SHORT_CHAINS)},
+        {"NUTS": Fitted("nuts", lambda s: s.model(likelihood="joint"), options=SHORT_CHAINS)},
         100,
         0,
         include="all",

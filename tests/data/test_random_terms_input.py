@@ -160,3 +160,10 @@ def test_the_default_cholesky_warns_if_the_first_visit_needs_its_own_variance(me
         model.fit(method, progress=False)
     advised = model.replace(covariance=bme.Cholesky(innovation="1 + first"))
     assert not advised.fit(method, progress=False).warnings
+
+
+def test_too_many_crossed_levels_are_refused_before_the_fit():
+    rng = np.random.default_rng(0)
+    crossed = pd.DataFrame(rng.integers(2000, size=(20_000, 2)), columns=["a", "b"])
+    with pytest.raises(bme.DataError, match="most levels the subject"):
+        bme.GLMM("y ~ (1 | a) + (1 | b)", crossed.assign(y=rng.normal(size=20_000)))

@@ -149,6 +149,9 @@ def without_eval():
 
 def formula(rng, folder):
     text = f"{rng.choice(['y'] * 5 + [call(rng, 2)])} ~ {terms(rng, 3)}"
+    if has_random := rng.random() < 0.15:
+        groups = rng.choice(["id", "g", "g/id", "b:g", "g/b", terms(rng, 1)])
+        text += f" + ({terms(rng, 1)} {rng.choice(['|', '||'])} {groups})"
     text = mangled(rng, text, PIECES) if rng.random() < 0.3 else text
     yield text
     with without_eval():
@@ -158,7 +161,7 @@ def formula(rng, folder):
             np.testing.assert_allclose(design.at(frame()), design.values)
             # A row's value must not depend on the rows that come with it.
             np.testing.assert_allclose(design.for_new(frame()[3:5]), design.values[3:5], atol=1e-9)
-        if not response.is_column or rng.random() < 0.2:
+        if has_random or not response.is_column or rng.random() < 0.2:
             repr(bme.GLMM(text, frame(), subject="id", time="t"))
 
 

@@ -31,6 +31,11 @@ def models():
     options = {"errors": drifting, "covariance": bme.RandomIntercept()}
     yield "lagged", "calibration", longer.model(formula="y ~ w + lag(w) + cummean(z)", **options)
     yield "curved", "corrected", longer.model(formula="y ~ np.exp(w / 8) + z", **options)
+    grouped = longer.data.assign(clinic=longer.data["id"] % 6, weight=1 + longer.data["id"] % 2)
+    options = {"data": grouped, "covariance": bme.Autoregressive(residual=True)}
+    yield "grouped", "mcem", longer.model(formula="y ~ w + (z | id) + (1 | clinic)", **options)
+    options = {"data": grouped, "covariance": None, "weights": "weight", "cluster": "clinic"}
+    yield "weighted", "mcem", longer.model(formula="y ~ w", subject=None, time=None, **options)
     yield "poisson_ar", "gql", simulate_counts(40, seed=0).model()
     study, names = simulate_ordinal(40, seed=0), ["low", "mid", "high"]
     data = study.data.assign(S=pd.Categorical.from_codes(study.data["S"], names, ordered=True))
@@ -47,7 +52,7 @@ def main():
     stem = f"v{VERSION}-py{sys.version_info.major}{sys.version_info.minor}"
     for name, frequentist, model in models():
         for method, options in [("nuts", {"draws": 20, "chains": 2}), (frequentist, {})]:
-            if (name, method) == ("curved", "nuts"):  # it takes no smooth terms
+            if method == "nuts" and name in ("curved", "weighted"):  # it refuses these
                 continue
             if not (path := FOLDER / f"{stem}-{name}-{method}.nc").exists():
                 fit = model.fit(method, seed=0, progress=False, **options)
