@@ -27,7 +27,7 @@ def error_free(data: Prepared, designs: Sequence[Array], used: Array) -> Prepare
 
 
 def copied(data: Prepared, rows: Array, copy: Array, designs: Sequence[Array]) -> Prepared:
-    """An `error_free` model on copies of whole families of subjects, one copy after another.
+    """An `error_free` model on copies of whole components of subjects, one copy after another.
 
     Each ``copy`` of a subject, or of a group's level, is another one there.
     """

@@ -29,19 +29,19 @@ class Units:
     weight, scale
         Their product is the user's sampling weight. The first has a mean of one, unless there are
         groups beyond the subject, whose estimates depend on the scale.
-    family
+    component
         Equal for subjects whom shared groups link, however indirectly. The likelihood is a product
         over these.
     cluster
         The unit of a sandwich.
     is_crossed
-        Whether the families are those of no single grouping. They are then too few to be the
+        Whether the components are those of no single grouping. They are then too few to be the
         units, and the subjects are, with the groups' effects taken at their model's word.
     """
 
     weight: Array
     scale: float
-    family: Array
+    component: Array
     cluster: Array
     is_crossed: bool = False
 
@@ -52,20 +52,21 @@ class Units:
 
     def copied(self, original: Array, copy: Array) -> "Units":
         """For subjects that are each the ``copy``-th of an ``original``."""
-        family = np.unique(copy * len(self.family) + self.family[original], return_inverse=True)[1]
-        return replace(self, weight=self.weight[original], family=family, cluster=family)
+        key = copy * len(self.component) + self.component[original]
+        component = np.unique(key, return_inverse=True)[1]
+        return replace(self, weight=self.weight[original], component=component, cluster=component)
 
 
 def read_units(
     specification: Specification, source: pd.DataFrame, panel: Panel, levels: Array
 ) -> tuple[Units, list[Warning]]:
     """``levels`` is (rows, groups beyond the subject)."""
-    family = _families(panel.subject, levels)
-    is_nested = not levels.size or any(is_within(family[panel.subject], x) for x in levels.T)
-    cluster = family if is_nested else np.arange(panel.n_subjects)
-    units = Units(np.ones(panel.n_subjects), 1.0, family, cluster, not is_nested)
+    component = _components(panel.subject, levels)
+    is_nested = not levels.size or any(is_within(component[panel.subject], x) for x in levels.T)
+    cluster = component if is_nested else np.arange(panel.n_subjects)
+    units = Units(np.ones(panel.n_subjects), 1.0, component, cluster, not is_nested)
     if (name := specification.cluster) is not None:
-        cluster = _clusters(name, source, panel, family, bool(levels.size))
+        cluster = _clusters(name, source, panel, component, bool(levels.size))
         units = replace(units, cluster=cluster, is_crossed=False)
     if (name := specification.weights) is None:
         return units, []
@@ -84,7 +85,7 @@ def read_units(
     return replace(units, weight=weight), notes
 
 
-def _families(subject: Array, levels: Array) -> Array:
+def _components(subject: Array, levels: Array) -> Array:
     """The connected parts of the graph in which each row joins its subject to its levels."""
     sizes = np.r_[subject[-1] + 1, levels.max(axis=0) + 1]
     ends = (levels + np.cumsum(sizes)[:-1]).ravel(), subject.repeat(levels.shape[1])
@@ -93,7 +94,7 @@ def _families(subject: Array, levels: Array) -> Array:
 
 
 def _clusters(
-    name: str, source: pd.DataFrame, panel: Panel, family: Array, has_groups: bool
+    name: str, source: pd.DataFrame, panel: Panel, component: Array, has_groups: bool
 ) -> Array:
     codes = Levels.of((name,), source, panel).codes
     if not is_within(panel.subject, codes):
@@ -102,7 +103,7 @@ def _clusters(
             f"cluster={name!r} changes within a subject ({rows_where(panel.frame, varies)}). A "
             "cluster must hold whole subjects: give each one cluster, such as its first."
         )
-    if has_groups and not is_within(family, codes[panel.is_first]):
+    if has_groups and not is_within(component, codes[panel.is_first]):
         raise SpecificationError(
             f"A group of the formula has rows in several levels of cluster={name!r}, so those are "
             "not independent. Name a column whose levels hold whole groups, or leave cluster= out."
@@ -131,9 +132,11 @@ def _weights(name: str, source: pd.DataFrame, panel: Panel) -> Array:
 
 def check_size(units: Units, subject: Array, levels: Array, sizes: Sequence[int]) -> None:
     """``sizes`` has the number of effects of one level, for each group beyond the subject."""
-    by_family, n_local = np.zeros(units.family.max() + 1, dtype=int), 0
+    by_component, n_local = np.zeros(units.component.max() + 1, dtype=int), 0
     for codes, size in zip(levels.T, sizes, strict=True):
         first = np.unique(codes, return_index=True)[1]
-        by_family += size * np.bincount(units.family[subject[first]], minlength=len(by_family))
+        by_component += size * np.bincount(
+            units.component[subject[first]], minlength=len(by_component)
+        )
         n_local += size * np.bincount(np.unique([subject, codes], axis=1)[0]).max()
-    check_groups(by_family.sum(), by_family.max(), len(subject), n_local)
+    check_groups(by_component.sum(), by_component.max(), len(subject), n_local)

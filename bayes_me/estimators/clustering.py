@@ -89,7 +89,7 @@ def scores_of_levels(
     No subjects are independent then, and their scores vary as if the groups' effects were known.
     The variance that those effects add is taken from their model: it is their own part of the
     information, which is a root of these rows. A part that is negative is left out, so for a
-    weakly determined variance the sandwich errs on the wide side. ``share`` weighs the families.
+    weakly determined variance the sandwich errs on the wide side. ``share`` weighs the components.
     """
     levels = marginal.complete.levels
     if levels is None or not data.units.is_crossed:
@@ -101,7 +101,7 @@ def scores_of_levels(
     (slope,) = marginal.space.function(inputs, [levels.message.score(layout, levels.effects)])(
         point, *values
     )
-    weight = np.broadcast_to(share, layout.family.max() + 1)[layout.family]
+    weight = np.broadcast_to(share, layout.component.max() + 1)[layout.component]
     part = pt.sum(weight * (levels.logp + held * levels.effects))
     gradient = marginal.space.function([*inputs, held], marginal.space.gradients(part))
     changes = [

@@ -151,7 +151,7 @@ def _rule(data: Prepared, pairs: int, rng: np.random.Generator) -> _Rule:
     n_rows = data.panel.n_rows
     loadings, owner = _unit_errors(data.continuous, n_rows)
     sizes = np.bincount(owner, minlength=data.panel.n_subjects)
-    regression, family = data.regression, data.units.family
+    regression, component = data.regression, data.units.component
     is_quadratic = (
         data.family.is_normal
         and regression.polynomial.is_linear
@@ -167,7 +167,7 @@ def _rule(data: Prepared, pairs: int, rng: np.random.Generator) -> _Rule:
         weight = np.tile(-0.5 * (np.arange(sizes.max())[:, None] < sizes), (2, 1))
         half = np.zeros(len(weight))
     else:
-        has_errors = np.bincount(family, sizes)[family] > 0
+        has_errors = np.bincount(component, sizes)[component] > 0
         fresh = np.hstack([standard_normals(owner, pairs, rng) for _ in range(2)])
         noise = np.hstack([np.sqrt(k) * fresh for k in _EXTRAPOLATION])
         weight = np.outer(

@@ -150,8 +150,8 @@ def _stacked(stages: Stages, scores: Array, found: Climb) -> Array:
     total, share = _through_first_stage(stages, found), np.ones(1)
     total[: len(scores)] += scores
     if stages.copies is not None:
-        family = stages.copies[0].units.family
-        share = stages.copies[1].weight[np.unique(family, return_index=True)[1]]
+        component = stages.copies[0].units.component
+        share = stages.copies[1].weight[np.unique(component, return_index=True)[1]]
     return np.vstack([total, scores_of_levels(stages.exact, found.marginal, found.point, share)])
 
 

@@ -63,7 +63,9 @@ def readings_likelihood(truth: Truth, groups: Sequence[GroupEffects]) -> Complet
         layout = Layout(data, groups)
         levels = Levels.given(layout, _message(data, layout, _of_records(truth, layout)[1]))
         truth = truth.given(groups, levels.by_group, with_unseen=False)
-        common = _shared_out(data, sum_by(levels.logp, layout.family, data.units.family.max() + 1))
+        common = _shared_out(
+            data, sum_by(levels.logp, layout.component, data.units.component.max() + 1)
+        )
     loglik, none = (truth.given_records.logp + common)[:, None], np.empty(0, dtype=int)
     return CompleteData(loglik, pt.dmatrix(), none, weight=data.units.weight, levels=levels)
 
@@ -85,10 +87,10 @@ def _message(data: Prepared, layout: Layout, parts: Sequence[Squares]) -> Messag
     return layout.summed(data.units.weight[:, None, None] * gram)
 
 
-def _shared_out(data: Prepared, by_family: Tensor) -> Tensor:
-    """(subjects,) Equal parts, whose weighted sum in each family is its whole."""
-    family = data.units.family
-    return (by_family / np.bincount(family, data.units.weight))[family]
+def _shared_out(data: Prepared, by_component: Tensor) -> Tensor:
+    """(subjects,) Equal parts, whose weighted sum in each component is its whole."""
+    component = data.units.component
+    return (by_component / np.bincount(component, data.units.weight))[component]
 
 
 class _Laplace:
@@ -134,12 +136,12 @@ class _Laplace:
     def around(self, inner: CompleteData, with_latent: bool) -> CompleteData:
         """From the likelihood of the graph that is `given`."""
         graph, levels, data = self._graph, self.levels, self._graph.data
-        common = exact = sum_by(levels.logp, self._layout.family)
+        common = exact = sum_by(levels.logp, self._layout.component)
         if levels.tilt is not None:
             if "mean" not in self._tuning:
                 self._tuned("mean", np.zeros(data.panel.n_rows))
             moved = self._mean - self._tuning["mean"][0]
-            common = exact + sum_by(levels.tilt * moved, data.units.family[data.panel.subject])
+            common = exact + sum_by(levels.tilt * moved, data.units.component[data.panel.subject])
         of_records = readings_likelihood(graph.truth, graph.groups).loglik[:, 0]
         pairs = zip(graph.groups, levels.by_group, strict=True)
         latent = {f"{x.name}_effect": b[:, : x.on_response.size] for x, b in pairs if with_latent}

@@ -58,12 +58,12 @@ class Layout:
     ----------
     level_in_slot, slot_of_row
         For each group: (subjects, slots) and (rows,).
-    places, family
-        For each group the (levels, effects) places in that vector, and (size,) each one's family.
+    places, component
+        For each group the (levels, effects) places in that vector, and (size,) their components.
     """
 
     def __init__(self, data: Prepared, groups: Sequence[GroupEffects]) -> None:
-        subject, family = data.panel.subject, data.units.family
+        subject, component = data.panel.subject, data.units.component
         self.groups, self.level_in_slot, self.slot_of_row = groups, list[Array](), list[Array]()
         keys = []
         for group, level in zip(groups, data.regression.levels.T, strict=True):
@@ -74,19 +74,19 @@ class Layout:
             self.level_in_slot.append(table)
             self.slot_of_row.append(slot[which.ravel()])
             of_level = np.empty(group.n_levels, dtype=int)
-            of_level[seen] = family[owner]
+            of_level[seen] = component[owner]
             # The root is found from the last row up, so the finer groups go last and fill in less.
             keys.append(
                 [of_level.repeat(group.size), np.full(group.n_levels * group.size, group.n_levels)]
             )
-        families, fineness = np.hstack(keys)
-        order = np.lexsort((fineness, families))
+        components, fineness = np.hstack(keys)
+        order = np.lexsort((fineness, components))
         ends = np.cumsum([group.n_levels * group.size for group in groups])
         self.places = [
             x.reshape(group.n_levels, group.size)
             for group, x in zip(groups, np.split(np.argsort(order), ends[:-1]), strict=True)
         ]
-        self.family, self.size = families[order], len(order)
+        self.component, self.size = components[order], len(order)
         widths = [
             x.shape[1] * group.size for x, group in zip(self.level_in_slot, groups, strict=True)
         ]
