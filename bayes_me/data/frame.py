@@ -17,6 +17,8 @@ from bayes_me.types import Array
 
 #: The key in ``DataFrame.attrs`` of a table that came from a file.
 _READ = "bayes_me"
+#: The key there of the user's columns that a model left out, and must not work out for itself.
+LEFT_OUT = "bayes_me left out"
 _FOR_RATES = "For a rate, model the count and give the log of the exposure as offset=."
 
 

@@ -136,6 +136,13 @@ def sort_terms(
         levels = Levels.of(term.keys, source, panel)
         if subject in term.keys and _coincide(levels.codes, panel.subject):
             own.append(term)
+        elif term.keys[-1] == subject and any(x.keys == term.keys[:-1] for x in terms):
+            outer = ":".join(term.keys[:-1])
+            raise DataError(
+                f"The formula nests {subject!r} in {outer!r}, but some ids occur in several of its "
+                "levels. If those are different people, give each an id of their own. If people "
+                f"move, write (1 | {outer}) + (1 | {subject})."
+            )
         else:
             others.setdefault(frozenset(term.keys), (levels, []))[1].append(term)
     seen = {f"the subject, {subject!r}": panel.subject} if panel.n_subjects < panel.n_rows else {}

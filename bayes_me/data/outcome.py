@@ -67,14 +67,18 @@ class Outcome:
         """A row's mean is one number, or a probability for each category."""
         return len(self.levels) or 1
 
-    @property
-    def fingerprint(self) -> str:
-        """Equal for two models if their likelihoods are of the same responses."""
-        subject = np.unique(self.subject, return_inverse=True)[1]
-        # A density and a probability of the same numbers cannot be compared.
-        parts = [subject, self.values, self.trials, np.array([self.is_discrete])]
+    def fingerprint(self, *, by_subject: bool) -> str:
+        """Equal for two models if their likelihoods are of the same responses: subject by subject,
+        or else in the order of the user's rows."""
+        parts = [self.values, self.trials]
         if self.readings is not None and (self.readings.truth != MISSING).any():
             parts.append(self.readings.truth[self.used])
+        if by_subject:
+            parts.append(np.unique(self.subject, return_inverse=True)[1])
+        else:
+            parts = [part[np.argsort(self.panel.positions[self.used])] for part in parts]
+        # A density and a probability of the same numbers cannot be compared.
+        parts.append(np.array([self.is_discrete]))
         return sha256(np.concatenate(parts).astype(float).tobytes()).hexdigest()
 
     def on_all_rows(self, values: Array, axis: int = 0) -> Array:

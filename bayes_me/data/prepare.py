@@ -14,7 +14,7 @@ from bayes_me.data.dependence import association_design
 from bayes_me.data.design import build_design
 from bayes_me.data.doubts import alike_warnings, panel_warnings
 from bayes_me.data.error_columns import ErrorColumns, error_columns
-from bayes_me.data.frame import has_column, select_columns
+from bayes_me.data.frame import LEFT_OUT, select_columns
 from bayes_me.data.grouping import random_design, sort_terms
 from bayes_me.data.history import (
     TrueHistories,
@@ -35,7 +35,7 @@ from bayes_me.data.panel import (
 )
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import fitted_regression, recorded_frame
-from bayes_me.data.serial import serial_design, visit_columns_of
+from bayes_me.data.serial import serial_design, users_visit_columns, visit_columns_of
 from bayes_me.data.stated_effects import (
     check_random_terms,
     require_subjects,
@@ -96,7 +96,8 @@ def prepare(specification: Specification, table: Any) -> Prepared:
 
     # 2. Copy those columns, work out the history terms, and sort the usable rows.
     of_visits = visit_columns_of(covariance)
-    supplied = [name for name in of_visits if not has_column(table, name)]
+    users_own = users_visit_columns(table, of_visits)
+    supplied = [name for name in of_visits if name not in users_own]
     read = [name for each in (terms, *of_effects) for name in each.sources if name not in errors]
     read += [name for each in columns.formulas for name in each.sources]
     of_covariance = [*of_visits, *(name for each in of_rows for name in each.sources)]
@@ -111,6 +112,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     noisy = noisy_histories(terms, errors)
     exact = [x for x in histories_in(formulas) if not set(x.inner.sources) & set(errors)]
     source = with_histories(source, exact, specification.subject, specification.time)
+    source.attrs[LEFT_OUT] = [name for name in users_own if name not in source]
     marked, recorded = _for_true_histories(source, specification, columns, noisy)
     panel = build_panel(
         with_response(marked, left),

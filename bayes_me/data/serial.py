@@ -2,12 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from bayes_me.data.design import Design, build_design, require_full_rank
+from bayes_me.data.frame import LEFT_OUT, has_column
 from bayes_me.data.new_rows import label_text
 from bayes_me.data.panel import (
     PAIR_COLUMNS,
@@ -17,6 +18,7 @@ from bayes_me.data.panel import (
     survival_unit,
     visit_numbers,
 )
+from bayes_me.exceptions import DataError, listing
 from bayes_me.parameters import Block
 from bayes_me.specification.covariances import Autoregressive, Cholesky, Covariance, formulas_of
 from bayes_me.types import Array
@@ -86,7 +88,16 @@ class CholeskyDesign:
         frame, visit = with_visit_columns(frame, subject, self.supplied), visit_numbers(subject)
         values = None if self.garp is None else np.empty((0, len(self.garp.names)))
         if self.garp is not None and visit.any():
-            values = self.garp.for_new(cholesky_pairs(frame, time, visit, subject, self.supplied))
+            pairs = cholesky_pairs(frame, time, visit, subject, self.supplied)
+            try:
+                values = self.garp.for_new(pairs)
+            except DataError as error:
+                if "visit_pair" not in self.supplied:
+                    raise
+                raise DataError(
+                    "The covariance has a GARP for each pair of fitted visits, and so none for a "
+                    "visit beyond those. To predict one, use Autoregressive() or a formula in lag."
+                ) from error
         return replace(self, by_lag=_by_lag(values, subject), by_row=self.innovation.for_new(frame))
 
     def take(self, rows: Array) -> "CholeskyDesign":
@@ -144,6 +155,19 @@ def visit_columns_of(covariance: Covariance) -> list[str]:
     read = {*garp.columns, *innovation.columns} - ({"visit_pair"} - set(garp.columns))
     read |= {"visit"} if "visit_pair" in read else set()
     return [name for name in VISIT_COLUMNS if name in read]
+
+
+def users_visit_columns(table: Any, needed: Collection[str]) -> list[str]:
+    """Those of the `VISIT_COLUMNS` that the user's data have, even if a model did not keep them."""
+    present = [name for name in VISIT_COLUMNS if has_column(table, name)]
+    noted = getattr(table, "attrs", {}).get(LEFT_OUT, ())
+    left_out = [name for name in noted if name not in present]
+    if lacking := [name for name in left_out if name in needed]:
+        raise DataError(
+            f"The covariance reads {listing(lacking)}, which your data have but the model did not "
+            "keep. Pass data= too. To count each subject's rows instead, drop that column there."
+        )
+    return present + left_out
 
 
 def with_visit_columns(frame: pd.DataFrame, subject: Array, names: Collection[str]) -> pd.DataFrame:

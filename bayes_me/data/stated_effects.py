@@ -59,6 +59,11 @@ def require_subjects(specification: Specification, formulas: Sequence[Terms]) ->
     if isinstance(specification.covariance, SerialCovariance):
         parts += [f"{type(specification.covariance).__name__}()"] * _links_rows(specification)
     parts += [history.name for terms in formulas for history in terms.histories]
+    for error in specification.errors.values():
+        parts += ["level='subject'"] * (getattr(error, "level", None) == "subject")
+        parts += ["drift=True"] * bool(getattr(error, "drift", False))
+        if not getattr(error, "replicates", None):  # it also links those of one row
+            parts += ["correlation="] * bool(getattr(error, "correlation", 0))
     if parts:
         raise SpecificationError(
             f"{parts[0]} is about a subject's visits, but without subject= each row stands alone. "

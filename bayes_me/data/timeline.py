@@ -51,7 +51,8 @@ class Timeline:
         return np.concatenate([fitted, new])[self.origin]
 
     def panel(self, fitted: Panel, rows: NewRows, time: str | None) -> Panel:
-        """With the columns that both have. A stand-in has its own time."""
+        """With the columns that both have. A stand-in has its own time, and its own value of any
+        column that goes by the schedule."""
         shared = rows.frame.columns.intersection(fitted.frame.columns)
         frames = [fitted.frame[shared], rows.frame[shared]]
         frame = pd.concat(frames, ignore_index=True).iloc[self.origin].reset_index(drop=True)
@@ -62,9 +63,25 @@ class Timeline:
             frame.loc[named, time] = fitted.frame[time].iloc[first[seen[named]]].array
             if frame[time].dtype == float:
                 frame.loc[between, time] = self.time[between]
+        if self.is_stand_in.any():
+            self._follow_schedule(frame, fitted, shared.drop(time, errors="ignore"))
         labels = pd.RangeIndex(self.sequence[-1] + 1)
         visit, none = visit_numbers(self.sequence), np.zeros(len(frame), dtype=bool)
         return Panel(frame, self.origin, self.sequence, labels, self.time, visit, none)
+
+    def _follow_schedule(self, frame: pd.DataFrame, fitted: Panel, names: pd.Index) -> None:
+        """Such a column, like a visit's name, is the same for all subjects at a visit or time."""
+        by_number = visit_numbers(fitted.subject), visit_numbers(self.sequence)
+        for old, new in (by_number, (fitted.time.round(9), self.time.round(9))):
+            keys, first, codes = np.unique(old, return_index=True, return_inverse=True)
+            if 2 * len(keys) > len(old):  # too few rows share one to show anything
+                continue
+            place = pd.Index(keys).get_indexer(new)
+            named = self.is_stand_in & (place >= 0)
+            for name in names:
+                values = pd.factorize(fitted.frame[name])[0]
+                if values.min() == 0 < values.max() and (values == values[first][codes]).all():
+                    frame.loc[named, name] = fitted.frame[name].iloc[first[place[named]]].array
 
 
 def warn_if_unplaced(panel: Panel, rows: NewRows, has_time: bool) -> None:

@@ -18,6 +18,8 @@ from bayes_me.types import Array
 
 #: Beside groups, weights whose mean is further from one than this factor draw a warning.
 _PLAUSIBLE_SCALE = 2
+#: A component with at most this share of the rows is one of many.
+_SMALL = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,8 @@ class Units:
     cluster
         The unit of a sandwich.
     is_crossed
-        Whether the components are those of no single grouping. They are then too few to be the
-        units, and the subjects are, with the groups' effects taken at their model's word.
+        Whether groups link the subjects into too few components for those to be the units. The
+        subjects are then, with the groups' effects taken at their model's word.
     """
 
     weight: Array
@@ -62,9 +64,9 @@ def read_units(
 ) -> tuple[Units, list[Warning]]:
     """``levels`` is (rows, groups beyond the subject)."""
     component = _components(panel.subject, levels)
-    is_nested = not levels.size or any(is_within(component[panel.subject], x) for x in levels.T)
-    cluster = component if is_nested else np.arange(panel.n_subjects)
-    units = Units(np.ones(panel.n_subjects), 1.0, component, cluster, not is_nested)
+    is_crossed = bool(levels.size) and not _can_be_units(component[panel.subject], panel, levels)
+    cluster = np.arange(panel.n_subjects) if is_crossed else component
+    units = Units(np.ones(panel.n_subjects), 1.0, component, cluster, is_crossed)
     if (name := specification.cluster) is not None:
         cluster = _clusters(name, source, panel, component, bool(levels.size))
         units = replace(units, cluster=cluster, is_crossed=False)
@@ -83,6 +85,12 @@ def read_units(
             )
         )
     return replace(units, weight=weight), notes
+
+
+def _can_be_units(component: Array, panel: Panel, levels: Array) -> bool:
+    """Whether the (rows,) components are the subjects, one grouping's levels, or all small."""
+    is_grouping = any(is_within(component, codes) for codes in (panel.subject, *levels.T))
+    return is_grouping or bool(np.bincount(component).max() <= _SMALL * len(component))
 
 
 def _components(subject: Array, levels: Array) -> Array:
@@ -125,7 +133,9 @@ def _weights(name: str, source: pd.DataFrame, panel: Panel) -> Array:
     if (varies := values < (1 - 1e-9) * weight[panel.subject]).any():
         raise DataError(
             f"The weights in {name!r} change within a subject ({rows_where(panel.frame, varies)}). "
-            "They weigh whole subjects, so give each subject one, such as that of its first visit."
+            "They weigh whole subjects, so give each subject one, such as that of its first visit. "
+            f"If a level of {panel.subject_labels.name!r} holds several people, pass their ids as "
+            "subject=."
         )
     return weight
 

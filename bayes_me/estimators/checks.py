@@ -14,7 +14,12 @@ from bayes_me.exceptions import (
     SpecificationWarning,
     listing,
 )
-from bayes_me.model.names import OVERALL_ASSOCIATION, response_blocks, threshold_block
+from bayes_me.model.names import (
+    OVERALL_ASSOCIATION,
+    correlation_names,
+    response_blocks,
+    threshold_block,
+)
 from bayes_me.parameters import names_of
 from bayes_me.specification.errors import size_prior
 from bayes_me.types import Array
@@ -31,6 +36,8 @@ _MATERIAL_CAPPED = 0.05
 _PLAINLY = 4
 #: The root of 1 - correlation^2 has a mean of 1.9 SDs when the best estimate is exactly 1 or -1.
 _AGAINST_ONE = 2.2
+#: The root of a correlation matrix's least eigenvalue: at correlations of 0.9 and 0.999.
+_LITTLE_LEFT, _NONE_LEFT = 0.32, 0.032
 
 
 def refuse_size_priors(data: Prepared, method: str) -> None:
@@ -48,6 +55,7 @@ def fit_warnings(data: Prepared, method: str, result: Posterior | Estimate) -> I
         yield from _ignored_cluster(data)
     else:
         yield from _unused_parts(data, method, names_of(result.blocks))
+    yield from _singular_term_warnings(data, result)
     yield from (_explained(data, warning) for warning in result.warnings)
     yield from _count_warnings(data, result.details)
     yield from _first_visit_warnings(result.details)
@@ -99,6 +107,31 @@ def _boundary_warnings(data: Prepared, draws: Mapping[str, Array]) -> Iterator[W
             "a subject's responses, and cannot describe a negative association. Use "
             "association='independence', or GEE2, which can."
         )
+
+
+def _singular_term_warnings(data: Prepared, result: Posterior | Estimate) -> Iterator[Warning]:
+    """Among three or more effects, one can follow from the others though no correlation is 1."""
+    values = (
+        result.draws
+        if isinstance(result, Posterior)
+        else dict(zip(names_of(result.blocks), result.values[:, None], strict=True))
+    )
+    for grouping in data.random.groupings:
+        for places in (x for x in grouping.correlated if len(x) > 2):
+            pairs = {ij: x for ij, x in correlation_names(grouping).items() if ij[0] in places}
+            found = np.stack([np.ravel(values[name]) for name in pairs.values()], axis=1)
+            matrices = np.tile(np.eye(grouping.size), (len(found), 1, 1))
+            earlier, later = np.transpose(list(pairs))
+            matrices[:, later, earlier] = np.nan_to_num(found)
+            rest = np.sqrt(np.abs(np.linalg.eigvalsh(matrices)[:, 0]))
+            piles_up = np.median(rest) < _LITTLE_LEFT and rest.mean() < _AGAINST_ONE * rest.std()
+            if rest.max() < _NONE_LEFT or piles_up:
+                yield IdentificationWarning(
+                    f"The covariance of the effects {listing([grouping.names[x] for x in places])} "
+                    f"of {':'.join(grouping.keys)!r} is singular, or nearly: one of them follows "
+                    "from the others. Its correlations are on the boundary of their range, so "
+                    "their intervals mean little. A simpler random term, or one with ||, may do."
+                )
 
 
 def _piles_at_zero(draws: Array) -> bool:

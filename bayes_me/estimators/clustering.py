@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.sparse import csr_array
 
 from bayes_me.data.design import independent_columns
@@ -12,7 +11,6 @@ from bayes_me.data.measurements import range_by
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.estimate import Estimate
 from bayes_me.exceptions import IdentificationWarning, counted
-from bayes_me.integration.marginal import Marginal
 from bayes_me.parameters import names_of, of_response
 from bayes_me.types import Array
 
@@ -20,8 +18,6 @@ from bayes_me.types import Array
 FEW_UNITS = 50
 #: With fewer than this it may be too small even so.
 _VERY_FEW = 30
-#: Of a difference, on the standardised scale.
-_STEP = 1e-5
 
 
 def by_unit(data: Prepared, values: Array) -> Array:
@@ -44,8 +40,9 @@ def with_units(data: Prepared, found: Estimate, *, is_widened: bool, as_printed:
     as_printed
         Leave out the correction for few units, to reproduce a paper.
     """
-    cluster = data.units.cluster[data.outcome.subject]
-    n_units, by_subject = len(np.unique(cluster)), _are_subjects(data)
+    cluster = _scarcest_units(data)
+    n_units = len(np.unique(cluster))
+    by_subject = _are_subjects(data) and n_units == len(np.unique(data.outcome.subject))
     details, factor = dict(found.details), 1.0
     if not by_subject:
         details["clusters"] = n_units
@@ -68,6 +65,14 @@ def with_units(data: Prepared, found: Estimate, *, is_widened: bool, as_printed:
     )
 
 
+def _scarcest_units(data: Prepared) -> Array:
+    """(rows with a response,) Crossed groups are known no better than their fewest levels allow."""
+    candidates = [data.units.cluster[data.outcome.subject]]
+    if data.units.is_crossed:
+        candidates += list(data.regression.levels[data.outcome.used].T)
+    return min(candidates, key=lambda codes: len(np.unique(codes)))
+
+
 def _are_subjects(data: Prepared) -> bool:
     return bool(data.units.cluster.max() + 1 == data.panel.n_subjects)
 
@@ -79,35 +84,3 @@ def _few_units_warnings(n_units: int, unit: str, n_free: int) -> Iterator[Warnin
             f"{counted(n_free, 'parameter')} are themselves uncertain, and may be too small. "
             "Prefer a likelihood with a random effect for each, if that can be believed."
         )
-
-
-def scores_of_levels(
-    data: Prepared, marginal: Marginal, point: Array, share: Array | float = 1.0
-) -> Array:
-    """(any, parameters) Further rows for a sandwich over subjects, where groups are crossed.
-
-    No subjects are independent then, and their scores vary as if the groups' effects were known.
-    The variance that those effects add is taken from their model: it is their own part of the
-    information, which is a root of these rows. A part that is negative is left out, so for a
-    weakly determined variance the sandwich errs on the wide side. ``share`` weighs the components.
-    """
-    levels = marginal.complete.levels
-    if levels is None or not data.units.is_crossed:
-        return np.empty((0, len(point)))
-    # The effects bend as the parameters move. The subjects' slope in them is held, and so the bend
-    # cancels between their part and this one.
-    layout, inputs = levels.layout, [*marginal.complete.tuning, *marginal.complete.given]
-    values, held = [*marginal.tuning, *marginal.given], pt.dvector()
-    (slope,) = marginal.space.function(inputs, [levels.message.score(layout, levels.effects)])(
-        point, *values
-    )
-    weight = np.broadcast_to(share, layout.component.max() + 1)[layout.component]
-    part = pt.sum(weight * (levels.logp + held * levels.effects))
-    gradient = marginal.space.function([*inputs, held], marginal.space.gradients(part))
-    changes = [
-        gradient(point - move, *values, slope)[0] - gradient(point + move, *values, slope)[0]
-        for move in _STEP * np.eye(len(point))
-    ]
-    information = np.nan_to_num(np.add(changes, np.transpose(changes))) / (4 * _STEP)
-    sizes, directions = np.linalg.eigh(information)
-    return (directions * np.sqrt(np.maximum(sizes, 0))).T

@@ -82,5 +82,7 @@ def _variance(given: Measurements, n_estimated: int, weight: Array) -> tuple[flo
     if (sums := given.size_squares()) is None:
         return given.variance or 0.0, np.zeros(given.subject[-1] + 1)
     squares, freedom = (weight * x for x in sums)
-    left = max(freedom.sum() - n_estimated, 1)
+    # They are counted in the mean weight of the rows that inform them, so its scale cancels.
+    each = freedom.sum() / sums[1].sum()
+    left = each * max(sums[1].sum() - n_estimated, 1)
     return squares.sum() / left, (squares - freedom * squares.sum() / freedom.sum()) / left

@@ -17,7 +17,7 @@ from bayes_me.backend.space import Space
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.adequacy import likelihood_figures
 from bayes_me.estimators.climb import Climb, climb
-from bayes_me.estimators.clustering import scores_of_levels
+from bayes_me.estimators.crossed_scores import scores_of_levels
 from bayes_me.estimators.estimate import Estimate, Likelihood
 from bayes_me.estimators.first_visit import first_visit_figures
 from bayes_me.estimators.information import Report, held_covariance, inverse_parts

@@ -44,7 +44,7 @@ class _Parts:
 
 def observe_summed(graph: Graph) -> list[dict[str, Array]]:
     """Add the records to the current ``pm.Model``. Returns its `Target.rules`."""
-    data, parts = graph.data, _Parts(graph, "design")
+    data = graph.data
     rules: list[dict[str, Array]] = [{}]
     nodes, weights = np.zeros(1), np.ones(1)
     if graph.effects.attenuation is not None:
@@ -52,6 +52,11 @@ def observe_summed(graph: Graph) -> list[dict[str, Array]]:
         rules = [dict(zip(names, bridge_rule(n), strict=True)) for n in NODES]
         points, weights = (pm.Data(name, value) for name, value in rules[0].items())
         nodes = bridge_nodes(points, graph.effects.attenuation)
+    if data.specification.weights is not None:  # which makes it no distribution of the records
+        loglik = Summation(graph, shared=True, rule=(nodes, weights)).loglik
+        pm.Potential("records", pt.sum(data.units.weight * loglik))
+        return rules
+    parts = _Parts(graph, "design")
     MisclassifiedOrdinal(
         "records",
         logits=parts.logits,
@@ -84,11 +89,19 @@ class Summation:
         (subjects,) Of all records, and of the covariates' alone. The second needs no nodes.
     """
 
-    def __init__(self, graph: Graph, n_nodes: int = NODES[0], *, shared: bool = False) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        n_nodes: int = NODES[0],
+        *,
+        shared: bool = False,
+        rule: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        """``rule`` has nodes and their weights, in place of ``n_nodes``."""
         parts, subject = _Parts(graph, "records" if shared else "row"), graph.data.panel.subject
         self.bounds = np.searchsorted(subject, np.arange(subject[-1] + 2))
-        self.nodes, self.weights = pt.zeros(1), np.ones(1)
-        if graph.effects.attenuation is not None:
+        self.nodes, self.weights = rule or (pt.zeros(1), np.ones(1))
+        if graph.effects.attenuation is not None and rule is None:
             points, self.weights = bridge_rule(n_nodes)
             self.nodes = bridge_nodes(points, graph.effects.attenuation)
         self._evidence, by_state = record_evidence(parts.matrices, parts.records[parts.example])

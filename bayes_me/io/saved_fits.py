@@ -15,6 +15,7 @@ import xarray as xr
 
 from bayes_me import __version__, exceptions
 from bayes_me.backend.compat import groups_of
+from bayes_me.data.frame import LEFT_OUT
 from bayes_me.estimators.estimate import Estimate, Likelihood, Posterior, Uncertainty
 from bayes_me.exceptions import DataError, SpecificationError
 from bayes_me.io.migration import as_stated_then
@@ -86,6 +87,7 @@ def read(
         arrays = {str(name): x.to_numpy() for name, x in groups.pop(_OURS).items()}
         saved, unpack = json.loads(arrays["description"].tobytes()), Unpack(arrays)
         data, result = unpack.table(saved["data"]), _result(saved, unpack)
+        data.attrs[LEFT_OUT] = saved.get("left_out", [])
         fit = rebuild(
             SavedFit(as_stated_then(saved["model"], version), data, saved["method"], result, groups)
         )
@@ -150,6 +152,7 @@ def _describe(fit: SavedFit, pack: Pack) -> dict[str, Any]:
     saved = {
         "model": fit.model,
         "data": pack.table(fit.data),
+        "left_out": fit.data.attrs.get(LEFT_OUT, []),
         "method": fit.method,
         "details": fit.result.details,
         "blocks": [*map(asdict, fit.result.blocks)],

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.data.new_rows import NEW
-from bayes_me.data.panel import visit_numbers
+from bayes_me.data.panel import Panel, visit_numbers
 from bayes_me.data.prepared import Prepared
 from bayes_me.layers.effects import GroupEffects
 from bayes_me.layers.linear import product, transposed
@@ -56,12 +56,22 @@ class Truth:
             if not (size := len(group.covariates)):
                 continue
             placement = np.eye(len(self.data.continuous))[group.covariates]
+            # A truth that is constant within a subject does not follow it into another group.
+            stays = np.array([self.data.continuous[c].per_subject for c in group.covariates])
+            home = _as_fitted(self.data.panel, levels) if stays.any() else levels
             if known is not None:
-                mean += pt.dot(at_levels(known[:, -size:], levels), placement)
+                own = known[:, -size:]
+                shifts = at_levels(own, levels)
+                if (home != levels).any():
+                    shifts = pt.where(stays, at_levels(own, home), shifts)
+                mean += pt.dot(shifts, placement)
             if with_unseen:
+                is_unseen = (home == NEW) | (known is None)
                 roots.append(product(placement.T, group.truth_root))
-                is_unseen = (levels == NEW) | (known is None)
                 reach.append(np.tile(1.0 * is_unseen[:, None], size))
+                if (has_left := (levels == NEW) & ~is_unseen).any() and not stays.all():
+                    roots.append(product(placement.T * ~stays, group.truth_root))
+                    reach.append(np.tile(1.0 * has_left[:, None], size))
         mean = pt.specify_shape(mean, law.mean.type.shape)
         law = replace(law, mean=mean, between_root=pt.concatenate(roots, axis=1))
         return replace(self, law=law, reach=np.hstack(reach))
@@ -106,3 +116,10 @@ class Truth:
         by_row = self.variables(pt.concatenate([given.shared, given.own], axis=2))
         root = (self.loadings() if self.links_rows else by_row)[rows]
         return self.variables(given.mean[:, :, None])[rows, :, 0], product(root, transposed(root))
+
+
+def _as_fitted(panel: Panel, levels: Array) -> Array:
+    """(rows,) Each subject's level on a fitted row, if it has one. Rows to predict are numbered
+    after those."""
+    by_position = np.lexsort((panel.positions, panel.subject))
+    return levels[by_position[panel.is_first]][panel.subject]

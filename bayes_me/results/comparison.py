@@ -106,6 +106,11 @@ class Comparison(Displayed):
         if len(fits) < 2:
             raise SpecificationError("loo() compares two or more posteriors. Fit by NUTS.")
         _require_same_responses(fits)
+        if not _have_same_responses(fits, by_subject=True):
+            raise SpecificationError(
+                "loo() leaves out one subject at a time, and these fits have different subjects. "
+                "Give all the same subject=. For independent rows, add covariance=None."
+            )
         return compare_unrounded({label: fit.loo(draws) for label, fit in fits.items()})
 
     def _shared(self) -> list[str]:
@@ -136,8 +141,12 @@ def _likelihood_parts(data: Prepared) -> tuple[bytes, int]:
     return b"".join(x.tobytes() for x in records), len(free)
 
 
+def _have_same_responses(fits: Mapping[str, Fit], *, by_subject: bool) -> bool:
+    return len({x.prepared.outcome.fingerprint(by_subject=by_subject) for x in fits.values()}) == 1
+
+
 def _require_same_responses(fits: Mapping[str, Fit]) -> None:
-    if len({fit.prepared.outcome.fingerprint for fit in fits.values()}) > 1:
+    if not any(_have_same_responses(fits, by_subject=x) for x in (True, False)):
         raise SpecificationError(
             "These fits are of different responses or rows, so their likelihoods cannot be "
             "compared. A naive fit drops the rows that lack a reading: drop them from the data for "

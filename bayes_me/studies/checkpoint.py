@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from bayes_me import __version__
-from bayes_me.exceptions import DataError, SpecificationError
+from bayes_me.exceptions import DataError, SpecificationError, SpecificationWarning, emit
 from bayes_me.studies.outcome import STATUSES, Record
 
-FORMAT, VERSION = "bayes_me study", 1
+FORMAT, VERSION = "bayes_me study", 2
 _OUTCOME = {"status": set(STATUSES), "messages": [str], "estimates": {...: (float,) * 4}}
 #: The shape of a record, by the kind of run. See `_fits`.
 _RECORDS = {
@@ -45,8 +45,16 @@ class Checkpoint:
         if differing := [k for k, v in self._settings.items() if settings.get(k) != v]:
             raise self._of_another(f"it differs in its {differing[0]}")
         # Functions cannot be compared, but what they return can.
-        if records and not _agree(records[first := min(records)], task(first)):
-            raise self._of_another("its first result comes out differently now")
+        if records and not _agree(old := records[min(records)], new := task(min(records))):
+            if _version(self._path) > 1 or not _agree(*map(_without_errors, (old, new))):
+                raise self._of_another("its first result comes out differently now")
+            emit(
+                SpecificationWarning(
+                    f"The checkpoint {self._path} has today's estimates with other standard "
+                    "errors: its version of bayes_me did not widen a sandwich over few subjects. "
+                    "Its results are kept as they are. Name a new file to have them all anew."
+                )
+            )
         os.truncate(self._path, length)
         self.records = records
 
@@ -89,6 +97,18 @@ def read_checkpoint(path: Path) -> tuple[Record, dict[int, Record], int]:
             )
         records[entry["task"]] = entry["record"]
     return settings, records, len(content) - len(cut_short)
+
+
+def _version(path: Path) -> int:
+    with path.open("rb") as file:
+        return int(json.loads(file.readline())["version"])
+
+
+def _without_errors(record: Record) -> Record:
+    """With each estimate alone, less its standard error and interval."""
+    if "outcomes" in record:
+        return record | {"outcomes": {k: _without_errors(x) for k, x in record["outcomes"].items()}}
+    return record | {"estimates": {name: row[0] for name, row in record["estimates"].items()}}
 
 
 def _parsed(line: bytes) -> Any:

@@ -74,6 +74,15 @@ def test_each_term_gives_its_parameters(data, right, options, names):
         ("w + (I(w**2) | id)", {"errors": NOISY}, "outside the brackets"),
         ("lag(w) + (w | id)", {"errors": NOISY}, "outside the brackets"),
         ("t", {"subject": None}, "each row stands alone"),
+        ("t + (1 | rater/id)", {}, "id of their own"),
+        *(
+            (
+                "w",
+                {"subject": None, "time": None, "errors": {"w": bme.Classical(sd=0.5, **x)}},
+                "alone",
+            )
+            for x in ({"level": "subject"}, {"correlation": 0.5}, {"drift": True})
+        ),
         ("lag(x)", {"subject": None, "time": None}, "each row stands alone"),
         ("t", {"subject": None, "time": None, "covariance": bme.Autoregressive()}, "stands alone"),
     ],
@@ -160,6 +169,33 @@ def test_the_default_cholesky_warns_if_the_first_visit_needs_its_own_variance(me
         model.fit(method, progress=False)
     advised = model.replace(covariance=bme.Cholesky(innovation="1 + first"))
     assert not advised.fit(method, progress=False).warnings
+
+
+def test_a_users_visit_column_wins_even_if_the_model_did_not_keep_it(data, tmp_path):
+    fit, by_visit = mcem(glmm(data, "y ~ x")), bme.Cholesky(garp="0", innovation="0 + C(visit)")
+    fit.save(tmp_path / "fit.nc")
+    for model in (fit.model, fit.model.naive(), bme.load(tmp_path / "fit.nc").model):
+        with pytest.raises(bme.DataError, match="Pass data= too"):
+            model.replace(covariance=by_visit)
+    assert "C(visit)[0]" in repr(fit.model.replace(covariance=by_visit, data=data))
+
+
+def test_a_new_subjects_later_visit_has_the_variance_of_that_visit():
+    data = clinic_panel(10, 10, 3).assign(t=lambda d: 2.0 * d["visit"])
+    model = glmm(data, "y ~ 1", covariance=bme.Cholesky.unstructured())
+    held = estimates(mcem(model))
+    fit = mcem(model.replace(fixed={k: v for k, v in held.items() if k != "Intercept"}))
+    rows = pd.DataFrame({"t": [0.0, 2.0, 4.0, 6.0], "visit": [0, 1, 2, 3]})
+    found = fit.predict(rows[:3], interval="response", draws=4000)
+    np.testing.assert_allclose(found["se"], data.groupby("visit")["y"].std(), rtol=0.05)
+    with pytest.raises(bme.DataError, match="beyond those"):
+        fit.predict(rows, interval="response")
+
+
+def test_aic_compares_fits_with_and_without_subjects(data):
+    shuffled = data.sample(frac=1, random_state=0)
+    fits = {x: mcem(bme.GLMM(x, shuffled)) for x in ("y ~ x", "y ~ x + (1 | id)")}
+    assert bme.compare(fits).aic()["aic"].tolist() == [fit.aic for fit in fits.values()]
 
 
 def test_too_many_crossed_levels_are_refused_before_the_fit():

@@ -69,7 +69,7 @@ BAD_FORMULAS = {
     "S + W": "response ~ terms",
     "S ~ W +": "cannot be read",
     "S + Y ~ W": "left side",
-    "S ~ W + (1 | ID)": "subject= names",
+    "S ~ W + (1 | ID)": "marginal model",
     "S ~ 0 + W": "thresholds are",
     "S ~ W + S": "also among the terms",
     "S ~ treatment": "errors= must name columns of the formula",

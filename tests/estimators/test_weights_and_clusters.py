@@ -8,7 +8,16 @@ from scipy.stats import t as student
 
 import bayes_me as bme
 from bayes_me.studies import simulate_ordinal
-from tests.helpers import VALIDATED, clinic_panel, glmm, noisy_panel, ordinal, poisson_ar, quietly
+from tests.helpers import (
+    VALIDATED,
+    clinic_panel,
+    estimates,
+    glmm,
+    noisy_panel,
+    ordinal,
+    poisson_ar,
+    quietly,
+)
 
 NOISY = {"w": bme.Classical(sd=0.6)}
 
@@ -75,6 +84,66 @@ def test_the_sandwich_counts_a_weighted_subject_once(case):
         model(doubled.assign(person=doubled[subject] % 10_000), cluster="person"), method
     )
     pd.testing.assert_series_equal(ours.summary()["se"], theirs.summary()["se"], rtol=1e-5)
+
+
+def test_an_oversampled_validation_stratum_gives_the_error_of_the_population():
+    data = clinic_panel(20, 6, 1).assign(size=lambda d: np.where(d["id"] % 4, 20, 1))
+    data["true"] = data["x"].where(data["size"] == 1)
+    repeated = data.loc[data.index.repeat(data["size"])].reset_index(drop=True)
+    errors = {"w": bme.Calibrated(truth="true")}
+    ours = quietly(bme.GLMM("y ~ w", data, errors=errors, weights="size"), "corrected")
+    theirs = quietly(bme.GLMM("y ~ w", repeated, errors=errors), "corrected")
+    assert estimates(ours) == pytest.approx(estimates(theirs), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_what_follows_a_weighted_fit_is_weighted_too():
+    model, data, *_ = CASES["gql"]
+    weighted, doubled = weighted_and_doubled(data())
+    fits = quietly(model(weighted, weights="weight"), "gql"), quietly(model(doubled), "gql")
+    ours, theirs = (fit.fitted_by_time().drop(columns="rows") for fit in fits)
+    pd.testing.assert_frame_equal(ours, theirs, rtol=2e-3)  # an SD has n - 1 in it
+
+    model, data, *_ = CASES["gee2"]
+    data = data()
+    rich = data.groupby("ID")["W"].transform("mean") > 1
+    doubled = pd.concat([data, data[rich].assign(ID=data["ID"] + 10_000)], ignore_index=True)
+    fits = (
+        quietly(model(data.assign(weight=1.0 + rich), weights="weight"), "gee2"),
+        quietly(model(doubled), "gee2"),
+    )
+    unread = data.iloc[:1].assign(ID=-1, W=np.nan)[["ID", "visit", "W", "treatment"]]
+    ours, theirs = (fit.predict(unread, draws=4).iloc[0, :3] for fit in fits)
+    np.testing.assert_allclose(ours, theirs, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("term", "unit", "is_crossed"),
+    [
+        ("(1 | id/side)", "id", False),
+        ("(1 | clinic/ward)", "clinic", False),
+        ("(1 | clinic:side)", "clinic", False),
+        ("(1 | rater)", "id", True),
+    ],
+)
+def test_the_default_units_are_independent_sets_of_subjects(term, unit, is_crossed):
+    data = clinic_panel(25, 4, 4).assign(side=lambda d: d["visit"] % 2)
+    units = glmm(data, f"y ~ z + {term}").prepared.units
+    assert units.cluster.tolist() == data.groupby("id")[unit].first().tolist()
+    assert units.is_crossed == is_crossed
+
+
+@pytest.mark.slow
+def test_one_visit_to_another_clinic_leaves_the_clinics_few():
+    data = clinic_panel(6, 10, 3).assign(arm=lambda d: d["clinic"] % 2, weight=1.0)
+    moved = data.assign(clinic=data["clinic"].mask(data.index == 0, 2))
+    formula = "y ~ arm + (1 | clinic)"
+    fits = [quietly(glmm(x, formula, weights="weight"), "mcem") for x in (data, moved)]
+    assert [fit.details["degrees_of_freedom"] for fit in fits] == [4, 4]
+    assert fits[1].summary().loc["arm", "se"] == pytest.approx(
+        fits[0].summary().loc["arm", "se"], 0.1
+    )
+    assert any("6 clusters" in message for message in fits[1].warnings)
 
 
 def test_independent_rows_get_the_sandwich_of_least_squares():

@@ -1,6 +1,7 @@
 import datetime
 import json
 import os
+import warnings
 from decimal import Decimal
 from pathlib import Path
 
@@ -56,14 +57,17 @@ def test_a_saved_sensitivity_analysis_resumes(name, grid, method, tmp_path):
     model = getattr(bme.studies, f"simulate_{name}")(40, seed=0, **settings).model()
     saved = (FOLDER / f"v1-sensitivity-{name}.jsonl").read_bytes()
     (path := tmp_path / "copy.jsonl").write_bytes(saved)
-    with ignoring(bme.BayesMeWarning):
+    with warnings.catch_warnings(record=True, action="always") as caught:
         bme.sensitivity(model, grid, method, checkpoint=path, progress=False)
     assert path.read_bytes() == saved
+    # A sandwich over 40 subjects is wider now.
+    assert any("kept as they are" in str(x.message) for x in caught) == (method != "mcem")
 
 
-def test_a_saved_study_opens_whole():
-    study = bme.studies.load_study(FOLDER / "v1-study.jsonl")
-    np.testing.assert_allclose(study.summary(), json.loads((FOLDER / "v1-study.json").read_text()))
+@pytest.mark.parametrize("stem", ["v1-study", "v2-study"])
+def test_a_saved_study_opens_whole(stem):
+    study = bme.studies.load_study(FOLDER / f"{stem}.jsonl")
+    np.testing.assert_allclose(study.summary(), json.loads((FOLDER / f"{stem}.json").read_text()))
 
 
 @pytest.mark.parametrize("case", ["replicates", "calibration estimated", "four at once"])

@@ -291,6 +291,20 @@ def test_a_correlation_at_one_warns(group, method):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("is_singular", [True, False])
+def test_three_effects_of_which_one_follows_from_the_others_warn(is_singular):
+    rng = np.random.default_rng(0)
+    subject, a, b, copy = np.indices((40, 2, 2, 2)).reshape(4, -1)
+    first, second, own = rng.normal(size=(3, 40))[:, subject]
+    # The noise is at right angles to all three effects, so it adds nothing to their covariance.
+    noise = (2 * copy - 1) * rng.normal(size=160).repeat(2)
+    y = first + second * a + (first + second + own * (not is_singular)) * b + 0.3 * noise
+    data = pd.DataFrame({"id": subject, "a": a, "b": b, "y": y})
+    fit = quietly(bme.GLMM("y ~ a + b + (a + b | id)", data), "mcem")
+    assert any("is singular, or nearly" in x for x in fit.warnings) == is_singular
+
+
+@pytest.mark.slow
 def test_a_thousand_clinics_fit():
     data = clinic_panel(1200, 2, 3, family="bernoulli")
     fit = mcem(glmm(data, "y ~ x + t + (1 | clinic)", family="bernoulli"), tol=0.1)

@@ -106,6 +106,17 @@ def test_the_random_effects_and_true_values_are_conditional_means(data, fit):
 
 
 @pytest.mark.slow
+def test_a_subjects_constant_truth_stays_when_it_is_predicted_in_another_clinic():
+    data = clinic_panel(8, 6).assign(w=lambda d: d.groupby("id")["w"].transform("first"))
+    errors = {"w": bme.Classical(sd=0.6, level="subject")}
+    fit = quietly(glmm(data, "y ~ w + (1 | clinic)", errors=errors), "mcem")
+    rows = pd.DataFrame({"id": 0, "clinic": [0, 3, 5, 99], "t": 9.0, "w": np.nan})
+    found = fit.predict(rows, draws=50)
+    effects = np.r_[fit.random_effects("clinic", draws=50)["estimate"].to_numpy()[[0, 3, 5]], 0]
+    np.testing.assert_allclose(np.diff(found["estimate"]), np.diff(effects), atol=1e-6)
+
+
+@pytest.mark.slow
 def test_replicates_vary_as_new_subjects_in_new_groups_do(data, fit):
     replicates, n = fit.replicates(3000, 0), len(data)
     mean, cov = groups.joint_law(data, estimates(fit), TERMS)

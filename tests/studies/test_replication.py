@@ -152,7 +152,7 @@ def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path):
     )
     for text, message in [
         ("a,b\n1,2\n", "not a checkpoint"),
-        (before.decode().replace('"version": 1', '"version": 2'), "Upgrade"),
+        (before.decode().replace('"version": 2', '"version": 3'), "Upgrade"),
     ]:
         path.write_text(text)
         with pytest.raises(bme.DataError, match=message):

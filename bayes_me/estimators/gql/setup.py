@@ -169,15 +169,16 @@ def fitted_by_time(data: Prepared, values: Mapping[str, float]) -> pd.DataFrame:
     mean, square, variance, _ = system.rows(np.r_[beta, values["var_subject"], survival, 1])
     rows = problem.rows
     clock, group = np.unique(data.panel.time[rows], return_index=True, return_inverse=True)[1:]
-    counts = pd.Series(problem.counts).groupby(group)
-    fitted = mean_by(mean, group)
+    sizes, weight = np.bincount(group), data.units.weight[data.panel.subject[rows]]
+    observed, fitted = (mean_by(x, group, weight) for x in (problem.counts, mean))
+    squares = mean_by((problem.counts - observed[group]) ** 2, group, weight)
     table = {
-        "rows": counts.size(),
-        "mean": counts.mean(),
-        "sd": counts.std(),
+        "rows": sizes,
+        "mean": observed,
+        "sd": np.sqrt(squares * sizes / np.where(sizes > 1, sizes - 1, np.nan)),
         "fitted_mean": fitted,
-        "fitted_sd": np.sqrt(mean_by(variance + square, group) - fitted**2),
-        "fitted_sd_given_covariates": mean_by(np.sqrt(variance), group),
+        "fitted_sd": np.sqrt(mean_by(variance + square, group, weight) - fitted**2),
+        "fitted_sd_given_covariates": mean_by(np.sqrt(variance), group, weight),
     }
     labels = pd.Index(data.panel.time[rows][clock].astype(int) + 1, name="visit")
     if time is not None:

@@ -15,7 +15,7 @@ import pymc as pm
 import bayes_me as bme
 from bayes_me.backend.compat import as_inference_data, groups_of
 from bayes_me.io.saved_fits import VERSION
-from bayes_me.studies import replicate, simulate_counts, simulate_glmm, simulate_ordinal
+from bayes_me.studies import checkpoint, replicate, simulate_counts, simulate_glmm, simulate_ordinal
 
 FOLDER = Path(__file__).parent
 
@@ -61,7 +61,7 @@ def main():
                 fit.idata = as_inference_data(groups)
                 fit.save(path)
                 path.with_suffix(".json").write_text(json.dumps(answers(fit)) + "\n")
-    if not (path := FOLDER / "v1-study.jsonl").exists():
+    if not (path := FOLDER / f"v{checkpoint.VERSION}-study.jsonl").exists():
         study = replicate(partial(simulate_counts, 40), {"gql": "gql"}, 3, checkpoint=path)
         path.with_suffix(".json").write_text(json.dumps(study.summary().to_numpy().tolist()) + "\n")
 
