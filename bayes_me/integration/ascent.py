@@ -17,6 +17,9 @@ Prior = Callable[[Array], tuple[float, Array, Array]]
 FLAT = 1 / 2**2
 #: Stands in for any lower curvature, which is mostly rounding or Monte Carlo error.
 LEAST_CURVATURE = 1 / 20**2
+#: A steeper slope or curvature is that of a climb without a top. It stops while the products of
+#: such numbers can still be held.
+_RUNAWAY = 1e50
 _WIDEST, _SHRINKS, _NEAR = 2.0, 10, 10.0
 
 
@@ -84,7 +87,7 @@ class Ascent:
         slopes = marginal.slopes(point, draws, weighed.weights)
         score, information = slopes.score + prior_slope, slopes.information + prior_curvature
         slopes = replace(slopes, score=score, information=information)
-        if not np.isfinite(information).all():
+        if not np.all(np.abs(np.vstack([score, information])) < _RUNAWAY):
             return Step(point, weighed, slopes, np.inf, True)
         curvature, directions = np.linalg.eigh(information)
         along = directions.T @ score
