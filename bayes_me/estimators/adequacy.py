@@ -20,6 +20,7 @@ from bayes_me.data.measurements import Measurements, mean_by
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.climb import Climb
 from bayes_me.integration.complete import Working
+from bayes_me.integration.draws import Draws
 from bayes_me.integration.level_draws import truth_at
 from bayes_me.integration.marginal import Marginal
 from bayes_me.integration.tangent import expected_variables
@@ -35,7 +36,10 @@ _MOST_NUMBERS = 50_000_000
 _SWEEPS = 3
 #: Of a difference, in SDs of the readings.
 _STEP = 1e-4
-
+#: Of a difference in a free parameter.
+_PARAMETER_STEP = 1e-6
+#: A regression on the subjects' scores needs this many subjects for each of them.
+_SUBJECTS_PER_SCORE = 5
 
 Figures = dict[str, dict[str, dict[str, float]]]
 
@@ -68,8 +72,22 @@ def likelihood_figures(marginal: Marginal, point: Array) -> Figures:
         return {}
     marginal.retune(point, _SWEEPS)
     graphs = [*_of_responses(working), *_of_truths(working.graph.truth)]
-    found, split = marginal.evaluate(graphs, point, marginal.draws(16)), len(_Responses._fields)
-    return _figures(data, _Responses(*found[:split]), _Truths(*found[split:]), is_joint=True)
+    draws, split = marginal.draws(16), len(_Responses._fields)
+    found = marginal.evaluate(graphs, point, draws)
+    responses, truths = _Responses(*found[:split]), _Truths(*found[split:])
+    scores = _subject_scores(marginal, point, draws)
+    return _figures(data, responses, truths, is_joint=True, scores=scores)
+
+
+def _subject_scores(marginal: Marginal, point: Array, draws: Draws) -> Array | None:
+    """(subjects, parameters) None if the subjects are few, or share effects with each other."""
+    with np.errstate(all="ignore"):
+        loglik = marginal.weigh(point, draws).loglik
+        if marginal.complete.levels is not None or len(loglik) < _SUBJECTS_PER_SCORE * len(point):
+            return None
+        moved = point + _PARAMETER_STEP * np.eye(len(point))
+        changes = np.transpose([marginal.weigh(at, draws).loglik - loglik for at in moved])
+    return changes / _PARAMETER_STEP if np.isfinite(changes).all() else None
 
 
 def calibration_figures(data: Prepared, names: list[str], first: Array, second: Climb) -> Figures:
@@ -117,7 +135,14 @@ def _of_truths(truth: Truth) -> list[Tensor]:
     return [mean, truth.loadings(), *of_law]
 
 
-def _figures(data: Prepared, responses: _Responses, truths: _Truths, *, is_joint: bool) -> Figures:
+def _figures(
+    data: Prepared,
+    responses: _Responses,
+    truths: _Truths,
+    *,
+    is_joint: bool,
+    scores: Array | None = None,
+) -> Figures:
     to_design, steps = mean_design(data.regression), _STEP * data.regression.polynomial.scale
     design = to_design(truths.mean[:, :, None])[0]
     moved = (to_design((truths.mean + step)[:, :, None])[0] for step in np.diag(steps))
@@ -129,9 +154,11 @@ def _figures(data: Prepared, responses: _Responses, truths: _Truths, *, is_joint
         sizes = _subjects_by_size(data.panel.subject)
         weight = data.units.weight[data.panel.subject]
         groups = [_Group.of(rows, responses, through, weight) for rows in sizes]
+        if scores is not None:
+            scores = np.vstack([scores[data.panel.subject[group.rows[:, 0]]] for group in groups])
         for c, given in _checked(data).items():
             found = {"slope": slopes[data.outcome.used, c].mean()}
-            found |= _share_of_signal(groups, truths, c, given)
+            found |= _share_of_signal(groups, truths, c, given, scores)
             found |= _between_effect(groups, truths, c, data, design, found["slope"])
             figures[given.name] = {name: float(value) for name, value in found.items()}
     return {"correction_checks": figures}
@@ -194,8 +221,21 @@ def _z(by_subject: Array) -> float:
     return float(by_subject.sum() / np.linalg.norm(by_subject - by_subject.mean()))
 
 
+def _z_beyond(by_subject: Array, scores: Array) -> float:
+    """The fit has tuned its parameters to these same subjects, which draws the sum towards zero.
+    So only what their scores leave unexplained can vary by chance (Newey, 1985; Tauchen, 1985).
+    This is the t ratio of the intercept in a regression on the scores, with HC3's standard error.
+    """
+    columns = np.column_stack([np.ones(len(scores)), scores])
+    solver = np.linalg.pinv(columns, rcond=_PARAMETER_STEP)
+    coefficients = solver @ by_subject
+    leverage = np.einsum("sk,ks->s", columns, solver)
+    left_out = (by_subject - columns @ coefficients) / np.maximum(1 - leverage, 1e-6)
+    return float(coefficients[0] / np.linalg.norm(solver[0] * left_out))
+
+
 def _share_of_signal(
-    groups: list[_Group], truths: _Truths, c: int, given: Measurements
+    groups: list[_Group], truths: _Truths, c: int, given: Measurements, scores: Array | None
 ) -> dict[str, float]:
     """A slope is learnt from the readings' variation as A weighs it. Under a serial covariance that
     is their change between near visits. If the truth drifts, less of that is signal than the
@@ -220,7 +260,8 @@ def _share_of_signal(
         sums.append([_trace(weights, x) for x in (_outer(residual), truth + error, error)])
     seen, assumed, of_errors = np.hstack(sums)
     shares = 1 - of_errors.sum() / np.array([seen.sum(), assumed.sum()])
-    return {"signal_ratio": shares[0] / shares[1], "signal_z": _z(seen - assumed)}
+    z = _z(seen - assumed) if scores is None else _z_beyond(seen - assumed, scores)
+    return {"signal_ratio": shares[0] / shares[1], "signal_z": z}
 
 
 def _between_effect(

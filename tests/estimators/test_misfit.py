@@ -60,15 +60,15 @@ def test_an_effect_between_subjects_is_measured_and_the_advice_mends_it():
 
 
 @pytest.mark.slow
-def test_under_the_model_the_statistics_are_no_wider_than_standard_normal():
+def test_under_the_model_the_statistics_are_about_standard_normal():
     fits = [
         quietly(designs.mixed(family, is_right=True, is_serial=serial, seed=seed).model(), "mcem")
         for family, serial in [("gaussian", True), ("bernoulli", False), ("poisson", False)]
         for seed in range(8)
     ]
     figures = [fit.details["correction_checks"]["w"] for fit in fits]
-    assert 0.6 < np.sqrt(np.mean([x["between_z"] ** 2 for x in figures])) < 1.4
-    assert np.sqrt(np.mean([x["signal_z"] ** 2 for x in figures])) < 1.4
+    for name in ("between_z", "signal_z"):
+        assert 0.6 < np.sqrt(np.mean([x[name] ** 2 for x in figures])) < 1.4
 
 
 def test_what_cannot_go_wrong_that_way_is_not_checked():

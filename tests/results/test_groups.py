@@ -112,7 +112,8 @@ def test_a_subjects_constant_truth_stays_when_it_is_predicted_in_another_clinic(
     fit = quietly(glmm(data, "y ~ w + (1 | clinic)", errors=errors), "mcem")
     rows = pd.DataFrame({"id": 0, "clinic": [0, 3, 5, 99], "t": 9.0, "w": np.nan})
     found = fit.predict(rows, draws=50)
-    effects = np.r_[fit.random_effects("clinic", draws=50)["estimate"].to_numpy()[[0, 3, 5]], 0]
+    of_clinics = fit.random_effects("clinic", draws=50)["Intercept", "estimate"]
+    effects = np.r_[of_clinics.loc[[0, 3, 5]], 0]
     np.testing.assert_allclose(np.diff(found["estimate"]), np.diff(effects), atol=1e-6)
 
 
