@@ -211,10 +211,13 @@ def test_each_method_recovers_the_truth_in_forty_clinics(method):
     data = clinic_panel(40, 10, 4)
     model = glmm(data, "y ~ w + t + (1 + t | id) + (1 | clinic)", errors=NOISY)
     fit = short_nuts(model) if method == "nuts" else model.fit(method, seed=1, progress=False)
-    table, truth = fit.summary(), pd.Series(CLINIC_TRUTH)
+    # Three standard errors, on the scale of each interval. A variance's error is skewed.
+    table, truth = fit.summary(level=0.9973), pd.Series(CLINIC_TRUTH)
     # Calibration's variances include what the readings leave unknown.
     truth = truth.drop("var_residual") if method == "calibration" else truth
-    assert ((table["estimate"] - truth) / table["se"]).abs().max() < 3
+    table = table.loc[truth.index.intersection(table.index)]
+    assert len(table) >= 7
+    assert truth[table.index].between(table["lower"], table["upper"]).all(), table
     naive = mcem(model.naive()).summary().loc["w"]
     assert naive["estimate"] < 0.5 - 5 * naive["se"]
 
