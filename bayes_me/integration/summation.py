@@ -100,6 +100,7 @@ class Summation:
         """``rule`` has nodes and their weights, in place of ``n_nodes``."""
         parts, subject = _Parts(graph, "records" if shared else "row"), graph.data.panel.subject
         self.bounds = np.searchsorted(subject, np.arange(subject[-1] + 2))
+        self.weights: Tensor
         self.nodes, self.weights = rule or (pt.zeros(1), np.ones(1))
         if graph.effects.attenuation is not None and rule is None:
             points, self.weights = bridge_rule(n_nodes)
