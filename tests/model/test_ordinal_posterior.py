@@ -272,7 +272,9 @@ def test_the_prior_of_the_thresholds_is_uniform_over_category_probabilities(smal
     assert np.median(draws[:, 0]) == pytest.approx(logit(np.sqrt(0.5)), abs=0.1)
 
 
-@pytest.mark.parametrize(("name", "limit"), [("obs1", 0.3), ("heart", 0.6)])
+@pytest.mark.parametrize(
+    ("name", "limit"), [("obs1", 0.3), pytest.param("heart", 0.6, marks=pytest.mark.long)]
+)
 def test_default_nuts_agrees_with_gee2_on_real_data(name, limit):
     model = real_ordinal(name)
     fit = model.fit(seed=1, progress=False)
@@ -283,6 +285,7 @@ def test_default_nuts_agrees_with_gee2_on_real_data(name, limit):
     assert not fit.idata.sample_stats["diverging"].any()
 
 
+@pytest.mark.long
 def test_a_long_panel_with_dropout_recovers_the_truth():
     study = simulate_ordinal(500, 12, dropout=0.3, seed=1)
     summary = short_nuts(ordinal(study.data, study.formula), draws=300).summary()

@@ -163,7 +163,10 @@ def test_averages_are_over_slopes_and_groups_too():
 @pytest.mark.parametrize("method", ["nuts", "mcem", "corrected", "calibration"])
 @pytest.mark.parametrize(
     ("formula", "family"),
-    [(FORMULA, "gaussian"), ("y ~ w + t + (w || id) + (1 | clinic)", "poisson")],
+    [
+        (FORMULA, "gaussian"),
+        pytest.param("y ~ w + t + (w || id) + (1 | clinic)", "poisson", marks=pytest.mark.long),
+    ],
 )
 def test_every_method_answers_and_is_saved_whole(method, formula, family, tmp_path):
     data = clinic_panel(8, 5, 3, family=family)
