@@ -22,6 +22,7 @@ assert not {"pymc", "pytensor", "matplotlib", "numba"} & set(sys.modules)
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_the_demo_prints_three_fits_beside_the_truth_and_saves_its_plot(tmp_path, capsys):
     path = tmp_path / "demo.png"
     assert cli.main(["demo", "--subjects", "150", "--plot", str(path)]) == 0

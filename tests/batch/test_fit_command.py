@@ -107,6 +107,7 @@ def test_users_text_stays_text(run, small, tmp_path):
     assert {f"'{name}", "W[T.é]"} <= set(pd.read_csv("out/estimates.csv")["parameter"])
 
 
+@pytest.mark.slow
 def test_the_other_models_and_every_kind_of_table(run):
     study = bme.studies.simulate_glmm(60, 3, family="gaussian", seed=0)
     spec = """model = "glmm"

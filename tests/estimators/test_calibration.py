@@ -97,6 +97,7 @@ def test_a_known_berkson_error_leaves_the_naive_estimates():
     )
 
 
+@pytest.mark.slow
 def test_the_count_models_slopes_are_recovered():
     study = bme.studies.simulate_counts(600, seed=3)
     model = study.model()

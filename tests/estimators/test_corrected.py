@@ -47,13 +47,14 @@ CASES = {
         [Covariate("w_sd", ["w_sd"], sd="relative")],
     ),
 }
+COSTLY = {"three at once, with gaps": pytest.mark.slow}
 
 
 def corrected(model, **options):
     return model.fit("corrected", **{"seed": 1, "progress": False, **options})
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [pytest.param(x, marks=COSTLY.get(x, ())) for x in CASES])
 def test_a_normal_response_gets_the_maximum_of_nakamuras_likelihood(case):
     terms, errors, covariates = CASES[case]
     data = noisy_panel(50, 4).drop(index=[3, 7, 6, 51])
@@ -189,6 +190,7 @@ def test_without_error_it_is_maximum_likelihood():
         np.testing.assert_allclose(found[wanted.index], wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_spline_recovers_a_curve_that_the_naive_one_flattens():
     model = designs.curved(seed=0).model()
     grid = pd.DataFrame({"w": np.linspace(-1.5, 1.5, 7)})

@@ -27,7 +27,7 @@ def data():
     ("formula", "method"),
     [
         ("y ~ w + lag(w) + cummean(z)", "corrected"),
-        ("y ~ w + lag(w) + cummean(z)", "calibration"),
+        SLOW("y ~ w + lag(w) + cummean(z)", "calibration"),
         SLOW("y ~ w + lag(w) + cummean(z)", "nuts"),
         SLOW("count ~ bs(w, df=3) + subject_mean(w)", "corrected"),
         SLOW("count ~ np.exp(w / 4) + lag(z)", "calibration"),
@@ -89,6 +89,7 @@ def test_only_a_fit_with_a_law_of_the_truth_has_a_reliability(data):
         quietly(model, "corrected").reliability()
 
 
+@pytest.mark.slow
 def test_sensitivity_and_replication(data):
     model, quiet = glmm(data, "y ~ lag(w) + z"), {"progress": False, "workers": 1}
     result = bme.sensitivity(model, {"w": {"sd": [0, 0.5]}}, "corrected", **quiet)

@@ -42,6 +42,7 @@ def z_scores(fit, truth):
     return ((table["estimate"] - pd.Series(truth)) / table["se"]).abs()
 
 
+@pytest.mark.slow
 def test_only_the_default_is_consistent():
     study = simulate_counts(20_000, rho=0.3, dropout=0.3, seed=0)
     model = study.model(data=study.data.sample(frac=0.9, random_state=0))

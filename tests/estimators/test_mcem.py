@@ -75,6 +75,7 @@ def test_the_papers_standard_errors_are_those_of_known_random_effects():
 
 
 @pytest.mark.parametrize("covariance", [bme.RandomIntercept(), bme.Cholesky()], ids=repr)
+@pytest.mark.slow
 def test_forced_monte_carlo_agrees_with_the_closed_form(covariance):
     data = noisy_panel(50)
     errors = {"w": bme.Classical(sd=0.6, exposure="1")}

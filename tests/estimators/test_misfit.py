@@ -38,6 +38,7 @@ def test_prices_that_drift_are_corrected_too_little_by_about_the_stated_factor(m
     assert stated == pytest.approx(estimates(fit)["w"] / clean, abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_effect_between_subjects_is_measured_and_the_advice_mends_it():
     data, rng = drifting_panel(1500, 4, rho=0), np.random.default_rng(1)
     level = data.groupby("id")["x"].transform("mean")

@@ -75,6 +75,7 @@ def test_the_likelihood_is_the_joint_normal_density(case, data):
     assert fit.loglik == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_row_errors_and_an_interaction_reach_the_maximum_with_its_standard_errors(data):
     data = data.assign(sd=data["sd"].where(data["t"] != 1, 0)).query("id < 35")
     fit = mcem(glmm(data, "y ~ w_sd * z", errors={"w_sd": Classical(sd="sd", exposure="1")}))

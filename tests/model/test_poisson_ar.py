@@ -64,6 +64,7 @@ def test_nuts_samples_the_posterior_of_the_pymc_model_which_can_also_simulate():
     assert float(draws["response"].mean()) == pytest.approx(np.e, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_three_methods_recover_a_study_timed_in_days():
     study = simulate_counts(250, rho=0.4, error_variances=(0.3, 0), seed=0)
     errors = {"x1": study.arguments["errors"]["x1"]}

@@ -137,6 +137,7 @@ def test_a_binary_subjects_likelihood_has_its_latent_values_integrated_out():
         assert ours[subject] == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
 def test_loo_prefers_the_true_covariance_and_refuses_other_data(fits):
     true, model = fits["gaussian"], fits["gaussian"].model
     others = {
