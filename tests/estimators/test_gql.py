@@ -304,6 +304,16 @@ def test_the_printed_estimator_avoids_the_roots_beside_its_weights_poles():
     assert np.abs(found).max() < 0.1
 
 
+def test_a_root_of_the_printed_equations_is_doubted_after_a_long_search(monkeypatch):
+    # Which data sets wander depends on rounding, so the limit is lowered instead.
+    monkeypatch.setattr("bayes_me.estimators.gql.fit._WANDERING", 0)
+    model = simulate_counts(100, rho=0.1, seed=0).model()
+    with ignoring(bme.BayesMeWarning):
+        printed, default = gql(model, variant="paper"), gql(model)
+    assert any("false root" in text for text in printed.warnings)
+    assert (printed.converged, default.converged) == (False, True)
+
+
 def test_asking_for_the_reliability_names_the_methods_that_have_one():
     fit = gql(simulate_counts(100, rho=0.1, seed=0).model())
     with pytest.raises(

@@ -22,7 +22,7 @@ from bayes_me.estimators.gql.problem import Problem
 from bayes_me.estimators.options import GqlOptions
 from bayes_me.estimators.sandwich import Sandwich, sandwich
 from bayes_me.estimators.solver import Infeasible, Solution, solve
-from bayes_me.exceptions import IdentificationWarning, SpecificationError
+from bayes_me.exceptions import ConvergenceWarning, IdentificationWarning, SpecificationError
 from bayes_me.parameters import names_of
 from bayes_me.progress import progress_counter
 from bayes_me.types import Array
@@ -38,6 +38,8 @@ _NO_INFORMATION = 1e-5
 _SCALE = "S_tt"
 #: Beyond this, a few subjects carry all of the second moments.
 _HEAVY_TAILS = 2.0
+#: A search that takes more steps has wandered, and rounding decides where it ends.
+_WANDERING = 30
 
 
 class Found(NamedTuple):
@@ -196,6 +198,7 @@ def fit_gql(problem: Problem, options: GqlOptions, *, progress: bool) -> Estimat
         iterations=solution.iterations,
         warnings=(
             *convergence_warnings("GQL", solution, free_names, options.tol),
+            *_root_warnings(solution, options.variant),
             *limit_warnings(list(on_limit)),
             *_tail_warnings(user[n_terms]),
             *undetermined_warnings(undetermined),
@@ -230,6 +233,15 @@ def _stacked(system: System, parameters: Array, space: Coordinates) -> tuple[San
     n_free = space.basis.shape[1]
     bread[:n_free, n_free:] = -jacobian[:, len(parameters) :] @ first_stage
     return sandwich(np.column_stack([scores @ space.basis, *columns]), bread), first_stage
+
+
+def _root_warnings(solution: Solution, variant: str) -> Iterator[Warning]:
+    """The paper's weights have poles, and its equations have false roots beside them."""
+    if variant == "paper" and solution.converged and solution.iterations > _WANDERING:
+        yield ConvergenceWarning(
+            f"GQL wandered for {solution.iterations} iterations, so this may be a false root of "
+            "the paper's equations. Compare it with fit('gql') without variant='paper'."
+        )
 
 
 def _tail_warnings(var_subject: float) -> Iterator[Warning]:
