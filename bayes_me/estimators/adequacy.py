@@ -80,10 +80,15 @@ def likelihood_figures(marginal: Marginal, point: Array) -> Figures:
 
 
 def _subject_scores(marginal: Marginal, point: Array, draws: Draws) -> Array | None:
-    """(subjects, parameters) None if the subjects are few, or share effects with each other."""
+    """(subjects, parameters) None if the subjects are few, or share effects with each other.
+
+    `Marginal.slopes` has these too, but also works out the information, which costs far more.
+    """
+    if marginal.complete.levels is not None:
+        return None
     with np.errstate(all="ignore"):
         loglik = marginal.weigh(point, draws).loglik
-        if marginal.complete.levels is not None or len(loglik) < _SUBJECTS_PER_SCORE * len(point):
+        if len(loglik) < _SUBJECTS_PER_SCORE * len(point):
             return None
         moved = point + _PARAMETER_STEP * np.eye(len(point))
         changes = np.transpose([marginal.weigh(at, draws).loglik - loglik for at in moved])
