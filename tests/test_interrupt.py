@@ -32,7 +32,9 @@ def test_a_kernel_survives_interruptions():
     with run_kernel() as client:
         kernel = psutil.Process(int(execute(client, SETUP).split()[-1]))
         for code in LONG:
-            client.execute(code)
+            # By default a kernel aborts whatever reaches it just after an error, as the next
+            # request here may.
+            client.execute(code, stop_on_error=False)
             time.sleep(6)
             client.parent.interrupt_kernel()
             assert client.get_shell_msg(timeout=60)["content"]["ename"] == "KeyboardInterrupt"
