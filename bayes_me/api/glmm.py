@@ -11,6 +11,7 @@ from bayes_me.specification.arguments import checks_arguments
 from bayes_me.specification.covariances import RandomIntercept, SerialCovariance
 from bayes_me.specification.errors import ContinuousError
 from bayes_me.specification.families import FAMILIES, require_glmm_family
+from bayes_me.specification.misclassified import Misclassified
 from bayes_me.specification.model import Specification, subject_column
 
 
@@ -40,7 +41,8 @@ class GLMM(Model):
     Both assume a distribution for the true covariates, and warn if the data speak against it.
     ``fit("corrected")`` assumes none. ``fit("calibration")`` is regression calibration. They take
     the first four options, and the corrected fit also ``pairs``: how many pairs of fresh errors it
-    adds to each subject's readings, a power of two. Its ``tol`` is 0.1 by default.
+    adds to each subject's readings, a power of two. Its ``tol`` is 0.1 by default, and its
+    ``validation`` is that of GEE2 in `Ordinal`.
 
     Parameters
     ----------
@@ -61,7 +63,8 @@ class GLMM(Model):
         ``"bernoulli"`` or ``"binomial"`` (logit link), ``"probit"`` (binary, with that link),
         ``"poisson"`` or ``"negative_binomial"`` (log link), or ``"gaussian"``.
     errors
-        A `Classical`, `Calibrated` or `Berkson` for each error-prone column of the formula.
+        A `Classical`, `Calibrated` or `Berkson` for each continuous covariate with error, and a
+        `Misclassified` for each categorical one or for a binary response.
     covariance
         `Cholesky`, `Autoregressive`, `RandomIntercept` or None. A term for the subject in the
         formula adds to the first two, and replaces the third.
@@ -79,6 +82,9 @@ class GLMM(Model):
     cluster
         A column whose levels are the independent units of a sandwich. By default they are the
         subjects, or the formula's outermost groups. With it, MCEM too gives a sandwich.
+    likelihood
+        How NUTS and MCEM sum out a misclassified covariate that changes between visits:
+        ``"rowwise"``, or ``"joint"`` for a hidden Markov chain, as in `Ordinal`.
 
     Examples
     --------
@@ -95,6 +101,7 @@ class GLMM(Model):
     covariance: SerialCovariance | RandomIntercept | None
     offset: str | None
     trials: str | None
+    likelihood: str
 
     @checks_arguments
     def __init__(
@@ -105,7 +112,7 @@ class GLMM(Model):
         subject: str | None = None,
         time: str | None = None,
         family: str = "gaussian",
-        errors: Mapping[str, ContinuousError] | None = None,
+        errors: Mapping[str, ContinuousError | Misclassified] | None = None,
         covariance: SerialCovariance | RandomIntercept | None = RandomIntercept(),  # noqa: B008
         offset: str | None = None,
         trials: str | None = None,
@@ -113,14 +120,16 @@ class GLMM(Model):
         fixed: Mapping[str, float] | None = None,
         weights: str | None = None,
         cluster: str | None = None,
+        likelihood: str = "rowwise",
     ) -> None:
         _check_arguments(family, covariance, trials)
         vars(self).update(
             subject=subject, family=family, covariance=covariance, offset=offset, trials=trials
         )
+        vars(self).update(likelihood=likelihood)
         keys = subject_column(subject, formula), time
         stated = formula, *keys, family, covariance, errors, priors, fixed, offset, trials
-        super().__init__(Specification(*stated, weights=weights, cluster=cluster), data)
+        super().__init__(Specification(*stated, likelihood, weights, cluster), data)
 
     def page(self) -> Page:
         return describe(self.prepared, f"GLMM ({self.family})")

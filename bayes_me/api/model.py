@@ -148,8 +148,9 @@ class Model(Displayed):
     def pymc_model(self, *, as_sampled: bool = False) -> Any:
         """A new ``pm.Model``, to inspect, extend or sample yourself.
 
-        Normal latent values are plain standard normals in it. Categories are summed out, with the
-        quadrature rule that is accurate at the posterior mode, which takes a few seconds to find.
+        Normal latent values are plain standard normals in it. Categories are summed out. So is the
+        intercept of an `Ordinal` without continuous errors, by the quadrature rule that is accurate
+        at the posterior mode, which takes a few seconds to find.
 
         Parameters
         ----------
@@ -162,9 +163,10 @@ class Model(Displayed):
 
         check_bridge(self.prepared)
         refuse_weights(self.prepared, "A PyMC model")
-        if not (as_sampled or self.prepared.outcome.levels):
-            return plain_model(self.prepared)
-        target = target_of(rowwise.as_sampled(self.prepared))
+        data = rowwise.as_sampled(self.prepared)
+        if not (as_sampled or data.is_summed):
+            return plain_model(data)
+        target = target_of(data)
         if target.model.free_RVs and (target.complete or len(target.rules) > 1):
             run_pilot(target)
         return target.model

@@ -4,24 +4,25 @@ from collections.abc import Mapping
 from typing import Any
 
 from bayes_me.api.model import Model
-from bayes_me.exceptions import require_choice
 from bayes_me.specification.arguments import checks_arguments
 from bayes_me.specification.covariances import Association
+from bayes_me.specification.errors import ContinuousError
 from bayes_me.specification.misclassified import Misclassified
 from bayes_me.specification.model import EACH_ROW, Specification
 
 
 class Ordinal(Model):
-    """A marginal proportional-odds model whose response or covariates may be misclassified.
+    """A marginal proportional-odds model whose response or covariates may be read with error.
 
     ::
 
         logit P(Y_ij >= k) = threshold_k + X_ij' beta_x + Z_ij' beta_z
 
-    Y and X are the true categories. The coefficients are population-averaged under both methods,
+    Y and X are the truth behind the readings. The coefficients are population-averaged under both
     ``fit("nuts")`` and ``fit("gee2")``. The options of GEE2 are ``tol=1e-8``, ``max_iter=100``,
     ``paths="auto"`` (or ``"exact"``, ``"pairwise"``) and ``validation="auto"`` (or
-    ``"by-reading"``, ``"random"``), which says how the validated rows were chosen.
+    ``"by-reading"``, ``"random"``), which says how the validated rows were chosen. With a
+    continuous error it adds ``pairs=4`` of fresh errors to each subject's readings.
 
     Parameters
     ----------
@@ -33,7 +34,8 @@ class Ordinal(Model):
         Column names. Without ``time``, the order of a subject's rows stands for it. Without
         ``subject``, the rows are independent.
     errors
-        A `Misclassified` for each column of the formula that has errors.
+        For each column of the formula that has errors: a `Misclassified`, or for a continuous
+        covariate a `Classical`, `Calibrated` or `Berkson`.
     association
         The global odds ratio between two visits: ``"exchangeable"`` (one for all cuts),
         ``"log-linear"`` (one for each pair of cuts), or ``"independence"``.
@@ -76,7 +78,7 @@ class Ordinal(Model):
         *,
         subject: str | None = None,
         time: str | None = None,
-        errors: Mapping[str, Misclassified] | None = None,
+        errors: Mapping[str, ContinuousError | Misclassified] | None = None,
         association: str = "exchangeable",
         association_formula: str | None = None,
         priors: Mapping[str, Any] | None = None,
@@ -85,7 +87,6 @@ class Ordinal(Model):
         weights: str | None = None,
         cluster: str | None = None,
     ) -> None:
-        require_choice("likelihood", likelihood, ["rowwise", "joint"])
         vars(self).update(
             subject=subject,
             association=association,

@@ -7,6 +7,7 @@ from bayes_me.api.model import Model
 from bayes_me.specification.arguments import checks_arguments
 from bayes_me.specification.covariances import RandomIntercept
 from bayes_me.specification.errors import ContinuousError
+from bayes_me.specification.misclassified import Misclassified
 from bayes_me.specification.model import Specification, subject_column
 
 
@@ -29,7 +30,7 @@ class PoissonAR(Model):
 
     Parameters
     ----------
-    formula, data, subject, time, errors, offset, priors, fixed, weights, cluster
+    formula, data, subject, time, errors, offset, priors, fixed, weights, cluster, likelihood
         As in `GLMM`. A stated error that the readings do not allow is refused by ``fit``. A term
         for the subject replaces g. GQL takes no other random term than that intercept.
 
@@ -44,6 +45,7 @@ class PoissonAR(Model):
 
     key = "poisson_ar"
     offset: str | None
+    likelihood: str
     trials: None = None
 
     @checks_arguments
@@ -54,14 +56,15 @@ class PoissonAR(Model):
         *,
         subject: str | None = None,
         time: str | None = None,
-        errors: Mapping[str, ContinuousError] | None = None,
+        errors: Mapping[str, ContinuousError | Misclassified] | None = None,
         offset: str | None = None,
         priors: Mapping[str, Any] | None = None,
         fixed: Mapping[str, float] | None = None,
         weights: str | None = None,
         cluster: str | None = None,
+        likelihood: str = "rowwise",
     ) -> None:
-        vars(self).update(subject=subject, offset=offset)
+        vars(self).update(subject=subject, offset=offset, likelihood=likelihood)
         keys = subject_column(subject, formula), time
         stated = formula, *keys, "thinned", RandomIntercept(), errors, priors, fixed, offset
-        super().__init__(Specification(*stated, weights=weights, cluster=cluster), data)
+        super().__init__(Specification(*stated, None, likelihood, weights, cluster), data)

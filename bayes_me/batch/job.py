@@ -10,12 +10,12 @@ from typing import Any
 
 from bayes_me.api.from_files import build_model, check_keys
 from bayes_me.api.model import Model
-from bayes_me.estimators.table import methods_of, parse_options
+from bayes_me.estimators.table import methods_of, parse_options, require_method
 from bayes_me.exceptions import DataError, SpecificationError, require_choice, require_count
 from bayes_me.io.encodings import decode
 from bayes_me.io.files import read_numbered
 from bayes_me.io.options import Options
-from bayes_me.specification.arguments import require_table
+from bayes_me.specification.arguments import require_table, with_validation
 
 NAIVE = "naive"
 #: From the slowest to the quickest.
@@ -57,8 +57,20 @@ def read_job(specification: Path, data: Path, seed: int | None) -> Job:
     given = {key: arguments.pop(key) for key in _KEYS if key in arguments}
     seed = given.get("seed", 0) if seed is None else seed
     require_count("seed", seed, 0)
+    reading = given.get("data", {})
+
+    def other_study(name: Any) -> Any:
+        """A file's name, or a table with that as ``file`` and the keys of ``[data]``."""
+        options = dict(name) if isinstance(name, Mapping) else {"file": name}
+        if not isinstance(file := options.pop("file", None), str):
+            raise SpecificationError(
+                f'validation takes the name of a file, such as "pilot.csv", not {name!r}.'
+            )
+        return _read(specification.parent / file, options, {})
+
     try:
-        model = build_model(arguments, _read(data, given.get("data", {}), arguments))
+        table = _read(data, reading, arguments)
+        model = build_model(with_validation(arguments, other_study), table)
     except DataError as error:
         if asked := [key for key in _READING if re.search(rf"\b{key}=", str(error))]:
             hint = f"In the specification, {asked[-1]} goes under [data]"
@@ -92,6 +104,7 @@ def _steps(model: Model, given: Mapping[str, Any]) -> dict[str, Step]:
         raise SpecificationError(f"naive takes true or false, not {naive!r}.")
     for method in methods:
         require_choice("method of this model", method, methods_of(model.prepared))
+        require_method(model.prepared, method)
     options = require_table(given.get("options", {}), "options")
     for method, chosen in options.items():
         require_choice("method in options", method, methods)

@@ -3,8 +3,8 @@
 A *state* is one combination of the true categories of the misclassified covariates.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,21 @@ import pandas as pd
 
 from bayes_me.data.categories import MISSING, decode, encode, find_levels
 from bayes_me.data.design import Design, Scaling, build_design, require_full_rank
+from bayes_me.data.external import External, external_design, external_frame, in_validation_study
 from bayes_me.data.frame import rows_where
 from bayes_me.data.panel import Panel
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.specification.formula import parse_terms
-from bayes_me.specification.misclassified import Misclassified, is_positional, rates_in_order
+from bayes_me.specification.misclassified import (
+    Misclassified,
+    accuracy_priors,
+    is_positional,
+    rates_in_order,
+)
 from bayes_me.types import Array
+
+#: Stands in for rates of which only a model's priors speak, where rough ones will do.
+_USUALLY_WRONG = 0.1
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,12 @@ class Readings:
         What the rates depend on. By default it is the intercept alone.
     per_subject
         Whether the truth is constant within a subject.
+    priors
+        Any of the sensitivity and the specificity. ``matrix`` then has their means.
+    external
+        Another study's validated readings.
+    is_differential
+        Whether the rates depend on the response.
     """
 
     name: str
@@ -49,6 +64,9 @@ class Readings:
     estimated: bool
     rate_design: Design
     per_subject: bool
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    external: External | None = None
+    is_differential: bool = False
 
     @property
     def n_levels(self) -> int:
@@ -69,6 +87,19 @@ class Readings:
         return len(self.rate_design.names) > 1
 
     @property
+    def are_rates_known(self) -> bool:
+        return self.matrix is not None and self.concentration is None and not self.priors
+
+    @property
+    def with_other_study(self) -> "Readings":
+        """With the ``external`` rows after its own."""
+        if (other := self.external) is None:
+            return self
+        design = replace(self.rate_design, values=np.r_[self.rate_design.values, other.design])
+        reading, truth = np.r_[self.reading, other.readings[:, 0]], np.r_[self.truth, other.truth]
+        return replace(self, reading=reading, truth=truth, rate_design=design, external=None)
+
+    @property
     def rate_scaling(self) -> Scaling:
         return Scaling.of(self.rate_design.values)
 
@@ -83,13 +114,16 @@ class Readings:
         """(levels, levels) The stated matrix, or else the shares among the validated rows."""
         if self.matrix is not None:
             return self.matrix
+        if not self.estimated:
+            wrong = _USUALLY_WRONG / (self.n_levels - 1)
+            return np.where(self.errors_possible, wrong, 1 - _USUALLY_WRONG)
         counts = self.validation_counts()
         return counts / counts.sum(axis=1, keepdims=True)
 
     def validation_counts(self) -> Array:
-        """(levels, levels) Validated rows by truth and reading."""
-        counts = np.zeros((self.n_levels, self.n_levels))
-        np.add.at(counts, (self.truth[self.validated], self.reading[self.validated]), 1)
+        """(levels, levels) Validated rows by truth and reading, with any other study's."""
+        counts, both = np.zeros((self.n_levels, self.n_levels)), self.with_other_study
+        np.add.at(counts, (both.truth[both.validated], both.reading[both.validated]), 1)
         return counts
 
     def rate_labels(self, cells: Array) -> tuple[str, ...]:
@@ -128,17 +162,38 @@ def read_column(
         truth=truth,
         matrix=matrix,
         concentration=concentration,
-        estimated=error.truth is not None and (matrix is None or concentration is not None),
+        estimated=False,
         rate_design=build_design(parse_terms(error.formula or "1", "formula="), panel.frame),
         per_subject=error.level == "subject",
+        priors=accuracy_priors(error),
     )
-    if matrix is None:
-        _require_validation(readings, error)
-    else:
+    readings = replace(readings, estimated=error.truth is not None and not readings.are_rates_known)
+    if error.validation is not None:
+        with in_validation_study(name):
+            readings = replace(readings, external=_external(readings, error))
+    if matrix is not None:
         _refuse_impossible_records(panel, readings, matrix)
+    elif error.truth is not None:
+        _require_validation(readings.with_other_study, error)
     if not is_response and not readings.per_subject:
         _refuse_copied_readings(panel, readings)
     return readings
+
+
+def _external(readings: Readings, error: Misclassified) -> External:
+    frame, name = external_frame(error), readings.name
+    if readings.are_rates_known:
+        raise SpecificationError(
+            "The rates are stated as known, so these rows would go unused. Leave out the rates, or "
+            "add concentration= to make them a prior."
+        )
+    reading, truth = (encode(frame[x], readings.levels, name) for x in (name, str(error.truth)))
+    if not (rows := (reading != MISSING) & (truth != MISSING)).any():
+        raise DataError(f"No row has both {name!r} and {error.truth!r}.")
+    if readings.matrix is not None:
+        _refuse_zeros(name, frame, rows & (readings.matrix[truth, reading] == 0))
+    design = external_design(readings.rate_design, frame[rows])
+    return External(reading[rows, None], truth[rows], design)
 
 
 def spread_over_subject(panel: Panel, codes: Array) -> Array:
@@ -195,10 +250,14 @@ def _refuse_impossible_records(panel: Panel, readings: Readings, matrix: Array) 
     if readings.per_subject:
         excluded = (matrix.T[readings.reading] == 0) & (readings.reading != MISSING)[:, None]
         impossible |= (panel.subject_means(excluded.astype(float)) > 0).all(axis=1)
+    _refuse_zeros(readings.name, panel.frame, impossible)
+
+
+def _refuse_zeros(name: str, frame: pd.DataFrame, impossible: Array) -> None:
     if impossible.any():
         raise DataError(
-            f"The matrix for {readings.name!r} gives probability zero to what was recorded in "
-            f"{rows_where(panel.frame, impossible)}. Correct those rows, or replace the zero."
+            f"The matrix for {name!r} gives probability zero to what was recorded in "
+            f"{rows_where(frame, impossible)}. Correct those rows, or replace the zero."
         )
 
 
@@ -240,6 +299,23 @@ def filled_codes(panel: Panel, covariate: Readings) -> Array:
     # The filler only serves scaling and the check of rank. It varies, as a true category could.
     codes = known_codes(panel, covariate)
     return np.where(codes != MISSING, codes, panel.subject % covariate.n_levels)
+
+
+def rough_chances(panel: Panel, covariates: tuple[Readings, ...]) -> Array:
+    """(rows, states) Given the records of each true category, at rough rates and overall shares."""
+    table = state_table(covariates)
+    chances = np.ones((panel.n_rows, len(table)))
+    for readings, codes in zip(covariates, table.T, strict=True):
+        rates, best = readings.rates, readings.best
+        seen = np.bincount(best[best != MISSING], minlength=readings.n_levels) + 1.0
+        shares = np.maximum(seen / seen.sum() @ np.linalg.pinv(rates), 0.01)
+        logs = np.log(rates.T[readings.reading] + 1e-12) * (readings.reading != MISSING)[:, None]
+        if readings.per_subject:
+            logs = panel.subject_means(logs) * np.bincount(panel.subject)[panel.subject, None]
+        own = shares * np.exp(logs - logs.max(axis=1, keepdims=True))
+        is_known = (readings.truth != MISSING)[:, None]
+        chances *= np.where(is_known, np.eye(readings.n_levels)[readings.truth], own)[:, codes]
+    return chances / chances.sum(axis=1, keepdims=True)
 
 
 def at_codes(frame: pd.DataFrame, covariates: tuple[Readings, ...], codes: Any) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """From the stated errors and a panel to `Measurements`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_me.data.design import (
     INTERCEPT,
     Columns,
+    Design,
     Scaling,
     build_design,
     independent_columns,
@@ -16,6 +17,7 @@ from bayes_me.data.design import (
     require_full_rank,
 )
 from bayes_me.data.error_columns import ErrorColumns
+from bayes_me.data.external import External, external_design, external_frame, in_validation_study
 from bayes_me.data.frame import numbers, rows_where
 from bayes_me.data.measurements import Calibration, Drift, Measurements, mean_by, range_by
 from bayes_me.data.panel import Panel, survival_unit
@@ -109,9 +111,12 @@ def _read(
         calibration=None,
         naive=naive,
     )
-    if isinstance(error, Calibrated):
-        calibration = _calibration(panel, measurements, error, error_columns.bias[name])
-        measurements = replace(measurements, calibration=calibration)
+    bias = build_design(error_columns.bias[name], frame) if isinstance(error, Calibrated) else None
+    if error.validation is not None:
+        with in_validation_study(name):
+            measurements = replace(measurements, external=_external(error, columns, bias))
+    if isinstance(error, Calibrated) and bias is not None:
+        measurements = replace(measurements, calibration=_calibration(measurements, error, bias))
     _require_information(measurements, error)
     if assigned is None:
         exposure = _exposure(panel, measurements, error_columns.exposure[name], notes)
@@ -119,6 +124,18 @@ def _read(
     if getattr(error, "drift", False):
         measurements = replace(measurements, drift=_drift(panel, name, notes))
     return measurements
+
+
+def _external(error: ContinuousError, columns: Sequence[str], bias: Design | None) -> External:
+    """Only rows with a reading and either the truth or a second reading say anything."""
+    frame = external_frame(error)
+    readings = np.column_stack([numbers(frame[column]) for column in columns])
+    truth = numbers(frame[error.truth]) if error.truth else np.full(len(frame), np.nan)
+    rows = np.sum(~np.isnan(readings), axis=1) + ~np.isnan(truth) > 1
+    if not rows.any():
+        raise DataError("No row has a reading with its true value or with a replicate.")
+    design = np.empty((rows.sum(), 0)) if bias is None else external_design(bias, frame[rows])
+    return External(readings[rows], truth[rows], design)
 
 
 def _drift(panel: Panel, name: str, notes: list[Warning]) -> Drift | None:
@@ -196,8 +213,7 @@ def _copy_warnings(panel: Panel, name: str, readings: Array) -> Iterator[Warning
         )
 
 
-def _calibration(panel: Panel, given: Measurements, error: Calibrated, terms: Terms) -> Calibration:
-    design = build_design(terms, panel.frame)
+def _calibration(given: Measurements, error: Calibrated, design: Design) -> Calibration:
     values = {INTERCEPT: error.intercept, **(error.coefficients or {})}
     for term in values:
         if term not in design.names:
@@ -212,21 +228,20 @@ def _calibration(panel: Panel, given: Measurements, error: Calibrated, terms: Te
             )
     coefficients = np.array(stated, dtype=float)
     known = ~np.isnan(coefficients)
+    line = Calibration(Columns(design.values, design.names), coefficients, known)
     if not known.all():
-        reading, truth = mean_by(given.readings, np.arange(panel.n_rows)), given.known_truth
-        rows = ~np.isnan(reading + truth)
-        columns = np.column_stack([design.values, truth])[rows]
+        columns, reading, _ = replace(given, calibration=line).calibration_rows()
         names = np.array([*design.names, str(error.truth)])[~known].tolist()
-        if rows.sum() < len(names) + (not stated_sizes(error)):
+        if len(reading) < len(names) + (not stated_sizes(error)):
             raise DataError(
                 f"The calibration of {given.name!r} has "
                 f"{counted(len(names), 'unknown coefficient')}, and {error.truth!r} validates only "
-                f"{counted(int(rows.sum()), 'reading')}. Give the known values, or drop terms."
+                f"{counted(len(reading), 'reading')}. Give the known values, or drop terms."
             )
         require_full_rank(columns[:, ~known], names, f"The calibration of {given.name!r}")
-        rest = reading[rows] - columns[:, known] @ coefficients[known]
+        rest = reading - columns[:, known] @ coefficients[known]
         coefficients[~known] = least_squares(columns[:, ~known], rest)
-    return Calibration(Columns(design.values, design.names), coefficients, known)
+    return replace(line, coefficients=coefficients)
 
 
 def _require_information(given: Measurements, error: ContinuousError) -> None:

@@ -77,11 +77,16 @@ def _detached_code_warnings(data: Prepared) -> Iterator[Warning]:
         )
 
 
+def swapped_labels(rates: Array) -> Array | None:
+    """The reading that goes best with each true category, if that is not its own."""
+    best = linear_sum_assignment(rates, maximize=True)[1]
+    return best if rates[np.arange(len(rates)), best].sum() > np.trace(rates) + 1e-9 else None
+
+
 def rate_warnings(panel: Panel, readings: Readings) -> Iterator[Warning]:
     """A prior's mean is checked for its order alone, since the data may move the rates."""
     name, matrix, rates = readings.name, readings.matrix, readings.rates
-    best = linear_sum_assignment(rates, maximize=True)[1]
-    if rates[np.arange(len(rates)), best].sum() > np.trace(rates) + 1e-9:
+    if (best := swapped_labels(rates)) is not None:
         levels = np.array(readings.levels, dtype=object)
         moved = best != np.arange(len(best))
         source = "Its matrix says" if matrix is not None else "Its validated rows say"
@@ -96,7 +101,7 @@ def rate_warnings(panel: Panel, readings: Readings) -> Iterator[Warning]:
             f"{listing(levels[moved])} tend to be read as {listing(levels[best][moved])}, which "
             f"can reverse the signs of the effects. {remedy}."
         )
-    elif matrix is not None and readings.concentration is None:
+    elif matrix is not None and readings.are_rates_known:
         for evidence in _contradictions(panel, readings, matrix):
             yield SpecificationWarning(
                 f"The data speak against the stated rates of {name!r}. {evidence} Check the "

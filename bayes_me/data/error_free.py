@@ -22,6 +22,8 @@ def error_free(data: Prepared, designs: Sequence[Array], used: Array) -> Prepare
         design=replace(data.design, values=designs[0][used]),
         regression=data.regression.taken_as_exact(*designs),
         continuous=(),
+        categorical=(),
+        transitions=None,
         histories=TrueHistories((), (), (), np.empty((panel.n_rows, 0), dtype=bool)),
     )
 

@@ -1,10 +1,11 @@
 """The readings of a continuous covariate, as every method receives them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayes_me.data.design import Columns
+from bayes_me.data.external import External
 from bayes_me.types import Array
 
 
@@ -58,6 +59,8 @@ class Measurements:
         The names of the groups beyond the subject in which the truth has an intercept.
     weight
         (rows,) The sampling weight of each fitted row, if there are any.
+    external
+        Another study's records of the same error.
     """
 
     name: str
@@ -77,6 +80,7 @@ class Measurements:
     drift: Drift | None = None
     groups: tuple[str, ...] = ()
     weight: Array | None = None
+    external: External | None = None
 
     @property
     def slope(self) -> float:
@@ -120,6 +124,37 @@ class Measurements:
         best = self.best
         return np.where(np.isnan(best), mean_by(best, self.subject)[self.subject], best)
 
+    @property
+    def of_other_study(self) -> "Measurements":
+        """The ``external`` rows, each as a subject."""
+        other = self.external
+        assert other is not None
+        line, is_assigned = self.calibration, self.assigned is not None
+        return replace(
+            self,
+            subject=np.arange(len(other)),
+            readings=other.readings + (np.nan if is_assigned else 0),
+            assigned=other.readings[:, 0] if is_assigned else None,
+            truth=other.truth,
+            scale=np.ones(len(other)),
+            calibration=line and replace(line, design=Columns(other.design, line.design.names)),
+            external=None,
+        )
+
+    def calibration_rows(self) -> tuple[Array, Array, Array]:
+        """Of the rows that have a reading and the truth: the columns of the calibration, the mean
+        reading, and the subject. Those of another study are numbered after the subjects."""
+        assert self.calibration is not None
+        reading = mean_by(self.readings, np.arange(len(self.subject)))
+        rows = ~np.isnan(reading + self.known_truth)
+        columns = np.column_stack([self.calibration.design.values, self.known_truth])
+        found = columns[rows], reading[rows], self.subject[rows]
+        if self.external is None:
+            return found
+        columns, reading, subject = self.of_other_study.calibration_rows()
+        subject = subject + self.subject[-1] + 1
+        return np.r_[found[0], columns], np.r_[found[1], reading], np.r_[found[2], subject]
+
     def error_of_mean(self) -> tuple[Array, Array]:
         """(rows,) The error in the mean of a true value's readings, for an error variance of one:
         the SD of its persistent part, and the variance of the rest."""
@@ -145,7 +180,10 @@ class Measurements:
 
     def error_squares(self) -> tuple[Array, Array]:
         """(subjects,) Sums of squares and their degrees of freedom, whose ratio estimates the
-        error variance: around the truth where it is known, and else among its replicates."""
+        error variance: around the truth where it is known, and else among its replicates.
+
+        The rows of another study follow the subjects.
+        """
         readings, unit, truth = self.unbiased, self.unit, self.known_truth
         weights = ~np.isnan(readings) / np.where(self.scale > 0, self.scale, 1)[:, None] ** 2
         centre = np.where(np.isnan(truth), mean_by(readings, unit, weights)[unit], truth)
@@ -161,7 +199,11 @@ class Measurements:
             squares = squares / (1 - self.correlation * np.isnan(truth))
         else:
             counts = counts * ~np.isnan(truth)
-        return np.bincount(self.subject, squares), np.bincount(self.subject, counts)
+        squares, counts = np.bincount(self.subject, squares), np.bincount(self.subject, counts)
+        if self.external is None:
+            return squares, counts
+        others = self.of_other_study.error_squares()
+        return np.r_[squares, others[0]], np.r_[counts, others[1]]
 
 
 def mean_by(values: Array, group: Array, weights: Array | float = 1.0) -> Array:

@@ -61,6 +61,8 @@ def read_new(
         if fitted.per_subject and np.bincount(panel.subject, ~np.isnan(column)).max() <= 1:
             copied = np.isclose(new_column, mean_by(column, panel.subject)[rows.subject], 1e-9, 0)
             new_column[is_known & copied] = np.nan
+    if is_differential := fitted.name in error_columns.differential:
+        readings[:] = np.nan
     on_fitted, exposure = design(error_columns.exposure[fitted.name], fitted.exposure.names)
     if fitted.per_subject:
         means, root = panel.expected_means(on_fitted, exposure)
@@ -71,7 +73,7 @@ def read_new(
         readings=np.where(np.isnan(scale)[:, None], np.nan, readings),
         exposure=Columns(exposure, fitted.exposure.names),
     )
-    if fitted.calibration is None:
+    if fitted.calibration is None or is_differential:
         return new
     names = fitted.calibration.design.names
     bias = Columns(design(error_columns.bias[fitted.name], names)[1], names)

@@ -1,7 +1,7 @@
 """The response: worked out from the left side of the formula, and checked."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Any
 
@@ -35,8 +35,8 @@ class Outcome:
     event
         The label of a binary success.
     readings
-        The records and error rates of an ordinal response. Its values are then the reading, or
-        without one the validated truth.
+        The records and error rates of an ordinal response, or of a misread binary one. Its values
+        are then the reading, or without one the validated truth.
     """
 
     name: str
@@ -60,7 +60,7 @@ class Outcome:
     @property
     def levels(self) -> tuple[Any, ...]:
         """Those of an ordinal response."""
-        return () if self.readings is None else self.readings.levels
+        return () if self.readings is None or self.event is not None else self.readings.levels
 
     @property
     def n_means(self) -> int:
@@ -93,7 +93,7 @@ class Outcome:
 def read_outcome(specification: Specification, panel: Panel, name: str) -> Outcome:
     support, trials = specification.family.support, specification.trials
     if support == "ordered":
-        return _ordinal_outcome(panel, name, specification.errors.get(name))
+        return _categorical_outcome(panel, name, specification.errors.get(name))
     used = panel.frame[name].notna().to_numpy()
     if not used.any():
         raise DataError(f"The response {name!r} is missing in every row that can be used.")
@@ -101,6 +101,8 @@ def read_outcome(specification: Specification, panel: Panel, name: str) -> Outco
     column, totals, event = frame[name], np.ones(len(frame)), None
     if support == "binary":
         values, event = _events(column, specification.family_name)
+        if name in specification.errors:
+            return _misread_outcome(panel, name, specification.errors[name], event)
     elif trials is not None:
         values, totals = _successes(column, frame[trials])
     else:
@@ -111,7 +113,15 @@ def read_outcome(specification: Specification, panel: Panel, name: str) -> Outco
     return Outcome(name, panel, used, values, totals, support != "real", event)
 
 
-def _ordinal_outcome(panel: Panel, name: str, error: Misclassified | None) -> Outcome:
+def _misread_outcome(panel: Panel, name: str, error: Misclassified, event: Any) -> Outcome:
+    frame = panel.frame
+    if hasattr(frame[name], "cat"):
+        frame = frame.assign(**{name: frame[name].cat.remove_unused_categories().array})
+    found = _categorical_outcome(replace(panel, frame=frame), name, error)
+    return replace(found, panel=panel, event=event, values=found.values.astype(float))
+
+
+def _categorical_outcome(panel: Panel, name: str, error: Misclassified | None) -> Outcome:
     readings = read_column(panel, name, error, is_response=True)
     require_every_level(name, readings.levels, readings.best)
     used = readings.best != MISSING

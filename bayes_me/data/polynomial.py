@@ -12,7 +12,7 @@ from bayes_me.data.design import Design, build_design
 from bayes_me.data.evaluation import Evaluator
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.specification.formula import expression_terms
-from bayes_me.types import Array
+from bayes_me.types import Array, Tensor
 
 MAX_DEGREE = 3
 
@@ -55,6 +55,16 @@ class Polynomial:
         powers = _powers(self.powers.shape[1], self.powers.sum(axis=1).max())
         places = [powers.tolist().index(row) for row in self.powers.tolist()]
         return _interpolate(lambda point: self.design_at(design, frame, point), powers)[places]
+
+    def standardised(self, variables: Tensor) -> Tensor:
+        """Of (rows, variables, draws) values."""
+        return (variables - self.centre[:, None]) / self.scale[:, None]
+
+    def monomials(self, variables: Array) -> Array:
+        """(rows, monomials) At (rows, variables) values, with any curves' columns at zero."""
+        standard = (variables - self.centre) / self.scale
+        unused = self.powers.shape[1] - len(self.names)
+        return _monomials(np.pad(standard, [(0, 0), (0, unused)]), self.powers)
 
     def describes(self, design: Design, frame: pd.DataFrame) -> bool:
         """Whether these monomials suffice for another design too."""

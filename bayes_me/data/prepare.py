@@ -12,8 +12,10 @@ from bayes_me.data.categories import require_every_level
 from bayes_me.data.continuous import read_measurements
 from bayes_me.data.dependence import association_design
 from bayes_me.data.design import build_design
+from bayes_me.data.differential import without_lone_readings
 from bayes_me.data.doubts import alike_warnings, panel_warnings
 from bayes_me.data.error_columns import ErrorColumns, error_columns
+from bayes_me.data.external import with_absent_records, with_used_columns
 from bayes_me.data.frame import LEFT_OUT, select_columns
 from bayes_me.data.grouping import random_design, sort_terms
 from bayes_me.data.history import (
@@ -26,6 +28,7 @@ from bayes_me.data.history import (
 from bayes_me.data.outcome import Outcome, read_outcome, refuse_errors_within, with_response
 from bayes_me.data.panel import (
     PAIR_COLUMNS,
+    Panel,
     blaming_dropped_rows,
     build_panel,
     key_columns,
@@ -80,7 +83,10 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     random_terms = random_terms_of(specification.formula)
     check_random_terms(specification, random_terms, terms, left.columns)
     of_effects = [effects_of(term) for term in random_terms]
-    columns = error_columns(specification, left.text, terms)
+    columns = error_columns(specification, left, terms)
+    _refuse_slopes_on_categories(of_effects, errors)
+    specification = with_used_columns(specification, columns.bias)
+    errors, table = specification.errors, with_absent_records(table, errors)
     of_rows, of_pairs = _covariance_formulas(covariance)
     sequence = _sequence_columns(covariance)
     offset = None
@@ -90,7 +96,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         of_rows.append(offset := parse_expression(specification.offset, "offset="))
     refuse_uncertain([*of_rows, *of_pairs], [*columns.readings, *columns.records])
     refuse_uncertain(of_effects, [name for name in columns.records if name not in errors])
-    refuse_response([*of_rows, *of_pairs, *of_effects, *columns.formulas], left)
+    refuse_response([*of_rows, *of_pairs, *of_effects, *columns.free_of_response], left)
     formulas = (terms, *of_effects, *of_rows, *columns.formulas, *of_pairs)
     require_subjects(specification, formulas)
 
@@ -129,10 +135,11 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     covariates = {name: errors[name] for name in terms.sources if name in errors}
     with blaming_dropped_rows(source, panel, columns.records):
         outcome = read_outcome(specification, panel, left.text)
-        categorical = _read_categorical(outcome, covariates)
+        readable, unread = without_lone_readings(panel, left.text, columns)
+        categorical = _read_categorical(readable, outcome, covariates, columns)
         others = {name: x for name, x in covariates.items() if isinstance(x, ContinuousError)}
-        continuous, notes = read_measurements(panel, others, columns)
-    notes = [*panel_warnings(panel, formulas), *notes, *shadowed_columns(table, of_pairs)]
+        continuous, notes = read_measurements(readable, others, columns)
+    notes = [*panel_warnings(panel, formulas), *unread, *notes, *shadowed_columns(table, of_pairs)]
 
     # 4. Find each row's groups, and the effects that the data allow.
     own_terms, grouped = sort_terms(random_terms, specification.subject, source, panel)
@@ -158,7 +165,11 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     design, regression = fitted_regression(
         terms, offset, outcome, continuous, histories, categorical, random, frame
     )
-    exposure = [build_design(columns.exposure[c.name], panel.frame) for c in categorical]
+    transitions = None
+    if categorical:
+        exposure = [build_design(columns.exposure[c.name], panel.frame) for c in categorical]
+        on_truth = [columns.on_truth[c.name] for c in categorical]
+        transitions = TransitionDesign(panel, categorical, exposure, list(others), on_truth)
     association = None
     if isinstance(covariance, Association) and covariance.structure != "independence":
         association = association_design(covariance, outcome, outcome.used)
@@ -175,7 +186,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         random=random,
         serial=serial_design(covariance, panel, supplied),
         association=association,
-        transitions=TransitionDesign(panel, categorical, exposure) if categorical else None,
+        transitions=transitions,
         units=units,
         has_repeats=has_repeats,
         time_unit=_time_unit(specification, outcome),
@@ -232,13 +243,24 @@ def _sequence_columns(covariance: Covariance) -> list[str] | None:
     return [*garp.columns, *innovation.columns] if garp.parsed else None
 
 
-def _read_categorical(outcome: Outcome, errors: Mapping[str, Any]) -> tuple[Readings, ...]:
+def _refuse_slopes_on_categories(of_effects: Sequence[Terms], errors: Mapping[str, Any]) -> None:
+    for name in (name for terms in of_effects for name in terms.sources):
+        if isinstance(errors.get(name), Misclassified):
+            raise SpecificationError(
+                f"No method takes a random slope on the misclassified covariate {name!r}. Take it "
+                "out of the brackets."
+            )
+
+
+def _read_categorical(
+    panel: Panel, outcome: Outcome, errors: Mapping[str, Any], columns: ErrorColumns
+) -> tuple[Readings, ...]:
     names = [name for name, error in errors.items() if isinstance(error, Misclassified)]
     names.sort(key=lambda name: errors[name].level != "subject")
-    found = tuple(read_column(outcome.panel, n, errors[n], is_response=False) for n in names)
+    found = tuple(read_column(panel, n, errors[n], is_response=False) for n in names)
     for c in found:
         require_every_level(c.name, c.levels, known_codes(outcome.panel, c)[outcome.used])
-    return found
+    return tuple(replace(c, is_differential=c.name in columns.differential) for c in found)
 
 
 def _time_unit(specification: Specification, outcome: Outcome) -> float:

@@ -5,7 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_me.data.categorical import Readings, known_codes, spread_over_subject
+from bayes_me.data.categorical import (
+    Readings,
+    filled_codes,
+    known_codes,
+    spread_over_subject,
+    state_of,
+)
 from bayes_me.data.categories import MISSING, decode
 from bayes_me.data.controls import Controls
 from bayes_me.data.dependence import AssociationDesign
@@ -115,13 +121,26 @@ class Prepared:
         return np.reshape([m.best for m in self.continuous], (-1, self.panel.n_rows)).T
 
     @property
+    def recorded_variables(self) -> Array:
+        """(rows, variables) A first guess of the true ones, with no gaps."""
+        centre = self.regression.polynomial.centre
+        best = np.reshape([m.by_subject for m in self.continuous], (-1, self.panel.n_rows)).T
+        return self.histories.variables(np.where(np.isnan(best), centre[: best.shape[1]], best))
+
+    @property
+    def recorded_states(self) -> Array:
+        """(rows,) The same of the true categories."""
+        codes = [filled_codes(self.panel, readings) for readings in self.categorical]
+        return state_of(self.categorical, codes, self.panel.n_rows)
+
+    @property
     def covariate_names(self) -> list[str]:
         """Of the error-prone ones."""
         return [m.name for m in self.continuous] + [c.name for c in self.categorical]
 
     @property
     def categorical_columns(self) -> tuple[Readings, ...]:
-        """An ordinal response, and then the misclassified covariates."""
+        """An ordinal or misread response, and then the misclassified covariates."""
         response = self.outcome.readings
         return self.categorical if response is None else (response, *self.categorical)
 
@@ -133,7 +152,15 @@ class Prepared:
 
     @property
     def is_rowwise(self) -> bool:
-        return self.specification.likelihood == "rowwise" and self.has_changing_categories
+        """A differential reading tells of its row's response, so no other row may be given it."""
+        is_asked = self.specification.likelihood == "rowwise" and self.has_changing_categories
+        return is_asked and not any(readings.is_differential for readings in self.categorical)
+
+    @property
+    def is_summed(self) -> bool:
+        """Whether all that is latent is summed out, as categories and nodes. Otherwise there may
+        be normal latent values, and any categories are summed out given those."""
+        return bool(self.outcome.levels) and not self.continuous
 
     @property
     def has_normal_effects(self) -> bool:

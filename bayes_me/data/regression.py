@@ -68,6 +68,19 @@ class Regression:
         """Whether any of these random effects is a slope on a true covariate."""
         return bool(self.random[1:, :, columns].any())
 
+    def at(self, variables: Array) -> Array:
+        """(rows, states, terms) See `Polynomial.monomials`."""
+        return np.einsum("rk,krst->rst", self.polynomial.monomials(variables), self.designs)
+
+    @property
+    def n_states(self) -> int:
+        return int(self.designs.shape[2])
+
+    @property
+    def has_slopes_by_state(self) -> bool:
+        """Whether some term is a product of a continuous truth and a true category."""
+        return len(self.designs) > 1 and bool(np.ptp(self.designs[1:], axis=2).any())
+
     def in_states(self, states: Array) -> "Regression":
         """With one state a row, which is given."""
         return replace(self, designs=self.designs[:, np.arange(len(states)), states, None])
@@ -143,8 +156,7 @@ def fitted_regression(
     if categorical:
         check_design({terms.text: len(design.names)}, panel.n_rows * n_states)
         designs = designs_by_state(design, polynomial, frame, categorical)
-        codes = [encode(frame[c.name], c.levels, c.name) for c in categorical]
-        _require_rowwise_states(design, designs, state_of(categorical, codes, len(frame)))
+        _require_rowwise_states(design, frame, categorical)
     require_full_rank(design.values, design.names, "The formula")
     if outcome.levels:  # the thresholds take the intercept's place
         designs = designs[..., 1:]
@@ -159,8 +171,15 @@ def fitted_regression(
     return design, Regression(polynomial, designs, of_random, np.empty((len(frame), 0)), offsets)
 
 
-def _require_rowwise_states(design: Design, designs: Array, states: Array) -> None:
-    differs = ~np.isclose(designs[0, np.arange(len(states)), states], design.values).all(axis=0)
+def _require_rowwise_states(
+    design: Design, frame: pd.DataFrame, categorical: tuple[Readings, ...]
+) -> None:
+    recorded = [encode(frame[c.name], c.levels, c.name) for c in categorical]
+    states = state_of(categorical, recorded, len(frame))
+    differs = np.zeros(len(design.names), dtype=bool)
+    for state, codes in enumerate(state_table(categorical)):
+        is_same = np.isclose(design.at(at_codes(frame, categorical, codes)), design.values)
+        differs |= ~is_same[states == state].all(axis=0)
     if differs.any():
         raise SpecificationError(
             f"Term {listing(np.array(design.names)[differs])} uses other rows' "

@@ -1,4 +1,4 @@
-"""The ordinal model as NUTS fits it by default: each row mixed over its own true categories.
+"""A model as NUTS and MCEM fit it by default: each row mixed over its own true categories.
 
 A hidden Markov chain is free to follow the responses, and on real data it takes up their serial
 correlation. Here a row's true categories are independent of the other rows', given the readings::
@@ -37,15 +37,17 @@ def as_sampled(data: Prepared) -> Prepared:
     """The data themselves, unless the model is fitted row by row."""
     if not data.is_rowwise:
         return data
-    assert data.transitions is not None
-    exposure = []
-    for design, readings in zip(data.transitions.exposure, data.categorical, strict=True):
+    chain, exposure = data.transitions, []
+    assert chain is not None
+    for design, readings in zip(chain.exposure, data.categorical, strict=True):
         if not readings.per_subject:
             design = _with_other_visits(design, data.panel, readings)
         for other in (x for x in data.categorical if x.per_subject != readings.per_subject):
             design = _with_other_level(design, data.panel, other)
         exposure.append(design)
-    transitions = TransitionDesign(data.panel, data.categorical, exposure, is_markov=False)
+    transitions = TransitionDesign(
+        data.panel, data.categorical, exposure, chain.continuous, chain.on_truth, is_markov=False
+    )
     return replace(data, transitions=transitions, controls=_controls(data))
 
 
@@ -83,7 +85,7 @@ def _with_other_level(design: Design, panel: Panel, other: Readings) -> Design:
 
 def _controls(data: Prepared) -> Controls:
     """One for each term that depends on a covariate which changes between visits."""
-    designs, table = data.regression.designs[0], state_table(data.categorical)
+    designs, table = data.regression.at(data.recorded_variables), state_table(data.categorical)
     is_constant = [readings.per_subject for readings in data.categorical]
     n_constant = len(np.unique(table[:, is_constant], axis=0)) if any(is_constant) else 1
     by_constants = designs.reshape(len(designs), n_constant, -1, designs.shape[2])
@@ -92,7 +94,8 @@ def _controls(data: Prepared) -> Controls:
     evidence, surrogates = zip(*(_own_record(data.panel, c) for c in data.categorical), strict=True)
     unbiased = np.einsum("rs,rst->rt", _by_state(surrogates, table), designs)
     instruments = np.column_stack([np.ones(len(designs)), data.scaling.apply(unbiased)])
-    correlation = 0.0 if data.association is None else _correlation(data.outcome)
+    is_correlated = data.association is not None or data.has_normal_effects
+    correlation = _correlation(data.outcome) if is_correlated else 0.0
     return Controls(
         block=Block("control", tuple(np.array(data.terms)[varies].tolist())),
         design=designs[:, :, varies],

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_me.data.categorical import Readings, spread_over_subject, state_of
 from bayes_me.data.categories import MISSING, encode
+from bayes_me.data.external import with_absent_records
 from bayes_me.data.frame import counts, has_column, numbers, select_columns
 from bayes_me.data.history import TrueHistories, histories_in
 from bayes_me.data.measurements import Measurements
@@ -152,6 +153,7 @@ class ToPredict:
 
     def _read(self, table: Any, known: bool, with_trials: bool) -> tuple[NewRows, pd.Index]:
         data, specification = self._data, self._data.specification
+        table = with_absent_records(table, specification.errors)
         formulas = [] if self.are_true else data.error_columns.covariate_formulas
         formulas += [] if data.offset_terms is None else [data.offset_terms]
         uncertain, columns = (
@@ -194,7 +196,7 @@ class ToPredict:
         return rows, index
 
     def _categorical(self, timeline: Timeline, fitted: Readings, codes: Array) -> Readings:
-        if self.are_true:
+        if self.are_true or fitted.is_differential:
             return _readings_along(timeline, fitted, np.full(len(codes), MISSING))
         design = fitted.rate_design.for_new(self.rows.frame)
         return _readings_along(timeline, fitted, self._new_readings(fitted, codes), design)
@@ -237,18 +239,18 @@ def on_timeline(
     data: Prepared, timeline: Timeline, rows: NewRows, added: Sequence[Measurements], levels: Array
 ) -> Prepared:
     """Only the fitted rows have responses there. ``added`` has the new rows' continuous records,
-    and ``levels`` their groups."""
+    and ``levels`` their groups. Their categories are unread."""
     outcome, panel = data.outcome, timeline.panel(data.panel, rows, data.specification.time)
     used = timeline.gather(outcome.used, np.zeros(len(rows), dtype=bool))
     among_used = (np.cumsum(outcome.used) - 1)[timeline.origin[used]]
-    readings = outcome.readings
+    readings, unread = outcome.readings, np.full(len(rows), MISSING)
     outcome = replace(
         outcome,
         panel=panel,
         used=used,
         values=outcome.values[among_used],
         trials=outcome.trials[among_used],
-        readings=readings and _readings_along(timeline, readings, np.full(len(rows), MISSING)),
+        readings=readings and _readings_along(timeline, readings, unread),
     )
     kept = data.regression.take(timeline.origin[used])
     pairs = zip(data.continuous, added, strict=True)
@@ -260,9 +262,14 @@ def on_timeline(
         timeline.gather(data.histories.recorded, is_read),
         is_fitted=timeline.origin < data.panel.n_rows,
     )
+    if (chain := data.transitions) is not None:
+        designs = [timeline.gather(x, np.zeros((len(rows), x.shape[1]))) for x in chain.fitted]
+        chain = chain.at(panel, designs)
     return replace(
         data,
         outcome=outcome,
+        categorical=tuple(_readings_along(timeline, c, unread) for c in data.categorical),
+        transitions=chain,
         regression=kept.spread(outcome, timeline.gather(data.regression.levels, levels)),
         continuous=tuple(along(timeline, fitted, new) for fitted, new in pairs),
         histories=histories,

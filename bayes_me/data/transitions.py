@@ -1,4 +1,4 @@
-"""The terms of the model for the true misclassified covariates, which GEE2 does without.
+"""The terms of the model for the true misclassified covariates, which only a likelihood has.
 
 Across a subject's visits the states are a first-order Markov chain, with a multinomial logit for
 each step::
@@ -9,6 +9,8 @@ each step::
 
 First visits have their own gamma and dependence. A subject-level covariate is drawn at the first
 visit, from its subject's mean z, and keeps its category.
+
+z may include the true values of the continuous covariates, which are latent.
 
 Without ``is_markov``, the other covariates are drawn afresh on every row, with one gamma and one
 dependence for all visits. `rowwise` then puts the subject's other readings among their z, which
@@ -35,11 +37,16 @@ _STAGES = {_FIRST: "first", _LATER: "later", _EVERY: "row"}
 
 @dataclass(frozen=True)
 class _Term:
-    """One coefficient. It adds ``cells[previous, state]`` times a column to each row's logits."""
+    """One coefficient. It adds ``cells[previous, state]`` times a column to each row's logits.
+
+    With a ``feature``, the column is multiplied by a true value: the row's own of that continuous
+    covariate or, counting on past the last of them, its subject's mean.
+    """
 
     label: str
     column: int
     cells: Array
+    feature: int | None = None
 
 
 class TransitionDesign:
@@ -51,8 +58,12 @@ class TransitionDesign:
         For each covariate, the design of its own model, and the values that the fitted rows get.
     columns, cells
         (rows, coefficients) and (coefficients, states, states).
-    is_first
-        (rows,)
+    features
+        Those of the last coefficients, which are slopes on true values. See `_Term`.
+    is_first, subject, in_mean
+        (rows,) The last marks the rows that a subject's mean true value is taken over.
+    is_chained
+        Whether a row's state depends on the one before.
     keeps_constants
         (states, states) Marks the steps that change no subject-level covariate.
     """
@@ -62,9 +73,14 @@ class TransitionDesign:
         panel: Panel,
         covariates: tuple[Readings, ...],
         exposure: Sequence[Design],
+        continuous: Sequence[str],
+        on_truth: Sequence[Sequence[str]],
         is_markov: bool = True,
     ) -> None:
-        self._is_markov = is_markov
+        """``on_truth`` has, for each covariate, the ``continuous`` ones that it depends on."""
+        self._is_markov, self.continuous, self.on_truth = is_markov, continuous, on_truth
+        self.subject, self.in_mean = panel.subject, np.ones(panel.n_rows, dtype=bool)
+        self.is_chained = is_markov or any(readings.per_subject for readings in covariates)
         self._covariates, self._states = covariates, state_table(covariates)
         self.exposure, self.is_first = exposure, panel.is_first
         self._has_later = not self.is_first.all()
@@ -77,7 +93,11 @@ class TransitionDesign:
         #: For each further column: its covariate, stage, scaling, and place in the design.
         self._sources: list[tuple[int, int, Scaling, int]] = []
         self._terms = [*self._regression(), *self._persistence(gaps), *self._dependence()]
+        self._terms += self._slopes_on_truth()
+        self.features = [term.feature for term in self._terms if term.feature is not None]
         self.block = Block("exposure", tuple(term.label for term in self._terms))
+        if continuous:  # whose own model has that variable
+            self.block = Block("exposure_logit", self.block.names, bare=True)
         self.columns = self._columns(panel, self.fitted)
         square = len(self._states), len(self._states)
         self.cells = np.array([np.broadcast_to(term.cells, square) for term in self._terms], float)
@@ -88,6 +108,10 @@ class TransitionDesign:
         """The same for other rows, which have these values of each covariate's design."""
         other = copy(self)
         other.columns, other.is_first = self._columns(panel, designs), panel.is_first
+        # A row to predict must not move the mean of a subject whom the fit has seen.
+        is_fitted = panel.positions < len(self.subject)
+        other.in_mean = is_fitted | (np.bincount(panel.subject, is_fitted) == 0)[panel.subject]
+        other.subject = panel.subject
         return other
 
     def _columns(self, panel: Panel, designs: Sequence[Array]) -> Array:
@@ -125,6 +149,13 @@ class TransitionDesign:
                     for code in self._others(c):
                         column = _LOG_GAP + len(self._sources)
                         yield _Term(f"{self._name(c, code)}|{term}", column, self._is(c, code))
+
+    def _slopes_on_truth(self) -> Iterator[_Term]:
+        for c, names in enumerate(self.on_truth):
+            first = len(self.continuous) * self._covariates[c].per_subject
+            for stage, name, code in product(self._stages(c), names, self._others(c)):
+                label = f"{self._name(c, code)}|{_STAGES[stage]}:{name}"
+                yield _Term(label, stage, self._is(c, code), first + self.continuous.index(name))
 
     def _persistence(self, log_gaps: Array) -> Iterator[_Term]:
         for c, readings in enumerate(self._covariates):

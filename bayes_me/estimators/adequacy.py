@@ -148,7 +148,8 @@ def _figures(
     is_joint: bool,
     scores: Array | None = None,
 ) -> Figures:
-    to_design, steps = mean_design(data.regression), _STEP * data.regression.polynomial.scale
+    to_design = mean_design(data.regression.in_states(data.recorded_states))
+    steps = _STEP * data.regression.polynomial.scale
     design = to_design(truths.mean[:, :, None])[0]
     moved = (to_design((truths.mean + step)[:, :, None])[0] for step in np.diag(steps))
     slopes = np.transpose([(x - design) @ responses.coefficients for x in moved]) / steps

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_me.data.error_checks import partial_reliability
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.estimate import Estimate, Posterior
+from bayes_me.estimators.rate_checks import rate_warnings
 from bayes_me.exceptions import (
     IdentificationWarning,
     SpecificationError,
@@ -46,6 +47,11 @@ def refuse_size_priors(data: Prepared, method: str) -> None:
             f"{method} takes no priors, but the error of {listing(names)} has one for its "
             "size. Give a number, or fit by NUTS."
         )
+    if names := [readings.name for readings in data.categorical_columns if readings.priors]:
+        raise SpecificationError(
+            f"{method} takes no priors, but {listing(names)} has one for its sensitivity or "
+            "specificity. Give numbers, or fit by NUTS."
+        )
 
 
 def fit_warnings(data: Prepared, method: str, result: Posterior | Estimate) -> Iterator[Warning]:
@@ -57,6 +63,7 @@ def fit_warnings(data: Prepared, method: str, result: Posterior | Estimate) -> I
         yield from _unused_parts(data, method, names_of(result.blocks))
     yield from _singular_term_warnings(data, result)
     yield from (_explained(data, warning) for warning in result.warnings)
+    yield from rate_warnings(data, result)
     yield from _count_warnings(data, result.details)
     yield from _first_visit_warnings(result.details)
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_me.estimators.information import inverse_parts
 from bayes_me.estimators.options import FEWEST_DRAWS, ClimbOptions
 from bayes_me.exceptions import ConvergenceWarning
-from bayes_me.integration.ascent import Ascent, Step
+from bayes_me.integration.ascent import Ascent, Prior, Step
 from bayes_me.integration.draws import Draws
 from bayes_me.integration.marginal import Marginal, Slopes
 from bayes_me.types import Array
@@ -63,11 +63,13 @@ def climb(
     options: ClimbOptions,
     advance: Callable[[], object],
     start: Array | None = None,
+    outside: Prior | None = None,
 ) -> Climb:
-    """The sample grows once the steps are no longer than their Monte Carlo error."""
+    """The sample grows once the steps are no longer than their Monte Carlo error. ``outside`` is a
+    further part of the likelihood."""
     most = min(options.max_draws, _MOST_NUMBERS // max(len(marginal.complete.owner), 1))
     most = max(FEWEST_DRAWS, 2 ** int(log2(max(most, 1))))
-    ascent = Ascent(marginal, FEWEST_DRAWS, start=start)
+    ascent = Ascent(marginal, FEWEST_DRAWS, outside, start)
     steps: list[tuple[Step, int, float]] = []
     arrived = False
     while not arrived and len(steps) < options.max_iter:
@@ -85,7 +87,10 @@ def climb(
         else:
             arrived = step.distance < (_CLOSE if marginal.is_exact else max(options.tol, error))
     curved = inverse_parts(step.slopes.information)[0]
-    left = curved @ marginal.score(ascent.point, draws) if arrived else 0 * ascent.point
+    left = 0 * ascent.point
+    if arrived:
+        score = marginal.score(ascent.point, draws)
+        left = curved @ (score if outside is None else score + outside(ascent.point)[1])
     return Climb(marginal, draws, ascent.point + left, left, steps, arrived)
 
 

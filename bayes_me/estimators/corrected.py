@@ -1,192 +1,143 @@
 """The corrected likelihood, which assumes nothing about the distribution of the true covariates.
 
-Let l(X) be a subject's log-likelihood without errors, and L(k) its mean at W + sqrt(k) e, over
-fresh errors e from their own law. The readings W are already the truth plus one such error, so the
-truth is at k = -1. A parabola through k = 0, 1/2 and 1 extrapolates the objective to there::
-
-    l* = 6 L(0) - 8 L(1/2) + 3 L(1)
-
-If the response is normal and linear in the truth, l is quadratic and L is a line. Then a unit step
-up and down each coordinate of e gives L(1) exactly, and l* is that of Nakamura (1990)::
-
-    l* = 2 L(0) - L(1) = l(W) + tr(inv(V) cov(e beta)) / 2
-
-Either way l* is a weighted sum of the error-free likelihood over copies of the subject.
+It maximises a function l* of the readings whose mean, given the truth, is a subject's
+log-likelihood without errors. That is a weighted sum of the error-free likelihood over copies of
+the subject: those of `fresh_errors` for continuous errors, and of `category_copies` for categories.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import block_diag, csr_array, hstack
 
-from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.error_free import copied, error_free
-from bayes_me.data.measurements import Measurements
 from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.category_copies import CategoryCopies
 from bayes_me.estimators.clustering import by_unit
-from bayes_me.estimators.error_sizes import at_values, estimate_errors
 from bayes_me.estimators.estimate import Estimate
+from bayes_me.estimators.fresh_errors import MOST_COPIED, FreshErrors, rough_warnings
 from bayes_me.estimators.options import CorrectedOptions
+from bayes_me.estimators.rate_sampling import Study
+from bayes_me.estimators.rates import all_rates
 from bayes_me.estimators.two_stage import Stages, TwoStageFit, fit_two_stage
 from bayes_me.estimators.validation import without_selection
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError, counted, listing
-from bayes_me.integration.draws import Copies, ranks, standard_normals
-from bayes_me.layers.predictor import mean_design
+from bayes_me.integration.draws import Copies
+from bayes_me.layers.predictor import designs_in_states
 from bayes_me.parameters import names_of
 from bayes_me.types import Array
 
 _METHOD = "the corrected likelihood"
-#: By k, the weight of L(k) in the value of its parabola at -1.
-_EXTRAPOLATION = {0.5: -8.0, 1.0: 3.0}
 #: Pairs of fresh errors by default. A normal response needs no inner integral, and can afford more.
 _PAIRS, _PAIRS_IF_NORMAL = 4, 16
-#: Beyond this many rows x copies, fresh errors stand in for the exact sum.
-_MOST_EXACT = 20_000_000
 #: In standard errors: with a larger Monte Carlo error, the default is tried again with more pairs.
 _WANTED = 0.25
-#: With a larger one still, which widens an interval by a tenth, the fit warns.
-_ROUGH = 0.42
-
-
-@dataclass(frozen=True)
-class _Rule:
-    """The copies of each subject. The first is that at the readings.
-
-    Attributes
-    ----------
-    errors
-        (rows, covariates, copies) What is added to the best records, at an error variance of one.
-    weight
-        (copies, subjects) A subject does not have the copies whose weight is zero.
-    half
-        (copies,) Fresh errors come in two independent halves, marked 1 and -1. Others have 0.
-    """
-
-    errors: Array
-    weight: Array
-    half: Array
-
-    @property
-    def copies(self) -> Copies:
-        return Copies(np.nonzero(self.weight)[1], self.weight[self.weight != 0])
 
 
 def estimate(data: Prepared, options: CorrectedOptions, seed: int, progress: bool) -> Estimate:
-    _refuse_berkson(data)
+    _refuse_categories_in_groups(data)
     data, warnings = without_selection(data, _METHOD)
     used, dropped = data.rows_with_readings(_METHOD, "NUTS and MCEM")
-    first = estimate_errors(data)
-    require_admissible(_covariates_at(data, first, first.values))
+    study, fixed = Study.of(data, _METHOD), data.specification.fixed
+    rates = all_rates(study, fixed, options.validation, tol=1e-8, max_iter=100)
+    categories = CategoryCopies(data, used, rates)
     usual = _PAIRS_IF_NORMAL if data.family.is_normal else _PAIRS
     for pairs in [options.pairs] if options.pairs else [usual, 4 * usual]:
-        rule = _rule(data, pairs, np.random.default_rng([seed, 1]))
-        stages = _stages(data, used, first, rule)
+        stages, half = _stages(data, used, FreshErrors.of(data, pairs, seed), categories)
         fit = fit_two_stage(stages, options, seed=seed, progress=progress)
-        error = _monte_carlo_error(data, fit, rule)
+        error = _monte_carlo_error(data, fit, stages, half)
         relative = error / fit.standard_errors
-        if not (fit.climb.arrived and np.any(relative > _WANTED)):
+        if not (fit.climb.arrived and half.any() and np.any(relative > _WANTED)):
             break
 
     found, names = fit.estimate, names_of(fit.estimate.blocks)
     details: dict[str, Any] = {"correction": "exact"}
-    if rule.half.any():
+    if half.any():
         details = {"correction": "extrapolated", "pairs": pairs, "seed": seed}
+    elif data.has_changing_categories and data.has_normal_effects and not data.family.is_normal:
+        details = {"correction": "row by row"}
     if error.any():
         details["mcse"] = dict(zip(names, error.tolist(), strict=False))
-    rough = [name for name, x in zip(names, relative, strict=False) if x > _ROUGH]
-    warnings += [*dropped, *found.warnings, *_convergence_warnings(fit, rough, pairs)]
+    warnings += [*dropped, *found.warnings, *_stop_warnings(fit)]
+    if fit.climb.arrived and half.any():
+        warnings += rough_warnings(names, relative, pairs)
     return replace(found, warnings=tuple(warnings), details=details | dict(found.details))
 
 
-def _covariates_at(data: Prepared, first: Estimate, values: Array) -> list[Measurements]:
-    return at_values(data.continuous, dict(zip(names_of(first.blocks), values, strict=True)))
+def _stages(
+    data: Prepared, used: Array, fresh: FreshErrors, categories: CategoryCopies
+) -> tuple[Stages, Array]:
+    """With the `FreshErrors.half` of each subject's copy. The copies stand one after another."""
+    panel, first = data.panel, Estimate.joined([fresh.sizes, *categories.estimates()])
+    n_sizes, n_reported = len(fresh.sizes.values), len(first.values)
+    at_estimates = np.r_[first.values, np.zeros(categories.influence.shape[1])]
 
+    def weights(values: Array) -> Array:
+        """(copies for fresh errors, copies for categories, subjects)"""
+        whole, central = categories.weights(values[n_reported:])
+        if _are_crossed(data):
+            return fresh.weight[:, None] * whole
+        table = fresh.weight[:, None] * central
+        table[0] += whole - central
+        return table
 
-def _stages(data: Prepared, used: Array, first: Estimate, rule: _Rule) -> Stages:
-    """The copies stand one after another, with the readings themselves first."""
-    panel = data.panel
-    copy, rows = np.nonzero(rule.weight[:, panel.subject])
-    to_design = mean_design(data.regression.take(rows))
+    has_copy = weights(at_estimates) != 0
+    _require_affordable(data, int(has_copy.sum(axis=(0, 1)) @ np.bincount(panel.subject)))
+    copy, rows = np.nonzero(has_copy.reshape(-1, panel.n_subjects)[:, panel.subject])
+    of_errors, of_categories = np.divmod(copy, has_copy.shape[1])
+    to_designs = designs_in_states(data.regression.take(rows))
 
     def design(values: Array) -> list[Array]:
-        covariates = _covariates_at(data, first, values)
-        best = np.reshape([m.filled for m in covariates], (-1, panel.n_rows)).T
-        sd = np.array([(m.variance or 0) ** 0.5 / m.slope for m in covariates])
-        variables = data.histories.variables(best[:, :, None] + sd[:, None] * rule.errors)
-        return to_design(variables[rows, :, copy][:, :, None])
+        fixed, random = to_designs(fresh.variables(values[:n_sizes])[rows, :, of_errors])
+        shares = categories.shares(values[n_reported:], of_categories, rows)
+        return [np.einsum("rs,rst->rt", shares, fixed), random]
 
-    at_estimates = design(first.values)
-    exact = error_free(data, [x[: panel.n_rows] for x in at_estimates], used)
-    stacked = copied(exact, rows, copy, at_estimates)
-    return Stages(first, exact, design, (stacked, rule.copies))
-
-
-def _refuse_berkson(data: Prepared) -> None:
-    if assigned := [m.name for m in data.continuous if m.assigned is not None]:
-        raise SpecificationError(
-            f"The Berkson error of {listing(assigned)} is no part of its reading, so {_METHOD} "
-            "cannot take it off. Fit by 'calibration', 'mcem' or 'nuts'."
-        )
-
-
-def _unit_errors(covariates: Sequence[Measurements], n_rows: int) -> tuple[csr_array, Array]:
-    """The errors of the best records at a variance of one, covariate after covariate, as loadings
-    on standard normal coordinates. The second result has the subject of each coordinate."""
-    blocks, owners, rows = [csr_array((0, 0))], [np.empty(0, dtype=int)], np.arange(n_rows)
-    for m in covariates:
-        is_noisy = np.isnan(m.known_truth) & ~np.isnan(m.best) & (m.variance != 0)
-        persistent, fresh = m.error_of_mean()
-        of_subject = csr_array((persistent * is_noisy, (rows, m.subject)))
-        of_truth = csr_array((np.sqrt(fresh) * is_noisy, (rows, m.unit)))
-        blocks.append(hstack([of_subject, of_truth]))
-        owners += [np.unique(m.subject), m.subject[np.diff(m.unit, prepend=-1) != 0]]
-    loadings = csr_array(block_diag(blocks))
-    matters = np.flatnonzero(abs(loadings).sum(axis=0))
-    return loadings[:, matters], np.concatenate(owners)[matters]
-
-
-def _rule(data: Prepared, pairs: int, rng: np.random.Generator) -> _Rule:
-    n_rows = data.panel.n_rows
-    loadings, owner = _unit_errors(data.continuous, n_rows)
-    sizes = np.bincount(owner, minlength=data.panel.n_subjects)
-    regression, component = data.regression, data.units.component
-    is_quadratic = (
-        data.family.is_normal
-        and regression.polynomial.is_linear
-        and not regression.random[1:].any()
+    as_read = designs_in_states(data.regression.in_states(data.recorded_states))
+    fixed, random = as_read(fresh.variables(fresh.sizes.values)[:, :, 0])
+    exact = error_free(data, [fixed[:, 0], random], used)
+    copies = Copies(np.nonzero(has_copy)[2], weights(at_estimates)[has_copy])
+    stacked = copied(exact, rows, copy, design(at_estimates)), copies
+    stages = Stages(
+        first, exact, design, stacked, categories.influence, lambda x: weights(x)[has_copy]
     )
-    # Groups link their subjects, and a step for each reading of a whole group would be too many.
-    if not len(owner) or (
-        is_quadratic and not data.random.groups and 2 * sizes.max() * n_rows <= _MOST_EXACT
-    ):
-        # L(1) = L(0) + the sum over coordinates of (l(up) + l(down)) / 2 - l(W).
-        steps = 1.0 * (ranks(owner)[:, None] == np.arange(sizes.max()))
-        noise = np.hstack([steps, -steps])
-        weight = np.tile(-0.5 * (np.arange(sizes.max())[:, None] < sizes), (2, 1))
-        half = np.zeros(len(weight))
-    else:
-        has_errors = np.bincount(component, sizes)[component] > 0
-        fresh = np.hstack([standard_normals(owner, pairs, rng) for _ in range(2)])
-        noise = np.hstack([np.sqrt(k) * fresh for k in _EXTRAPOLATION])
-        weight = np.outer(
-            np.repeat([*_EXTRAPOLATION.values()], 2 * pairs) / (2 * pairs), has_errors
+    return stages, fresh.half[np.nonzero(has_copy)[0]]
+
+
+def _are_crossed(data: Prepared) -> bool:
+    """Whether each copy for the categories gets every fresh error. Otherwise the two corrections
+    are added, which leaves out their product. That matters in a term which has both kinds, and
+    costs little to keep if subjects have few rows."""
+    return data.regression.has_slopes_by_state or np.bincount(data.panel.subject).max() <= 2
+
+
+def _refuse_categories_in_groups(data: Prepared) -> None:
+    if data.categorical and (groups := data.random.groups):
+        raise SpecificationError(
+            f"With the misclassified {listing(x.name for x in data.categorical)}, {_METHOD} takes "
+            f"no random effects of {listing(x.name for x in groups)}. Allow for that group with "
+            "cluster= instead, or fit by 'mcem' or 'nuts'."
         )
-        half = np.tile(np.repeat([1, -1], pairs), len(_EXTRAPOLATION))
-    errors = (loadings @ np.insert(noise, 0, 0, axis=1)).reshape(-1, n_rows, 1 + len(weight))
-    return _Rule(errors.swapaxes(0, 1), np.vstack([1 - weight.sum(axis=0), weight]), np.r_[0, half])
 
 
-def _monte_carlo_error(data: Prepared, fit: TwoStageFit, rule: _Rule) -> Array:
+def _require_affordable(data: Prepared, n_rows: int) -> None:
+    if data.categorical and n_rows > MOST_COPIED:
+        raise SpecificationError(
+            f"For these misclassified covariates {_METHOD} would need {n_rows:,} rows of copies, "
+            f"and the limit is {MOST_COPIED:,}. Fit by 'mcem' or 'nuts'."
+        )
+
+
+def _monte_carlo_error(data: Prepared, fit: TwoStageFit, stages: Stages, half: Array) -> Array:
     """Each subject has its own fresh errors, so the sandwich over subjects already holds their
     variance. The difference between their two halves shows how much of it that is."""
-    half = rule.half[np.nonzero(rule.weight)[0], None]
-    differences = by_unit(data, rule.copies.by_subject(half * fit.climb.slopes.subject_scores))
-    return np.hypot(np.linalg.norm(differences @ fit.response.T, axis=0), fit.monte_carlo_error)
+    assert stages.copies is not None
+    by_subject = stages.copies[1].by_subject(half[:, None] * fit.climb.slopes.subject_scores)
+    differences = by_unit(data, by_subject) @ fit.response.T
+    return np.hypot(np.linalg.norm(differences, axis=0), fit.monte_carlo_error)
 
 
-def _convergence_warnings(fit: TwoStageFit, rough: Sequence[str], pairs: int) -> Iterator[Warning]:
+def _stop_warnings(fit: TwoStageFit) -> Iterator[Warning]:
     if not fit.climb.arrived:
         yield ConvergenceWarning(
             f"The corrected likelihood reached no maximum in "
@@ -194,10 +145,4 @@ def _convergence_warnings(fit: TwoStageFit, rough: Sequence[str], pairs: int) ->
             "these estimates. It has none where the error swamps what the slope is learnt from, "
             "such as the changes between near visits. Check the error's size. If it is right, "
             "simplify the terms or the covariance, or fit by NUTS and heed its warnings."
-        )
-    elif rough:
-        yield ConvergenceWarning(
-            f"With {pairs} pairs of fresh errors, the Monte Carlo error of {listing(rough)} is "
-            f"over {_ROUGH} standard errors. The intervals allow for it, but another seed would "
-            "move the estimates. Raise pairs."
         )

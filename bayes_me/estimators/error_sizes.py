@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_me.data.design import least_squares
-from bayes_me.data.measurements import Measurements, mean_by
+from bayes_me.data.external import padded, side_by_side
+from bayes_me.data.measurements import Measurements
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.estimate import Estimate
 from bayes_me.model.names import calibration_block, error_blocks
@@ -30,7 +31,7 @@ def estimate_errors(data: Prepared) -> Estimate:
     ]
     names, n_subjects = names_of(blocks), data.panel.n_subjects
     values = np.array([found[name][0] for name in names])
-    influence = np.reshape([found[name][1] for name in names], (-1, n_subjects)).T
+    influence = side_by_side([np.empty((n_subjects, 0)), *(found[x][1][:, None] for x in names)])
     return Estimate.known(blocks, values, n_subjects, influence)
 
 
@@ -60,20 +61,18 @@ def _calibration(given: Measurements, fixed: Mapping[str, float], weight: Array)
     names = calibration_block(given).names
     values = np.array([fixed.get(*pair) for pair in zip(names, line.coefficients, strict=True)])
     free = ~line.known & ~np.isin(names, list(fixed))
-    influence = np.zeros((given.subject[-1] + 1, len(names)))
+    influence = np.zeros((len(weight) + len(given.external or ()), len(names)))
     if free.any():
-        reading = mean_by(given.readings, np.arange(len(given.subject)))
-        rows = ~np.isnan(reading + given.known_truth)
-        root = np.sqrt(weight[given.subject])
-        columns = (root[:, None] * np.column_stack([line.design.values, given.known_truth]))[rows]
-        reading = root * reading
-        rest = reading[rows] - columns[:, ~free] @ values[~free]
+        columns, reading, subject = given.calibration_rows()
+        root = np.sqrt(padded(weight, len(influence), 1)[subject])
+        columns, reading = root[:, None] * columns, root * reading
+        rest = reading - columns[:, ~free] @ values[~free]
         values[free] = least_squares(columns[:, free], rest)
-        residuals = reading[rows] - columns @ values
+        residuals = reading - columns @ values
         size = np.linalg.norm(columns[:, free], axis=0)
         by_row = np.zeros(columns.shape)
         by_row[:, free] = np.linalg.pinv(columns[:, free] / size).T * residuals[:, None] / size
-        np.add.at(influence, given.subject[rows], by_row)
+        np.add.at(influence, subject, by_row)
     return dict(zip(names, zip(values, influence.T, strict=True), strict=True))
 
 
@@ -81,7 +80,7 @@ def _variance(given: Measurements, n_estimated: int, weight: Array) -> tuple[flo
     """A calibration's estimated coefficients each cost a degree of freedom."""
     if (sums := given.size_squares()) is None:
         return given.variance or 0.0, np.zeros(given.subject[-1] + 1)
-    squares, freedom = (weight * x for x in sums)
+    squares, freedom = (padded(weight, len(x), 1) * x for x in sums)
     # They are counted in the mean weight of the rows that inform them, so its scale cancels.
     each = freedom.sum() / sums[1].sum()
     left = each * max(sums[1].sum() - n_estimated, 1)

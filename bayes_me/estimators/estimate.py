@@ -6,7 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
+from bayes_me.data.external import side_by_side
 from bayes_me.estimators.solver import Solution
 from bayes_me.exceptions import (
     ConvergenceWarning,
@@ -110,7 +112,8 @@ class Uncertainty:
 class Estimate:
     """Estimates in the user's units.
 
-    ``influence`` is (subjects, parameters), with any rows for `scores_of_levels` below.
+    ``influence`` is (subjects, parameters), with any rows for other studies or for
+    `scores_of_levels` below.
     """
 
     blocks: tuple[Block, ...]
@@ -137,6 +140,22 @@ class Estimate:
         influence = np.zeros((n_subjects, len(values))) if influence is None else influence
         uncertainty = Uncertainty.of_sandwich(influence, np.zeros(len(values), dtype=bool))
         return cls(tuple(blocks), values, uncertainty, 0, (), {}, influence)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Estimate"]) -> Self:
+        """Of sandwich estimates from the same subjects. The first supplies the details."""
+        influence = side_by_side([each.influence for each in parts])
+        flat = block_diag(*(each.uncertainty.flat for each in parts))
+        on_limit = np.concatenate([each.uncertainty.on_limit for each in parts])
+        return cls(
+            blocks=tuple(block for each in parts for block in each.blocks),
+            values=np.concatenate([each.values for each in parts]),
+            uncertainty=Uncertainty(influence.T @ influence, flat, on_limit),
+            iterations=parts[0].iterations,
+            warnings=tuple(warning for each in parts for warning in each.warnings),
+            details=parts[0].details,
+            influence=influence,
+        )
 
 
 @dataclass(frozen=True)

@@ -44,12 +44,11 @@ class Report:
         reported = pt.concatenate([target.model[b.variable].ravel() for b in target.blocks])
         moves = _STEP * np.eye(size)
         points = np.vstack([point + moves, point - moves, point, *path])
-        values, readings, *checked = space.evaluate(
-            [reported, pt.as_tensor(target.complete.readings), *(x.values for x in target.checks)],
-            points,
-        )
+        values, *checked = space.evaluate([reported, *(x.values for x in target.checks)], points)
         self.values, self.path = values[2 * size], values[2 * size + 1 :]
-        self.readings_loglik = float(readings[2 * size])
+        self.readings_loglik = float(
+            space.function([], [pt.as_tensor(target.complete.readings)])(point)[0]
+        )
         self.jacobian, *self._checked = (
             (x[:size] - x[size : 2 * size]).T / (2 * _STEP) for x in (values, *checked)
         )

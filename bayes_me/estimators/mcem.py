@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayes_me.backend.space import Space
 from bayes_me.data.prepared import Prepared
+from bayes_me.data.rowwise import as_sampled
 from bayes_me.estimators.adequacy import likelihood_figures
 from bayes_me.estimators.climb import Climb, climb
 from bayes_me.estimators.crossed_scores import scores_of_levels
@@ -22,6 +23,7 @@ from bayes_me.estimators.estimate import Estimate, Likelihood
 from bayes_me.estimators.first_visit import first_visit_figures
 from bayes_me.estimators.information import Report, held_covariance, inverse_parts
 from bayes_me.estimators.options import McemOptions
+from bayes_me.estimators.outside import Outside
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError, counted
 from bayes_me.integration.draws import BATCHES, Draws
 from bayes_me.integration.marginal import Marginal, weighed
@@ -34,6 +36,7 @@ _LOGLIK_ERROR = 0.1
 
 def estimate(data: Prepared, options: McemOptions, seed: int, progress: bool) -> Estimate:
     is_paper, closed_form = options.se == "paper", options.integration == "auto"
+    data = as_sampled(data)
     target = target_of(data, with_latent=is_paper, for_maximum=True, closed_form=closed_form)
     return fit_mcem(data, target, options, seed=seed, progress=progress)
 
@@ -43,25 +46,30 @@ def fit_mcem(
 ) -> Estimate:
     """Maximise the likelihood of ``target.complete``. Its model's priors play no part.
 
-    With weights or clusters, the covariance is a sandwich over subjects.
+    With weights or clusters, or row by row, the covariance is a sandwich over subjects.
     """
     assert target.complete is not None
     space = Space(target.model, target.start)
     marginal = Marginal(target.complete, space, np.random.default_rng(seed), options.cores)
     is_sandwich = (data.specification.weights, data.specification.cluster) != (None, None)
+    is_sandwich |= data.controls is not None
+    outside = Outside(target.external, space) if target.external else None
     if options.se == "paper" and (target.complete.held is None or is_sandwich):
         raise SpecificationError(
             "se='paper' is for latent values behind a response that is not Gaussian, with no "
-            "groups beyond the subject, weights or clusters. Leave it out."
+            "misclassified covariate, groups beyond the subject, weights or clusters. Leave it out."
         )
     with progress_counter("MCEM iterations", progress) as advance:
-        found = climb(marginal, options, advance)
+        found = climb(marginal, options, advance, outside=outside and outside.as_prior)
         marginal, point, draws, steps = found.marginal, found.point, found.draws, found.steps
         loglik, loglik_error = _final_loglik(marginal, point, draws, options.max_draws)
 
     report = Report(target, space, point, [s.point for s, _, _ in steps])
     curved, flat = inverse_parts(found.slopes.information)
     scores = np.vstack([found.slopes.subject_scores, scores_of_levels(data, marginal, point)])
+    elsewhere = 0.0
+    if outside is not None:
+        scores, elsewhere = np.vstack([scores, outside.scores(point)]), outside.loglik(point)
     influence = scores @ (curved + flat * (not is_sandwich))
     if is_sandwich:
         curved = influence.T @ influence
@@ -90,9 +98,9 @@ def fit_mcem(
         | first_visit_figures(marginal, point),
         influence=influence @ report.jacobian.T,
         likelihood=Likelihood(
-            data.units.scale * loglik,
+            data.units.scale * (loglik + elsewhere),
             data.units.scale * loglik_error,
-            data.units.scale * report.readings_loglik,
+            data.units.scale * (report.readings_loglik + elsewhere),
             len(space.start),
             found.monte_carlo_error(report.jacobian),
             trace.set_axis(pd.RangeIndex(1, len(steps) + 1, name="iteration")),

@@ -42,6 +42,14 @@ def _corrected(data: Prepared) -> str:
         changes.append("a number for each error's size")
     if any(m.assigned is not None for m in data.continuous):
         changes.append("the assigned values taken as exact")
+    if any(readings.priors for readings in data.categorical):
+        changes.append("numbers for the sensitivity and the specificity")
+    if data.categorical and data.random.groups:
+        changes.append("cluster= in place of the groups' random effects")
+    if data.outcome.readings is not None and not data.outcome.levels:
+        changes.append("the response taken as read (beside this fit with the same change)")
+    if data.family.marginal and data.categorical:
+        changes.append(f"the same terms in a GLMM of family={data.family.marginal!r}")
     return "fit('corrected')" + f" with {' and '.join(changes)}" * bool(changes)
 
 
@@ -97,16 +105,30 @@ def against_equations(
 def _cross_check_warnings(
     data: Prepared, method: str, terms: Mapping[str, Mapping[str, float]]
 ) -> Iterator[Warning]:
+    title, other = method.upper(), f"fit({method!r})"
+    if method == "corrected":
+        title, other = "the corrected likelihood", _corrected(data)
     for term, x in terms.items():
         if abs(x["z"]) > _limit(len(terms)):
             is_joint = data.specification.likelihood == "joint" and data.has_changing_categories
             yield SpecificationWarning(
                 f"The slope of {term!r} {DOUBT}. This fit has {x['estimate']:.3g}, and "
-                f"{method.upper()}, which assumes less, has {x['other']:.3g} (z = {x['z']:.1f}). "
+                f"{title}, which assumes less, has {x['other']:.3g} (z = {x['z']:.1f}). "
                 f"By that measure {_which_way(x['estimate'] / x['other'])}. Try "
                 + "likelihood='rowwise', or " * is_joint
-                + f"fit({method!r}), unless who misses a visit depends on earlier responses."
+                + f"{other}, unless who misses a visit depends on earlier responses."
             )
+
+
+def unchecked_chain_warnings(data: Prepared) -> Iterator[Warning]:
+    """For a likelihood that the corrected one has not checked."""
+    is_chained = data.has_changing_categories and not data.is_rowwise
+    if is_chained and not data.outcome.levels:
+        yield SpecificationWarning(
+            "The true categories follow a hidden Markov chain, and no other method could check "
+            "this fit. On real data the chain can take up the response's serial correlation, and "
+            f"overstate its slope several times. Confirm the result with {_corrected(data)}."
+        )
 
 
 def drift_warnings(data: Prepared, *, sees_responses: bool) -> Iterator[Warning]:

@@ -68,12 +68,18 @@ class CorrectedOptions(ClimbOptions):
 
     tol: float = 0.1
     pairs: int | None = None
+    validation: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.pairs is not None:
-            require_count("pairs", self.pairs)
-            require_choice("number of pairs", int(self.pairs), [2**k for k in range(1, 9)])
+        _check_corrections(self.pairs, self.validation)
+
+
+def _check_corrections(pairs: int | None, validation: str) -> None:
+    if pairs is not None:
+        require_count("pairs", pairs)
+        require_choice("number of pairs", int(pairs), [2**k for k in range(1, 9)])
+    require_choice("value of validation", validation, ["auto", "by-reading", "random"])
 
 
 @dataclass(frozen=True)
@@ -98,9 +104,10 @@ class Gee2Options:
     max_iter: int = 100
     paths: str = "auto"
     validation: str = "auto"
+    pairs: int = 4
 
     def __post_init__(self) -> None:
         require_fraction("tol", self.tol)
         require_count("max_iter", self.max_iter)
         require_choice("value of paths", self.paths, ["auto", "exact", "pairwise"])
-        require_choice("value of validation", self.validation, ["auto", "by-reading", "random"])
+        _check_corrections(self.pairs or 0, self.validation)

@@ -2,15 +2,22 @@
 
 import importlib
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
+
+import numpy as np
 
 from bayes_me.backend.runtime import one_blas_thread
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.checks import fit_warnings, refuse_size_priors, terms_of
 from bayes_me.estimators.clustering import with_units
 from bayes_me.estimators.estimate import Estimate, Posterior
-from bayes_me.estimators.misfit import against_equations, drift_warnings, misfit_warnings
+from bayes_me.estimators.misfit import (
+    against_equations,
+    drift_warnings,
+    misfit_warnings,
+    unchecked_chain_warnings,
+)
 from bayes_me.estimators.options import (
     ClimbOptions,
     CorrectedOptions,
@@ -19,9 +26,20 @@ from bayes_me.estimators.options import (
     McemOptions,
     NutsOptions,
 )
-from bayes_me.exceptions import ConvergenceWarning, DataError, SpecificationError, require_choice
+from bayes_me.exceptions import (
+    ConvergenceWarning,
+    DataError,
+    SpecificationError,
+    listing,
+    require_choice,
+)
 
 Result = Posterior | Estimate
+ErrorKind = Literal[
+    "Berkson error", "differential error", "misclassified covariate", "misclassified response"
+]
+#: The corrected likelihood checks a fit only up to this many rows x the most visits x the states.
+_MOST_REFEREED = 400_000
 
 
 @dataclass(frozen=True)
@@ -41,6 +59,8 @@ class Estimator:
         Whether it is also quick enough to check every fit that has a joint law.
     allows_for_leverage
         Whether its sandwich over subjects is adjusted for small samples already.
+    refuses
+        The kinds of error that it cannot take, each with the reason.
     """
 
     module: str
@@ -50,6 +70,7 @@ class Estimator:
     truth: Literal["joint", "readings"] | None = None
     is_referee: bool = False
     allows_for_leverage: bool = False
+    refuses: Mapping[ErrorKind, str] = field(default_factory=dict)
 
     def run(self, data: Prepared, options: Any, seed: int, progress: bool) -> Result:
         module = importlib.import_module(f"{__package__}.{self.module}")
@@ -63,10 +84,18 @@ class Estimator:
         return result
 
 
+_NO_BERKSON: dict[ErrorKind, str] = {"Berkson error": "it is no part of its reading"}
 _MIXED = ("independent", "thinned")
 ESTIMATORS = {
     "nuts": Estimator("nuts.fit", NutsOptions, (*_MIXED, "ordinal"), "NUTS", "joint"),
-    "gql": Estimator("gql.setup", GqlOptions, ("thinned",), "GQL", is_referee=True),
+    "gql": Estimator(
+        "gql.setup",
+        GqlOptions,
+        ("thinned",),
+        "GQL",
+        is_referee=True,
+        refuses={"misclassified covariate": "its moments are those of continuous errors"},
+    ),
     "mcem": Estimator("mcem", McemOptions, _MIXED, "MCEM", "joint"),
     "corrected": Estimator(
         "corrected",
@@ -74,6 +103,7 @@ ESTIMATORS = {
         ("independent",),
         "The corrected likelihood",
         allows_for_leverage=True,
+        refuses=_NO_BERKSON | {"misclassified response": "it corrects covariates alone"},
     ),
     "calibration": Estimator(
         "calibration",
@@ -82,13 +112,47 @@ ESTIMATORS = {
         "Regression calibration",
         "readings",
         allows_for_leverage=True,
+        refuses={
+            "differential error": "it takes a reading to say nothing of the response",
+            "misclassified covariate": "it predicts continuous true values alone",
+            "misclassified response": "it corrects covariates alone",
+        },
     ),
-    "gee2": Estimator("gee2.fit", Gee2Options, ("ordinal",), "GEE2", is_referee=True),
+    "gee2": Estimator(
+        "gee2.fit", Gee2Options, ("ordinal",), "GEE2", is_referee=True, refuses=_NO_BERKSON
+    ),
 }
 
 
 def methods_of(data: Prepared) -> list[str]:
     return [name for name, estimator in ESTIMATORS.items() if data.family.kind in estimator.kinds]
+
+
+def _error_kinds(data: Prepared) -> dict[ErrorKind, list[str]]:
+    """The columns that have each, if any."""
+    response = data.outcome.name
+    found: dict[ErrorKind, list[str]] = {
+        "Berkson error": [m.name for m in data.continuous if m.assigned is not None],
+        "differential error": data.error_columns.differential,
+        "misclassified covariate": [readings.name for readings in data.categorical],
+        "misclassified response": [response] * (response in data.specification.errors),
+    }
+    return {kind: names for kind, names in found.items() if names}
+
+
+def require_method(data: Prepared, method: str) -> None:
+    """Refuse one that does not take this model and its errors."""
+    require_choice("method", method, methods_of(data))
+    estimator, kinds = ESTIMATORS[method], _error_kinds(data)
+    for kind in (kind for kind in kinds if kind in estimator.refuses):
+        able = [x for x in methods_of(data) if not kinds.keys() & ESTIMATORS[x].refuses]
+        raise SpecificationError(
+            f"{estimator.title} cannot take the {kind} {'of ' * kind.endswith('error')}"
+            f"{listing(kinds[kind])}: {estimator.refuses[kind]}. Fit by "
+            f"{' or '.join(map(repr, able))}."
+        )
+    if method != "nuts":
+        refuse_size_priors(data, estimator.title)
 
 
 def parse_options(method: str, options: Mapping[str, Any]) -> Any:
@@ -102,10 +166,8 @@ def parse_options(method: str, options: Mapping[str, Any]) -> Any:
 def run_estimator(
     data: Prepared, method: str, options: Mapping[str, Any], seed: int, progress: bool
 ) -> Result:
-    require_choice("method", method, methods_of(data))
+    require_method(data, method)
     settings, estimator = parse_options(method, options), ESTIMATORS[method]
-    if method != "nuts":
-        refuse_size_priors(data, estimator.title)
     result = estimator.run(data, settings, seed, progress)
     if estimator.truth == "joint":
         result = replace(result, details={**result.details, **_cross_check(data, result)})
@@ -113,9 +175,22 @@ def run_estimator(
         *fit_warnings(data, estimator.title, result),
         *misfit_warnings(data, result.details),
     ]
+    if estimator.truth == "joint" and "cross_check" not in result.details:
+        warnings += unchecked_chain_warnings(data)
     if estimator.truth is not None:
         warnings += drift_warnings(data, sees_responses=estimator.truth == "joint")
     return replace(result, warnings=tuple(warnings))
+
+
+def _referee(data: Prepared) -> tuple[str | None, Prepared]:
+    """The method that checks a joint likelihood, and the model that it fits."""
+    if data.outcome.levels or not data.categorical:
+        return next((x for x in methods_of(data) if ESTIMATORS[x].is_referee), None), data
+    size = data.panel.n_rows * np.bincount(data.panel.subject).max() * data.regression.n_states
+    if not data.has_changing_categories or size > _MOST_REFEREED:
+        return None, data
+    family = data.family.marginal or data.specification.family_name
+    return "corrected", replace(data, specification=replace(data.specification, family_name=family))
 
 
 def _cross_check(data: Prepared, result: Result) -> dict[str, Any]:
@@ -124,7 +199,7 @@ def _cross_check(data: Prepared, result: Result) -> dict[str, Any]:
     A term with a prior of the user's is meant to differ. So is any fit whose error has one.
     """
     specification = data.specification
-    method = next((name for name in methods_of(data) if ESTIMATORS[name].is_referee), None)
+    method, refereed = _referee(data)
     columns = data.covariate_names or list(specification.errors)
     affected = {term for column in columns for term in terms_of(data, column)}
     terms = [x for x in data.terms if x in affected and x not in specification.priors]
@@ -132,8 +207,8 @@ def _cross_check(data: Prepared, result: Result) -> dict[str, Any]:
         return {}
     referee = ESTIMATORS[method]
     try:
-        refuse_size_priors(data, referee.title)
-        other = referee.run(data, referee.options(), 0, False)
+        require_method(refereed, method)
+        other = referee.run(refereed, referee.options(), 0, False)
     except (DataError, SpecificationError):
         return {}
     assert isinstance(other, Estimate)

@@ -9,7 +9,7 @@ The sandwich is the sum of the squares of those. It holds whether or not the lik
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -18,6 +18,7 @@ import pytensor.tensor as pt
 from scipy.linalg import block_diag
 
 from bayes_me.backend.space import Space
+from bayes_me.data.external import padded, side_by_side
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.climb import Climb, climb
 from bayes_me.estimators.crossed_scores import scores_of_levels
@@ -57,12 +58,19 @@ class Stages:
         if there are any.
     copies
         The same model on copies of its subjects, and their weights.
+    unreported
+        The influence on any further inputs of ``design``, which follow the first stage's values and
+        are zero at the estimates.
+    weights
+        From those values and inputs to the copies' weights.
     """
 
     first: Estimate
     exact: Prepared
     design: Callable[[Array], list[Array]]
     copies: tuple[Prepared, Copies] | None = None
+    unreported: Array = field(default_factory=lambda: np.empty((0, 0)))
+    weights: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -177,13 +185,13 @@ def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
 
     # Along these axes the whole information is the identity, and ``share`` is a subject's of it.
     centre, along = loglik(0 * found.point), [loglik(axis) for axis in axes.T]
-    standard = influence[:, free] @ directions * size
+    standard = influence[: len(centre), free] @ directions * size
     added = np.zeros_like(standard)
     for a, b in combinations_with_replacement(range(len(along)), 2):
         share = (along[a] + along[b] - centre - loglik(axes[:, a] + axes[:, b])) / _WIDE_STEP**2
         added[:, a] += share * standard[:, b]
         added[:, b] += share * standard[:, a] * (a != b)
-    return influence + np.nan_to_num(added) @ axes.T
+    return influence + padded(np.nan_to_num(added) @ axes.T, len(influence))
 
 
 def _through_first_stage(stages: Stages, found: Climb) -> Array:
@@ -192,7 +200,8 @@ def _through_first_stage(stages: Stages, found: Climb) -> Array:
     Differences are taken along the principal axes of its estimates, which may be highly correlated.
     """
     first, marginal = stages.first, found.marginal
-    influence = first.influence * ~first.uncertainty.undetermined
+    influence = side_by_side([first.influence * ~first.uncertainty.undetermined, stages.unreported])
+    values = padded(first.values, influence.shape[1])
     se, added = np.linalg.norm(influence, axis=0), np.zeros((len(influence), len(found.point)))
     if not se.any():
         return added
@@ -203,8 +212,10 @@ def _through_first_stage(stages: Stages, found: Climb) -> Array:
             continue
         ends = []
         for sign in (1, -1):
-            marginal.given = stages.design(first.values + sign * _STEP * size * axis * se)
-            ends.append(marginal.score(found.point, found.draws))
+            moved = values + sign * _STEP * size * axis * se
+            marginal.given = stages.design(moved)
+            weights = None if stages.weights is None else stages.weights(moved)
+            ends.append(marginal.score(found.point, found.draws, weights))
         added += np.outer(share, (ends[0] - ends[1]) / (2 * _STEP))
     marginal.given = at_estimates
     return added

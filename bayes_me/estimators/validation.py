@@ -45,8 +45,8 @@ def without_selection(data: Prepared, method: str) -> tuple[Prepared, list[Warni
         covariates.append(given)
     if all(new is old for new, old in zip(covariates, data.continuous, strict=True)):
         return data, warnings
-    frame = recorded_frame(data.panel, tuple(covariates), data.histories, ())[data.outcome.used]
-    design = replace(data.design, values=data.design.at(frame))
+    frame = recorded_frame(data.panel, tuple(covariates), data.histories, data.categorical)
+    design = replace(data.design, values=data.design.at(frame[data.outcome.used]))
     return replace(data, continuous=tuple(covariates), design=design), warnings
 
 

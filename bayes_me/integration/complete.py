@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_me.integration.given_readings import as_uniform, categories_loglik
 from bayes_me.integration.levels import Levels
-from bayes_me.integration.tangent import Tangent, recorded_variables
+from bayes_me.integration.tangent import Tangent
 from bayes_me.integration.threshold import threshold_transport, with_noise
 from bayes_me.integration.transport import (
     Latent,
@@ -16,8 +17,11 @@ from bayes_me.integration.transport import (
     normal_marginal,
 )
 from bayes_me.layers.linear import sum_by
+from bayes_me.layers.mixture import Mixture
+from bayes_me.layers.responses import Response
 from bayes_me.model.build import Graph
-from bayes_me.model.starts import working_response
+from bayes_me.model.starts import predictor_unit, working_response
+from bayes_me.specification.families import LOG_2PI
 from bayes_me.types import Array, Tensor
 
 #: The share of the way that a working response moves in one sweep. A full move can oscillate.
@@ -76,8 +80,9 @@ class CompleteData:
         have reached values where those serve better.
     weight
         (subjects,) How much each counts in the total.
-    predictor
-        (rows, draws) The linear predictor, unless its latent values are integrated out.
+    predictor, responses
+        (rows, draws) The linear predictor, unless its latent values are integrated out, and the
+        `Graph.responses` that take it.
     levels, sampled
         With groups beyond the subject: how their effects are integrated out, and ``loglik`` as the
         joint log-density with their noise.
@@ -98,6 +103,7 @@ class CompleteData:
     superseded: Tensor = 0
     weight: Array = field(default_factory=lambda: np.ones(1))
     predictor: Tensor = None
+    responses: Response | Mixture | None = None
     levels: Levels | None = None
     sampled: Tensor = None
 
@@ -111,13 +117,37 @@ def complete_data(
     ``with_latent`` keeps every latent value apart, rather than only their sum.
     """
     assert not graph.groups
+    complete = _without_categories(graph, closed_form, with_latent)
+    return (
+        _with_true_states(graph, complete) if with_latent and graph.categories.errors else complete
+    )
+
+
+def _with_true_states(graph: Graph, complete: CompleteData) -> CompleteData:
+    """Each row gets one more standard normal, from which its state is drawn given all else."""
+    assert isinstance(complete.responses, Mixture)
+    subject, noise = graph.data.panel.subject, complete.noise[len(complete.owner) :]
+    density = -sum_by(pt.sqr(noise) + LOG_2PI, subject) / 2
+    predictor = complete.predictor + pt.zeros_like(noise)
+    states = complete.responses.states(predictor, as_uniform(noise))
+    return replace(
+        complete,
+        loglik=complete.loglik + density,
+        owner=np.r_[complete.owner, subject],
+        latent={**complete.latent, "true_state": states},
+        held=None,
+    )
+
+
+def _without_categories(graph: Graph, closed_form: bool, with_latent: bool) -> CompleteData:
+    """Those stay summed out."""
     builder, response, outcome = _Builder(graph, with_latent), graph.response, graph.data.outcome
     predictor = builder.predictor
     if not len(predictor.owner):
-        linear = predictor.centre[:, None]
-        complete = builder.closed(response.logp(linear))
-        return replace(complete, statistics=response.statistics(linear), predictor=linear)
-    if response.normal_variance is None:
+        linear, responses = predictor.centre[:, None], graph.responses(graph.variables_in({}))
+        complete = replace(builder.closed(responses.logp(linear)), responses=responses)
+        return replace(complete, statistics=responses.statistics(linear), predictor=linear)
+    if not graph.is_normal:
         return builder.with_tuning()
     value, precision = outcome.on_all_rows(outcome.values), outcome.used / response.normal_variance
     if graph.is_linear and closed_form and not with_latent:
@@ -133,7 +163,7 @@ class _Builder:
     def __init__(self, graph: Graph, with_latent: bool) -> None:
         self._graph, self._truth, self._with_latent = graph, graph.truth.given_records, with_latent
         self._noise, self._tuning = pt.dmatrix("noise"), dict[Tensor, Array]()
-        anchor = None if graph.is_linear else self._tuned(recorded_variables(graph.data))
+        anchor = None if graph.is_linear else self._tuned(graph.data.recorded_variables)
         self._effects_at = None
         if graph.effects.reads_truth:
             shape = graph.data.panel.n_subjects, graph.effects.n_shared
@@ -155,21 +185,22 @@ class _Builder:
         """The likelihood through `transport`."""
         graph, predictor = self._graph, self.predictor
         latent, log_jacobian = predictor.transport(
-            value, precision, noise or predictor.split(self._noise)
+            value, precision, noise or predictor.split(self._noise[: len(predictor.owner)])
         )
-        retuned, gap = [], 0
+        retuned, gap, values = [], 0, graph.variables_in({})
         if not graph.is_linear:
             values = graph.truth.variables(self._true_values(latent))
-            effects = graph.effects.named(latent.shared[:, self._truth.n_shared :], None)
-            gap = self._tangent.gap(values, effects)
+            standard = latent.shared[:, self._truth.n_shared :]
+            gap = self._tangent.gap(values, standard)
             latent = absorb(predictor, precision, latent, gap)
             retuned.append(_towards(self._tangent.anchor, values.mean(axis=2)))
             if self._effects_at is not None:
-                retuned.append(_towards(self._effects_at, effects["subject_effect"].mean(axis=2)))
-        linear = predictor.at(latent) + gap
-        complete = self._assemble(latent, graph.response.logp(linear) + log_jacobian[:, None])
-        statistics = graph.response.statistics(linear)
-        return replace(complete, retuned=retuned, statistics=statistics, predictor=linear)
+                effects = graph.effects.named(standard, None)["subject_effect"]
+                retuned.append(_towards(self._effects_at, effects.mean(axis=2)))
+        linear, responses = predictor.at(latent) + gap, graph.responses(values)
+        complete = self._assemble(latent, responses.logp(linear) + log_jacobian[:, None])
+        complete = replace(complete, predictor=linear, responses=responses)
+        return replace(complete, retuned=retuned, statistics=responses.statistics(linear))
 
     def with_tuning(self) -> CompleteData:
         """With working responses that are inputs, and that ``retuned`` improves.
@@ -177,7 +208,7 @@ class _Builder:
         They are kept for an inflation of one, so that they follow the scale of the effects.
         """
         graph = self._graph
-        threshold = self._graph.response.threshold
+        threshold = None if graph.is_mixed else graph.response.threshold
         serial = self.predictor.serial
         first_value, first_precision = map(
             graph.data.outcome.on_all_rows, working_response(graph.data)
@@ -189,7 +220,7 @@ class _Builder:
 
         def by_transport(noise: Latent | None = None) -> CompleteData:
             complete = self.transported(value, precision, noise)
-            better = map(_towards, (pull, weight), self._best_working_responses(complete.predictor))
+            better = map(_towards, (pull, weight), self._best_working_responses(complete))
             return replace(complete, retuned=[*complete.retuned, *better], working=working)
 
         if threshold is None or serial is None or not graph.is_linear or graph.truth.links_rows:
@@ -201,7 +232,8 @@ class _Builder:
             latent, rest = threshold_transport(self.predictor, value, precision, threshold, noise)
             retuned = by_transport(replace(noise, own=noise.own[:, :-1])).retuned
             complete = self._assemble(latent, rest)
-            complete = replace(complete, owner=wider.owner, predictor=self.predictor.at(latent))
+            complete = replace(complete, owner=wider.owner, responses=graph.response)
+            complete = replace(complete, predictor=self.predictor.at(latent))
             return replace(complete, retuned=retuned, working=working)
 
         # Thresholds repay their cost once the innovations vary more than the link's own noise.
@@ -211,7 +243,8 @@ class _Builder:
     @property
     def _of_subjects(self) -> dict[str, Any]:
         weight = self._graph.data.units.weight
-        return {"readings": pt.sum(weight * self._truth.logp), "weight": weight}
+        readings = self._truth.logp + categories_loglik(self._graph)
+        return {"readings": pt.sum(weight * readings), "weight": weight}
 
     def _tuned(self, first: Array) -> Tensor:
         self._tuning[variable := pt.tensor(dtype="float64", shape=first.shape)] = first
@@ -239,13 +272,14 @@ class _Builder:
         graph = self._graph
         return graph.effects.logp(values) + graph.response.logp(graph.predictor(values))
 
-    def _best_working_responses(self, predictor: Tensor) -> tuple[Tensor, Tensor]:
+    def _best_working_responses(self, complete: CompleteData) -> tuple[Tensor, Tensor]:
         """Precision x value, and precision, by regressing each row's score on its predictor.
 
         A working response has the score precision (value - predictor), so this is the one that
         fits best where the draws are.
         """
-        response = self._graph.response
+        response, predictor = complete.responses, complete.predictor
+        assert response is not None
         score, centre = pt.grad(response.logp(predictor).sum(), predictor), predictor.mean(axis=1)
         spread = predictor - centre[:, None]
         slope = pt.mean(spread * score, axis=1) / (pt.sqr(spread).mean(axis=1) + 1e-20)
@@ -257,7 +291,8 @@ class _Builder:
 def working_precision(graph: Graph, slope: Tensor) -> Tensor:
     """(rows,) From the slope of each row's score in its predictor."""
     subject = graph.data.panel.subject
-    precision = graph.data.outcome.used * pt.maximum(-slope, _LEAST_PRECISION)
+    least = _LEAST_PRECISION / predictor_unit(graph.data) ** 2
+    precision = graph.data.outcome.used * pt.maximum(-slope, least)
     # Where a subject's responses are linked, a slope can be positive. Keep the subject's total.
     raised, found = (sum_by(x, subject) for x in (precision, -slope))
     return precision * pt.clip(found / (raised + 1e-300), 0.01, 1)[subject]

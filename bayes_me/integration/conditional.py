@@ -47,6 +47,8 @@ class Conditional:
     ----------
     latent
         With ``with_latent``, the graphs of the latent values by name, (..., draws).
+    predictor, responses
+        Those of `CompleteData`.
     """
 
     def __init__(
@@ -62,8 +64,9 @@ class Conditional:
             complete = complete.successor()
         self._complete, self._values, self._centre = complete, values, centre
         self._inputs, self._tuning = [complete.noise, *complete.tuning], [*complete.tuning.values()]
-        self._is_normal = graph.response.normal_variance is not None and graph.is_linear
+        self._is_normal = graph.is_normal and graph.is_linear
         self.latent: Mapping[str, Tensor] = complete.latent
+        self.predictor, self.responses = complete.predictor, complete.responses
         if complete.retuned:
             retune = values.function(complete.retuned, *self._inputs)
             noise = next(common_normals(complete.owner, 1, 2 * PROPOSED, 0))
@@ -76,6 +79,9 @@ class Conditional:
         """Of (quantities, draws) that belong to these subjects. No other subject affects them."""
         owner = self._complete.owner
         function = self._values.function([self._complete.loglik, quantities], *self._inputs)
+        if not len(owner):
+            none = no_draws().noise
+            return Sampled.of(lambda point: [function(point, none)[1][:, 0]], points)
         total, kept, effective = np.zeros(len(subject)), [], []
         offsets = np.random.default_rng([seed, 1]).random(len(points))
         # Behind normal responses the proposals are the law itself, and need no weights.

@@ -26,14 +26,15 @@ from pytensor.gradient import disconnected_grad
 from bayes_me.backend.program import substituted
 from bayes_me.data.prepared import Prepared
 from bayes_me.integration.complete import CompleteData, complete_data, working_precision
+from bayes_me.integration.given_readings import categories_loglik
 from bayes_me.integration.levels import Layout, Levels, Message
-from bayes_me.integration.tangent import Tangent, expected_variables, recorded_variables
+from bayes_me.integration.tangent import Tangent, expected_variables
 from bayes_me.integration.transport import combine
 from bayes_me.layers.effects import GroupEffects
 from bayes_me.layers.linear import Squares, cross_products, sum_by
 from bayes_me.layers.predictor import at_levels
 from bayes_me.model.build import Graph
-from bayes_me.model.starts import working_response
+from bayes_me.model.starts import predictor_unit, working_response
 from bayes_me.model.truth import Truth
 from bayes_me.types import Array, Tensor
 
@@ -100,7 +101,7 @@ class _Laplace:
         data, response = graph.data, graph.response
         self._graph, self._layout = graph, Layout(data, graph.groups)
         self._tuning: dict[str, tuple[Tensor, Array]] = {}
-        self._is_normal = response.normal_variance is not None
+        self._is_normal = graph.is_normal
         self._is_linear = graph.is_linear and not any(
             x.on_response.reads_truth for x in graph.groups
         )
@@ -143,6 +144,7 @@ class _Laplace:
             moved = self._mean - self._tuning["mean"][0]
             common = exact + sum_by(levels.tilt * moved, data.units.component[data.panel.subject])
         of_records = readings_likelihood(graph.truth, graph.groups).loglik[:, 0]
+        of_records += categories_loglik(self.given)
         pairs = zip(graph.groups, levels.by_group, strict=True)
         latent = {f"{x.name}_effect": b[:, : x.on_response.size] for x, b in pairs if with_latent}
         successor, retuned = inner.successor, self._retuned(inner)
@@ -169,7 +171,7 @@ class _Laplace:
         graph, layout, regression = self._graph, self._layout, self._graph.fixed.regression
         anchor, held = None, dict[int, tuple[Array, Tensor]]()
         if not self._is_linear:
-            anchor = self._tuned("anchor", recorded_variables(graph.data))
+            anchor = self._tuned("anchor", graph.data.recorded_variables)
             at = layout.by_group(self._tuned("effects", np.zeros(layout.size)))
             held = dict(graph.given(at).fixed.of_groups)
         tangent = Tangent.of(replace(graph, fixed=replace(graph.fixed, of_groups=held)), anchor)
@@ -218,18 +220,19 @@ class _Laplace:
                 values * (weights[graph.data.panel.subject] if len(inner.owner) else 1), axis=1
             )
 
-        at = pt.dmatrix()
-        score = pt.grad(graph.response.logp(at).sum(), at)
+        assert inner.responses is not None
+        at, step = inner.predictor.type(), _STEP * predictor_unit(graph.data)
+        score = pt.grad(inner.responses.logp(at).sum(), at)
         low, middle, high = (
-            expected(substituted([score], {at: inner.predictor + step})[0])
-            for step in (-_STEP, 0.0, _STEP)
+            expected(substituted([score], {at: inner.predictor + move})[0])
+            for move in (-step, 0.0, step)
         )
-        precision = working_precision(graph, (high - low) / (2 * _STEP))
+        precision = working_precision(graph, (high - low) / (2 * step))
         # The log-determinant's slope in each precision, times that precision's in the predictor.
         leverage = pt.grad(levels.log_root.sum(), self._precision)
         return retuned | {
             "value": expected(inner.predictor) + middle / (precision + ~graph.data.outcome.used),
             "precision": precision,
-            "tilt": leverage * (high - 2 * middle + low) / _STEP**2,
+            "tilt": leverage * (high - 2 * middle + low) / step**2,
             "mean": self._mean,
         }

@@ -8,15 +8,15 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.data.to_predict import Targets
-from bayes_me.integration.averaging import unconditional
 from bayes_me.integration.complete import complete_data
 from bayes_me.integration.conditional import KEPT, Conditional, Sampled
+from bayes_me.integration.given_readings import categories_loglik, draws_needed, unconditional
 from bayes_me.integration.summation import NODES, Summation
+from bayes_me.layers.misread_responses import OrdinalResponse
 from bayes_me.layers.ordinal import category_probabilities
 from bayes_me.layers.ordinal_kernels import emission_kernel
 from bayes_me.layers.ordinal_likelihood import draw_states
-from bayes_me.layers.responses import OrdinalResponse
-from bayes_me.model.build import Graph
+from bayes_me.model.build import Graph, in_true_state
 from bayes_me.model.values import FittedValues
 from bayes_me.types import Array, Tensor
 
@@ -49,22 +49,25 @@ class Integrator(ABC):
 
 
 def integrator_of(graph: Graph, values: FittedValues, centre: Array) -> Integrator:
-    return (BySummation if graph.is_summed else BySampling)(graph, values, centre)
+    return (BySummation if graph.data.is_summed else BySampling)(graph, values, centre)
 
 
 def means_at(graph: Graph, targets: Targets, latent: Mapping[str, Tensor]) -> list[Tensor]:
-    """(rows, draws) `Response.carried` of the targets, at normal latent values."""
+    """(rows x categories, draws) `Response.carried` of the targets, at these latent values."""
     rows, truth = targets.rows, graph.variables_in(latent)
     of_targets = truth[rows] if targets.truth is None else targets.truth[:, :, None]
     effects = pt.zeros_like(truth[rows].sum(axis=1))
     effects += graph.effects.total(latent, targets.regression, of_targets, rows)
-    predictor = graph.fixed.of(targets.regression).at(of_targets)[:, 0] + effects
-    mean = graph.response.mean(predictor)[..., 0]
+    if "true_state" in latent:
+        effects += pt.zeros_like(latent["true_state"][rows])
+    fixed = in_true_state(graph.fixed.of(targets.regression), of_targets, latent, rows)
+    mean = graph.response.mean(fixed + effects).swapaxes(1, 2)
+    mean = mean.reshape((len(rows) * graph.data.outcome.n_means, mean.shape[2]))
     return graph.response.carried(mean, graph.predictor(latent), rows)
 
 
 class BySampling(Integrator):
-    """For normal latent values."""
+    """For normal latent values, with any true categories."""
 
     def conditional(self, graph: Graph, *, with_latent: bool) -> Conditional:
         return Conditional(graph, self.values, self.centre, with_latent, self._by_thresholds)
@@ -78,12 +81,14 @@ class BySampling(Integrator):
     def means(self, graph: Graph, targets: Targets) -> Callable[[Array, int], Sampled]:
         conditional = self.conditional(graph, with_latent=True)
         outputs = means_at(graph, targets, conditional.latent)
-        subjects = np.tile(graph.data.panel.subject[targets.rows], len(outputs))
+        subjects = graph.data.panel.subject[targets.rows].repeat(graph.data.outcome.n_means)
+        subjects = np.tile(subjects, len(outputs))
         return partial(conditional.sample, pt.concatenate(outputs), subjects)
 
     def logliks(self, points: Array) -> tuple[Array, Array]:
         conditional = self.conditional(self.graph, with_latent=False)
-        joint, readings = conditional.logliks(points, self.graph.truth.given_records.logp)
+        of_records = self.graph.truth.given_records.logp + categories_loglik(self.graph)
+        joint, readings = conditional.logliks(points, of_records)
         return joint - readings, readings
 
     def replicate(self, points: Array, rng: np.random.Generator) -> Array:
@@ -91,7 +96,8 @@ class BySampling(Integrator):
         owner, latent = unconditional(self.graph, noise)
         predictor = response.outcome.on_used_rows(self.graph.predictor(latent))[:, 0]
         function = self.values.function([predictor, *response.parameters], noise)
-        draws = (function(point, rng.normal(size=(len(owner), 1))) for point in points)
+        shape = len(owner), draws_needed(self.graph, 1)
+        draws = (function(point, rng.normal(size=shape)) for point in points)
         return np.array([response.draw(rng, *arguments) for arguments in draws])
 
 

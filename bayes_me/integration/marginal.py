@@ -164,11 +164,10 @@ class Marginal:
         values = values * self.weigh(point, draws).weights * self._share[:, None]
         return dict(zip(graphs, values.sum(axis=(1, 2)).tolist(), strict=True))
 
-    def score(self, point: Array, draws: Draws) -> Array:
-        weights, rest = (
-            self.weigh(point, draws).weights * self._share[:, None],
-            self.tuning + self.given,
-        )
+    def score(self, point: Array, draws: Draws, of_copies: Array | None = None) -> Array:
+        """``of_copies`` has other weights for the copies."""
+        share = self._share if of_copies is None else self.complete.weight * of_copies
+        weights, rest = self.weigh(point, draws).weights * share[:, None], self.tuning + self.given
         inputs = [(point, weights[:, b], draws.noise[:, b], *rest) for b in blocks(draws)]
         return np.sum([self._score(*values)[1] for values in inputs], axis=0)
 

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 
 from bayes_me.data.design import find_patterns
 from bayes_me.layers.bridge import bridge_nodes, bridge_rule
+from bayes_me.layers.misread_responses import OrdinalResponse
 from bayes_me.layers.ordinal_kernels import emission_kernel, forward_kernel
 from bayes_me.layers.ordinal_likelihood import MisclassifiedOrdinal, record_evidence
-from bayes_me.layers.responses import OrdinalResponse
 from bayes_me.model.build import Graph
 from bayes_me.model.declarations import declare_dim
 from bayes_me.types import Array, Tensor

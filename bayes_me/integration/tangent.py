@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_me.data.prepared import Prepared
 from bayes_me.integration.linked import LinkedPredictor
 from bayes_me.integration.transport import Predictor, combine
 from bayes_me.model.build import Graph
-from bayes_me.types import Array, Tensor
+from bayes_me.types import Tensor
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Tangent:
         if anchor is None:
             anchor = pt.as_tensor(np.tile(regression.polynomial.centre, (data.panel.n_rows, 1)))
         at_anchor = anchor[:, :, None]
-        value = sloping = graph.fixed.at(at_anchor)[:, 0, 0]
+        value = sloping = graph.typical(at_anchor)[:, 0]
         if effects_at is not None:
             held = {"subject_effect": effects_at[:, :, None]}
             sloping = value + effects.total(held, regression, at_anchor)[:, 0]
@@ -71,11 +70,16 @@ class Tangent:
         """The same law of the predictor, from as few latent values as it allows."""
         return self.predictor.folded(shared=self.is_steady)
 
-    def gap(self, variables: Tensor, subject_effects: dict[str, Tensor]) -> Tensor:
-        """(rows, draws) The predictor less its tangent, at these latent values."""
+    def gap(self, variables: Tensor, standard: Tensor) -> Tensor:
+        """(rows, draws) The predictor less its tangent, at these variables and at these standard
+        normals of the subjects' effects."""
         fixed, effects, at_anchor = self.graph.fixed, self.graph.effects, self.anchor[:, :, None]
-        gap = (fixed.at(variables) - fixed.at(at_anchor))[:, 0]
+        gap = self.graph.typical(variables) - self.graph.typical(at_anchor)
+        own = effects.of_subject
+        if own is not None and (beyond := own.beyond_normal(standard)) is not None:
+            gap += beyond[effects.subject]
         if effects.reads_truth:
+            subject_effects = effects.named(standard, None)
             ends = (
                 effects.total(subject_effects, fixed.regression, x) for x in (variables, at_anchor)
             )
@@ -86,10 +90,3 @@ class Tangent:
 def expected_variables(graph: Graph) -> Tensor:
     """(rows, variables) Their mean, given the records."""
     return graph.truth.variables(graph.truth.given_records.mean[:, :, None])[:, :, 0]
-
-
-def recorded_variables(data: Prepared) -> Array:
-    """(rows, variables) A first guess of them, with no gaps."""
-    centre = data.regression.polynomial.centre
-    best = np.reshape([m.by_subject for m in data.continuous], (-1, data.panel.n_rows)).T
-    return data.histories.variables(np.where(np.isnan(best), centre[: best.shape[1]], best))

@@ -18,7 +18,7 @@ from bayes_me.integration.transport import Predictor, normal_marginal
 from bayes_me.layers.cholesky import SerialEffects, draw_serial
 from bayes_me.layers.linear import product
 from bayes_me.model.build import Graph, build
-from bayes_me.model.declarations import IdentificationCheck
+from bayes_me.model.declarations import ExternalTerms, IdentificationCheck
 from bayes_me.model.priors import declare_parameters
 from bayes_me.parameters import Block
 from bayes_me.types import Array, Tensor
@@ -42,6 +42,8 @@ class Target:
         A likelihood with normal latent values. NUTS tunes it, and then adds it to the model.
     latent_dims
         The dimensions of each of those values, among the coordinates of a model that keeps them.
+    external
+        What a maximum adds to ``complete`` from outside the study.
     """
 
     model: Any
@@ -52,6 +54,7 @@ class Target:
     complete: CompleteData | None = None
     nuisance: tuple[Block, ...] = ()
     latent_dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    external: Sequence[ExternalTerms] = ()
 
 
 def target_of(
@@ -68,20 +71,22 @@ def target_of(
         graph = build(data, declared.values)
         blocks, nuisance = tuple(declared.blocks), tuple(declared.nuisance)
         target = Target(model, blocks, declared.start, checks=declared.checks, nuisance=nuisance)
-        if graph.is_summed and with_latent:
+        if data.is_summed and with_latent:
             raise SpecificationError(
                 "Ordinal sums its latent values out, so there are no draws of them to keep."
             )
-        if graph.is_summed:
+        if data.is_summed:
             return replace(target, rules=observe_summed(graph))
     complete = likelihood(graph, closed_form=closed_form, with_latent=with_latent)
-    return replace(target, complete=complete, latent_dims=dims)
+    return replace(target, complete=complete, latent_dims=dims, external=declared.external)
 
 
 def _latent_axes(data: Prepared) -> tuple[dict[str, list[Any]], dict[str, tuple[str, ...]]]:
     """``row`` is the position in the user's data, whose own labels need not be unique."""
     coords = {"row": [*data.panel.positions], "covariate": [m.name for m in data.continuous]}
     dims: dict[str, tuple[str, ...]] = {"true_value": ("row", "covariate"), "row_effect": ("row",)}
+    dims |= {"true_state": ("row",), "subject_effect": (SUBJECT,)}
+    coords[SUBJECT] = [*data.panel.subject_labels]
     for grouping in data.random.groupings:
         name = grouping.name + "_level" * (grouping.name != SUBJECT)
         coords[name] = [
@@ -112,13 +117,18 @@ def plain_model(data: Prepared) -> Any:
             size = data.panel.n_subjects * effects.n_shared
             standard = pm.Normal("standardised_subject_effect", shape=size)
             latent |= effects.named(standard.reshape((-1, effects.n_shared, 1)), None)
-        if serial is not None and graph.response.normal_variance is not None:
+        if serial is not None and graph.is_normal:
             _observe_without_serial(graph, graph.predictor(latent)[:, 0], serial)
             return model
         if serial is not None:
             standard = pm.Normal("standardised_innovation_draws", shape=data.panel.n_rows)
             latent["row_effect"] = serial.colour(standard[:, None])
-        graph.response.observe(graph.predictor(latent)[:, 0])
+        if not graph.is_mixed:
+            graph.response.observe(graph.predictor(latent)[:, 0])
+            return model
+        variables = graph.variables_in(latent)
+        typical = graph.typical(variables) + effects.total(latent, data.regression, variables)
+        pm.Potential("records", graph.responses(variables).logp(typical).sum())
     return model
 
 

@@ -21,8 +21,9 @@ from bayes_me.exceptions import DataError, SpecificationError
 from bayes_me.io.migration import as_stated_then
 from bayes_me.io.packing import Pack, Unpack, pack_value
 from bayes_me.parameters import Block, names_of
+from bayes_me.specification.arguments import with_validation
 
-FORMAT, VERSION = "bayes_me fit", 3
+FORMAT, VERSION = "bayes_me fit", 4
 _OURS = "bayes_me"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 #: zlib cannot compress by much more than 1,000 to 1.
@@ -88,9 +89,8 @@ def read(
         saved, unpack = json.loads(arrays["description"].tobytes()), Unpack(arrays)
         data, result = unpack.table(saved["data"]), _result(saved, unpack)
         data.attrs[LEFT_OUT] = saved.get("left_out", [])
-        fit = rebuild(
-            SavedFit(as_stated_then(saved["model"], version), data, saved["method"], result, groups)
-        )
+        model = as_stated_then(with_validation(saved["model"], unpack.table), version)
+        fit = rebuild(SavedFit(model, data, saved["method"], result, groups))
     except (DataError, SpecificationError) as error:
         raise DataError(f"The model in {path} is refused. {error}") from None
     except Exception as error:  # a description can be wrong in every way
@@ -150,7 +150,7 @@ def _damaged(path: Path) -> DataError:
 
 def _describe(fit: SavedFit, pack: Pack) -> dict[str, Any]:
     saved = {
-        "model": fit.model,
+        "model": with_validation(fit.model, pack.table),
         "data": pack.table(fit.data),
         "left_out": fit.data.attrs.get(LEFT_OUT, []),
         "method": fit.method,

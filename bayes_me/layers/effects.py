@@ -8,10 +8,11 @@ import pytensor.tensor as pt
 
 from bayes_me.data.new_rows import NEW
 from bayes_me.data.regression import Regression
+from bayes_me.layers.bridge import bridge_nodes
 from bayes_me.layers.cholesky import SerialEffects
 from bayes_me.layers.linear import block_diagonal, inverse_root, product, sum_by
 from bayes_me.layers.predictor import random_design
-from bayes_me.specification.families import LOG_2PI
+from bayes_me.specification.families import LOG_2PI, normal_log_cdf
 from bayes_me.types import Array, Tensor
 
 #: In place of a group, for an effect of the subject itself.
@@ -62,6 +63,10 @@ class SubjectEffects:
         """(subjects, q, draws) The effects, from standard normals."""
         return product(self.root, standard)
 
+    def beyond_normal(self, standard: Tensor) -> Tensor | None:
+        """(subjects, draws) Of an intercept that is not normal: what ``root`` leaves of it."""
+        return None
+
     def logp(self, effects: Tensor) -> Tensor:
         whiten, log_det = inverse_root(product(self.root, self.root.T)[None], self.size)
         return log_det - (pt.sqr(product(whiten, effects)).sum(axis=1) + self.size * LOG_2PI) / 2
@@ -79,11 +84,34 @@ class SubjectEffects:
 
 
 @dataclass(frozen=True)
+class BridgeIntercept(SubjectEffects):
+    """A bridge intercept times its attenuation, as the quantile of a standard normal's rank.
+    ``root`` is its standard deviation."""
+
+    attenuation: Tensor = None
+
+    @classmethod
+    def of(cls, attenuation: Tensor) -> "BridgeIntercept":
+        root = (np.pi * pt.sqrt((1 - pt.sqr(attenuation)) / 3))[None, None]
+        return cls(np.zeros(1, dtype=int), np.array([OWN]), root, True, attenuation=attenuation)
+
+    def design(self, regression: Regression, variables: Tensor | None) -> Tensor:
+        return pt.as_tensor(np.ones((len(regression.offset), 1, 1)))
+
+    def colour(self, standard: Tensor) -> Tensor:
+        logit = normal_log_cdf(standard) - normal_log_cdf(-standard)
+        return self.attenuation * bridge_nodes(logit, self.attenuation)
+
+    def beyond_normal(self, standard: Tensor) -> Tensor:
+        return (self.colour(standard) - self.root * standard)[:, 0]
+
+
+@dataclass(frozen=True)
 class Effects:
     """Those of the subjects, any of which may be absent. ``subject`` has each row's.
 
-    ``attenuation`` is that of a bridge intercept. It leaves the mean of the population as it is, so
-    it counts in neither `total` nor `variance`, which are those of the normal effects.
+    ``attenuation`` is that of a `BridgeIntercept`. It leaves the mean of the population as it is,
+    so it does not count in `variance`.
 
     Where a method takes ``variables``, they are those of `Truth`, (rows, variables, draws).
     """
@@ -147,7 +175,7 @@ class Effects:
     ) -> Tensor | None:
         """(rows, draws) Of their sum, if there are any, on rows with this `serial_variance`."""
         parts = [] if serial is None else [serial[:, None]]
-        if self.of_subject is not None:
+        if self.of_subject is not None and self.attenuation is None:
             parts.append(pt.sqr(self.of_subject.loadings(regression, variables)).sum(axis=1))
         return sum(parts[1:], parts[0]) if parts else None
 

@@ -1,6 +1,6 @@
 """The linear predictor, which every method and every prediction takes from here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, reduce
 from operator import mul
@@ -95,9 +95,22 @@ def mean_design(regression: Regression, weights: Array | float = 1.0) -> NumpyFu
     return plain_function([variables], [fixed, random])
 
 
+def designs_in_states(regression: Regression) -> Callable[[Array], list[Array]]:
+    """From (rows, variables) values to the (rows, states, terms) design and that of the random
+    terms."""
+    states = np.arange(regression.n_states)[:, None].repeat(len(regression.offset), axis=1)
+    functions = [mean_design(regression.in_states(state)) for state in states]
+
+    def designs(variables: Array) -> list[Array]:
+        fixed, random = zip(*(each(variables[:, :, None]) for each in functions), strict=True)
+        return [np.stack(fixed, axis=1), random[0]]
+
+    return designs
+
+
 def _monomial_factors(polynomial: Polynomial, variables: Tensor) -> list[list[Tensor]]:
     """For each monomial, the (rows, 1, draws) features whose product it is."""
-    standard = (variables - polynomial.centre[:, None]) / polynomial.scale[:, None]
+    standard = polynomial.standardised(variables)
     features = [standard[:, None, v] for v in range(len(polynomial.names))]
     for curve in polynomial.curves:
         columns = _curve_at(curve, variables[:, None, curve.variable])

@@ -8,14 +8,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_me.data.categories import MISSING
 from bayes_me.data.outcome import Outcome
 from bayes_me.layers.cholesky import SerialEffects
 from bayes_me.layers.count_moments import is_capped, new_share
 from bayes_me.layers.linear import sum_by
-from bayes_me.layers.misclassification import Misclassification, reading_likelihood
-from bayes_me.layers.ordinal import category_probabilities, cumulative_logits
-from bayes_me.layers.ordinal_likelihood import draw_category, draw_ordinal
 from bayes_me.layers.predictor import mean_and_slope
 from bayes_me.layers.thinning import ThinnedPoisson, draw_counts, later_rows, thinning_logp
 from bayes_me.specification.families import LARGEST_MEAN, Family, Noise
@@ -46,18 +42,29 @@ class Response(ABC):
     normal_variance, threshold
         A response may declare that it is normal around the predictor with this (rows,) variance,
         or that it is a threshold and no more. Each allows a shortcut. By default there is none.
+    is_linked
+        Whether a response depends on the predictor of the subject's last one too.
+    origin
+        Where the predictor has no intercept, the one that the response adds to it.
     """
 
     parameters: Sequence[Tensor]
     normal_variance: Tensor | None = None
     threshold: Threshold | None = None
+    is_linked = False
+    origin: Tensor | None = None
 
     def __init__(self, outcome: Outcome, family: Family) -> None:
         self.outcome, self.family = outcome, family
 
-    @abstractmethod
     def logp(self, predictor: Tensor) -> Tensor:
         """(subjects, draws)"""
+        return self.by_subject(self.row_logp(self.outcome.on_used_rows(predictor)))
+
+    def row_logp(self, predictor: Tensor, as_earlier: Tensor | None = None) -> Tensor:
+        """Its terms, from a predictor on the used rows. A linked response may be given another
+        predictor for the part that each row plays in the next."""
+        raise NotImplementedError
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, predictor: Array, *parameters: Array) -> Array:
@@ -87,7 +94,7 @@ class Response(ABC):
 
     def observe(self, predictor: Tensor) -> None:
         """Add the responses to the current ``pm.Model``, from one (rows,) predictor."""
-        raise NotImplementedError
+        pm.Potential("response", self.logp(predictor[:, None]).sum())
 
     def by_subject(self, values: Tensor) -> Tensor:
         """The sums of values on the used rows."""
@@ -127,10 +134,9 @@ class FamilyResponse(Response):
             self.normal_variance = np.zeros(len(outcome.used)) + extra + least
             self._extra = outcome.on_used_rows(self.normal_variance)[:, None]
 
-    def logp(self, predictor: Tensor) -> Tensor:
+    def row_logp(self, predictor: Tensor, as_earlier: Tensor | None = None) -> Tensor:
         values, trials = self.outcome.values[:, None], self.outcome.trials[:, None]
-        predictor = self.outcome.on_used_rows(predictor)
-        return self.by_subject(self.family.logp(values, predictor, self._extra, trials))
+        return self.family.logp(values, predictor, self._extra, trials)
 
     def draw(self, rng: np.random.Generator, predictor: Array, *parameters: Array) -> Array:
         mean = mean_and_slope(self.family.link)(predictor)[0]
@@ -156,12 +162,11 @@ class ThinnedResponse(Response):
         self._time = outcome.panel.time[outcome.used] / unit
         self._later = later_rows(outcome.subject)
         self._gaps = self._time[self._later] - self._time[self._later - 1]
-        self._survivals = survival**self._gaps
+        self._survivals, self.is_linked = survival**self._gaps, bool(len(self._later))
 
-    def logp(self, predictor: Tensor) -> Tensor:
-        outcome = self.outcome
-        counts, log_mean = outcome.values.astype(np.int64), outcome.on_used_rows(predictor)
-        return self.by_subject(thinning_logp(counts, log_mean, self._survivals, outcome.subject))
+    def row_logp(self, predictor: Tensor, as_earlier: Tensor | None = None) -> Tensor:
+        counts, subject = self.outcome.values.astype(np.int64), self.outcome.subject
+        return thinning_logp(counts, predictor, self._survivals, subject, as_earlier=as_earlier)
 
     def draw(self, rng: np.random.Generator, predictor: Array, *parameters: Array) -> Array:
         log_mean = np.clip(predictor, _LEAST_LOG_MEAN, np.log(LARGEST_MEAN))
@@ -205,45 +210,3 @@ class ThinnedResponse(Response):
             time=self._time,
             observed=self.outcome.values,
         )
-
-
-class OrdinalResponse(Response):
-    """logit P(Y >= k) = (threshold_k + predictor) / attenuation, and Y may be misread.
-
-    ``attenuation`` is that of a bridge intercept, and is one without it.
-    """
-
-    def __init__(
-        self,
-        outcome: Outcome,
-        family: Family,
-        thresholds: Tensor,
-        errors: Misclassification,
-        attenuation: Tensor,
-    ) -> None:
-        super().__init__(outcome, family)
-        self.errors, self._thresholds, self._attenuation = errors, thresholds, attenuation
-        self.parameters = [thresholds, pt.as_tensor(attenuation), errors.matrix(outcome.rows)]
-
-    def logits(self, predictor: Tensor) -> Tensor:
-        return cumulative_logits(self._thresholds, predictor) / self._attenuation
-
-    def mean(self, predictor: Tensor) -> Tensor:
-        return category_probabilities(self.logits(predictor))
-
-    def population_mean(self, predictor: Tensor, variance: Tensor | None) -> Tensor:
-        assert variance is None, "an ordinal response has no normal effects"
-        return category_probabilities(cumulative_logits(self._thresholds, predictor))
-
-    def logp(self, predictor: Tensor) -> Tensor:
-        """`integration.summation` has a fused form of this, over all states and nodes at once."""
-        rows = self.outcome.rows
-        evidence = reading_likelihood(self.errors.matrix(rows), *self.errors.records[rows].T)
-        return self.by_subject(pt.log(pt.sum(self.mean(predictor[rows]) * evidence[:, None], -1)))
-
-    def draw(self, rng: np.random.Generator, predictor: Array, *parameters: Array) -> Array:
-        """The readings, and the truth where only that was recorded."""
-        thresholds, attenuation, matrix = parameters
-        truth = draw_ordinal(rng, (thresholds + predictor[:, None]) / attenuation)
-        reading = draw_category(rng, matrix[np.arange(len(truth)), truth])
-        return np.where(self.errors.readings.reading[self.outcome.used] == MISSING, truth, reading)

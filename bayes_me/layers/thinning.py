@@ -45,19 +45,26 @@ def survivor_sum_graph(odds: Tensor, before: Tensor, after: Tensor) -> Tensor:
 
 
 def thinning_logp(
-    counts: Tensor, log_mean: Tensor, survival: Tensor, subject: Array, *, fused: bool = True
+    counts: Tensor,
+    log_mean: Tensor,
+    survival: Tensor,
+    subject: Array,
+    *,
+    as_earlier: Tensor | None = None,
+    fused: bool = True,
 ) -> Tensor:
     """(rows, draws) The log-probability of each count, given the subject's count before it.
 
-    ``log_mean`` is (rows, draws). ``survival`` is rho^gap before the cap, one for each row that is
-    not its subject's first. With p the capped survival and n = mean - p mean_before::
+    ``log_mean`` is (rows, draws), and so is ``as_earlier``: each row's log-mean as the next row
+    takes it, if that differs. ``survival`` is rho^gap before the cap, one for each row that is not
+    its subject's first. With p the capped survival and n = mean - p mean_before::
 
         P(y | x) = (1 - p)^x Poisson(y; n) sum_k C(x, k) C(y, k) k! (p / ((1 - p) n))^k
     """
     counts, later = pt.as_tensor(counts), later_rows(subject)
     if not len(later):
         return poisson_logp(counts[:, None], log_mean)
-    ratio = pt.exp(log_mean[later] - log_mean[later - 1])
+    ratio = pt.exp(log_mean[later] - (log_mean if as_earlier is None else as_earlier)[later - 1])
     share, kept = new_share(survival[:, None], ratio)
     log_new = log_mean[later].inc(pt.log(share))
     odds = kept / ((1 - kept) * share * pt.exp(log_mean[later]))

@@ -2,21 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_me.data.categorical import rough_chances
 from bayes_me.data.prepared import Prepared
-from bayes_me.layers.effects import Effects, GroupEffects
+from bayes_me.layers.effects import BridgeIntercept, Effects, GroupEffects
 from bayes_me.layers.misclassification import HiddenCategories
+from bayes_me.layers.misread_responses import BinaryResponse, OrdinalResponse
+from bayes_me.layers.mixture import Mixture, in_states
 from bayes_me.layers.predictor import FixedEffects
-from bayes_me.layers.responses import FamilyResponse, OrdinalResponse, Response, ThinnedResponse
+from bayes_me.layers.responses import FamilyResponse, Response, ThinnedResponse
 from bayes_me.model.covariates import hidden_categories, misclassification
 from bayes_me.model.effects import group_effects, inflation, normal_effects
 from bayes_me.model.names import extra_name, threshold_block
 from bayes_me.model.truth import Truth
 from bayes_me.model.values import Values
-from bayes_me.types import Tensor
+from bayes_me.types import Array, Tensor
 
 #: The value of a parameter that the model does not have.
 _NONE = pt.as_tensor(np.float64(0))
@@ -26,8 +30,8 @@ _NONE = pt.as_tensor(np.float64(0))
 class Graph:
     """True covariates, effects and a response, at some values of the parameters.
 
-    Latent values go by name, with a last axis for draws: ``true_value`` (rows, p, draws), and those
-    of `Effects`.
+    Latent values go by name, with a last axis for draws: ``true_value`` (rows, p, draws),
+    ``true_state`` (rows, draws), and those of `Effects`.
 
     Attributes
     ----------
@@ -50,14 +54,21 @@ class Graph:
     inflation: Tensor
 
     @property
-    def is_summed(self) -> bool:
-        """Whether what is latent is summed out, as categories and nodes. Otherwise it is normal."""
-        return isinstance(self.response, OrdinalResponse)
+    def is_mixed(self) -> bool:
+        """Whether its `responses` are a `Mixture`, which allows none of a response's shortcuts."""
+        return bool(self.categories.errors) or self.response.origin is not None
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the responses are normal, given the normal latent values."""
+        return self.response.normal_variance is not None and not self.is_mixed
 
     @property
     def is_linear(self) -> bool:
-        """Whether the predictor is linear in all of a subject's latent values together."""
-        return self.fixed.is_linear and not self.effects.reads_truth
+        """Whether a subject's normal latent values act through one linear sum for each row."""
+        has_both = bool(self.categories.errors and self.data.continuous)
+        is_bent = self.effects.reads_truth or self.effects.attenuation is not None or has_both
+        return self.fixed.is_linear and not is_bent
 
     def given(self, effects: Sequence[Tensor | None], *, with_unseen: bool = False) -> "Graph":
         """With the (levels, size) effects of each group known.
@@ -87,10 +98,66 @@ class Graph:
         return self.truth.variables(latent.get("true_value", pt.zeros(shape)))
 
     def predictor(self, latent: Mapping[str, Tensor]) -> Tensor:
-        """(rows, draws) From normal latent values."""
+        """(rows, draws) The response's, from all latent values."""
         variables = self.variables_in(latent)
         effects = self.effects.total(latent, self.fixed.regression, variables)
-        return self.fixed.at(variables)[:, 0] + effects
+        return in_true_state(self.fixed, variables, latent) + effects
+
+    def typical(self, variables: Tensor) -> Tensor:
+        """(rows, draws) The fixed part of the predictor that `responses` take.
+
+        It is roughly that of the row's true state, with any intercept. What the data say of it then
+        changes little with the parameters, so one change of variables serves for all of them.
+        """
+        by_state = self.fixed.at(variables)
+        typical = by_state[:, 0]
+        if self.categories.errors:
+            typical = pt.sum(by_state * self._rough_chances[:, :, None], axis=1) + self._controls
+        return typical if self.response.origin is None else typical + self.response.origin
+
+    def responses(self, variables: Tensor) -> Response | Mixture:
+        """Their law at these (rows, variables, draws) values, with any categories summed out."""
+        if not self.is_mixed:
+            return self.response
+        if not self.categories.errors:
+            each = np.ones((self.data.panel.n_rows, 1, 1))
+            return Mixture(self.response, -each * self.response.origin, each[..., None], 1)
+        regression = self.fixed.regression
+        # Without a product of the two kinds, the states differ alike at any true values.
+        at = variables
+        if not regression.has_slopes_by_state:
+            at = pt.as_tensor(self.data.recorded_variables[:, :, None])
+        shifts = self.fixed.at(at) + (self._controls - self.typical(at))[:, None]
+        return Mixture(self.response, shifts, self.moves(variables), regression.n_states)
+
+    def moves(self, variables: Tensor) -> Tensor:
+        """Those of `chain`."""
+        return self.categories.moves(self.fixed.regression.polynomial.standardised(variables))
+
+    @cached_property
+    def _rough_chances(self) -> Array:
+        return rough_chances(self.data.panel, self.data.categorical)
+
+    @cached_property
+    def _controls(self) -> Tensor:
+        """(rows, 1) They may depend on the records, but not on what is latent."""
+        rows = np.arange(self.data.panel.n_rows)
+        expected = self.truth.variables(self.truth.given_records.mean[:, :, None])
+        standard = self.fixed.regression.polynomial.standardised(expected)
+        return self.categories.controlled(rows, rows, standard)[:, None]
+
+
+def in_true_state(
+    fixed: FixedEffects,
+    variables: Tensor,
+    latent: Mapping[str, Tensor],
+    rows: Array | slice = slice(None),
+) -> Tensor:
+    """(rows, draws) The fixed effects of some ``rows``, in the states that ``latent`` has."""
+    by_state, n_states = fixed.at(variables), fixed.regression.n_states
+    if n_states == 1:
+        return by_state[:, 0]
+    return in_states(by_state, latent["true_state"][rows], n_states)
 
 
 def build(data: Prepared, values: Values, *, with_covariates: bool = True) -> Graph:
@@ -98,7 +165,8 @@ def build(data: Prepared, values: Values, *, with_covariates: bool = True) -> Gr
     regression = data.regression
     effects = normal_effects(data, values)
     if data.association is not None and "attenuation" in values:  # GEE2 has none
-        effects = replace(effects, attenuation=values["attenuation"])
+        bridge = BridgeIntercept.of(values["attenuation"])
+        effects = replace(effects, of_subject=bridge, attenuation=bridge.attenuation)
     fixed = FixedEffects(
         regression,
         values.take(data.terms),
@@ -118,6 +186,8 @@ def build(data: Prepared, values: Values, *, with_covariates: bool = True) -> Gr
 
 
 def _family_response(data: Prepared, values: Values, effects: Effects) -> Response:
+    if (readings := data.outcome.readings) is not None:
+        return BinaryResponse(data.outcome, data.family, misclassification(readings, values))
     name = extra_name(data)
     extra = _NONE if name is None else values[name]
     return FamilyResponse(data.outcome, data.family, extra, effects.serial)

@@ -20,6 +20,7 @@ from bayes_me.model.names import (
     RESERVED,
     open_names,
     parameter_names,
+    rate_block,
     stated_blocks,
     threshold_block,
 )
@@ -51,6 +52,7 @@ def check_priors_and_fixed(data: Prepared) -> None:
             f"Under NUTS, {on_association[0]!r} follows from 'attenuation', so it takes no "
             "prior. Put the prior on 'attenuation': smaller means a stronger association."
         )
+    _require_determined_rates(data)
     if np.any(np.diff([fixed[n] for n in threshold_block(data).names if n in fixed]) >= 0):
         raise SpecificationError("Fixed thresholds must decrease, as P(Y >= k) does.")
     if fixed.get("var_residual") == 0 and data.serial is None:
@@ -61,6 +63,18 @@ def check_priors_and_fixed(data: Prepared) -> None:
         and "var_residual" not in parameter_names(data)
     ):
         raise SpecificationError("fixed['var_serial'] must be above 0 without residual=True.")
+
+
+def _require_determined_rates(data: Prepared) -> None:
+    stated = {*data.specification.priors, *data.specification.fixed}
+    for readings in (x for x in data.categorical_columns if x.rates_vary and not x.estimated):
+        names = rate_block(readings, readings.errors_possible).names
+        if unstated := [name for name in names if name not in stated]:
+            raise SpecificationError(
+                f"Nothing determines how the rates of {readings.name!r} depend on formula=. Give "
+                "truth= (a validation column), or put each of these log odds of a wrong reading in "
+                f"priors= or fixed=: {listing(unstated, 12)}."
+            )
 
 
 def refuse_weights(data: Prepared, what: str) -> None:

@@ -48,6 +48,14 @@ class IdentificationCheck:
         return sd * np.maximum(1, np.abs(draws.mean(axis=(0, 1))) / self.prior_sd**2)
 
 
+@dataclass(frozen=True)
+class ExternalTerms:
+    """The ``logp`` of records from outside the study, each of which stands for ``count`` rows."""
+
+    logp: Tensor
+    count: Array
+
+
 def weak_warnings(
     checks: Sequence[IdentificationCheck], widths: Sequence[Array], consequence: str
 ) -> list[Warning]:
@@ -79,6 +87,8 @@ class Declarations:
         either sign and correlations are sines, so that a maximum on a boundary is an ordinary one.
     blocks, nuisance
         The variables that a summary reports, and the others that the likelihood needs.
+    external
+        For a maximum. A posterior has those records as observed variables.
     """
 
     priors: Mapping[str, Tensor]
@@ -89,6 +99,7 @@ class Declarations:
     values: Values = field(default_factory=Values)
     blocks: list[Block] = field(default_factory=list)
     nuisance: list[Block] = field(default_factory=list)
+    external: list[ExternalTerms] = field(default_factory=list)
 
     def is_stated(self, name: str) -> bool:
         return name in self.priors or name in self.fixed

@@ -43,7 +43,10 @@ def describe(data: Prepared, title: str) -> Page:
         f"{title}: {specification.formula}",
         {
             "Data": chain(panel_lines(data.panel, missing), _sampling_lines(data)),
-            "Equations": _ordinal_equations(data) if is_ordinal else _equations(data),
+            "Equations": chain(
+                _ordinal_equations(data) if is_ordinal else _equations(data),
+                _category_equations(data),
+            ),
             "Measurement error": error_lines(data.continuous, errors),
             "Misclassification, P[true, observed]": chain(*map(_rates, misread)),
             "Priors (NUTS)": chain(
@@ -95,6 +98,7 @@ def _unstated(data: Prepared, names: Iterable[str]) -> set[str]:
 
 def _equations(data: Prepared) -> Iterator[str]:
     name, family, offset = data.outcome.name, data.family, data.specification.offset
+    name = "true " * (name in data.specification.errors) + name
     left = family.equation.format(
         y=name, event=data.outcome.event, trials=data.specification.trials
     )
@@ -168,15 +172,20 @@ def _ordinal_equations(data: Prepared) -> Iterator[str]:
         yield "NUTS: given a bridge intercept u, the logit is (that logit) / attenuation + u"
     else:
         yield "a subject's responses are treated as independent"
+
+
+def _category_equations(data: Prepared) -> Iterator[str]:
+    methods, columns = "NUTS" + " and MCEM" * (not data.outcome.levels), data.error_columns
     for covariate in data.categorical:
-        exposure = data.error_columns.exposure[covariate.name]
+        terms = columns.exposure[covariate.name].text
+        terms += "".join(f" + true {name}" for name in columns.on_truth[covariate.name])
         changing = (
             "row by row, given the other visits' readings"
             if data.is_rowwise
             else "Markov over visits"
         )
         over_time = "constant within a subject" if covariate.per_subject else changing
-        yield f"NUTS: true {covariate.name} ~ multinomial logit({exposure.text}), {over_time}"
+        yield f"{methods}: true {covariate.name} ~ multinomial logit({terms}), {over_time}"
 
 
 def _ordinal_priors(data: Prepared) -> Iterator[str]:
@@ -200,6 +209,12 @@ def _category_priors(data: Prepared) -> Iterator[str]:
         if readings.concentration is not None:
             weights = ", ".join(f"{c:g}" for c in dict.fromkeys(readings.concentration))
             yield f"rows of the matrix of {readings.name} ~ Dirichlet({weights} x prior mean)"
+        elif readings.priors:
+            yield from _stated_priors(
+                {f"{k} of {readings.name}": x for k, x in readings.priors.items()}
+            )
+        elif readings.rates_vary and not readings.estimated:
+            continue
         elif readings.rates_vary:
             yield f"standardised coefficients of the rates of {readings.name} ~ {_NORMAL}"
         elif readings.matrix is None:
@@ -208,13 +223,15 @@ def _category_priors(data: Prepared) -> Iterator[str]:
 
 def _rates(readings: Readings) -> Iterator[str]:
     validated = counted(int(readings.validated.sum()), "validated row")
+    if readings.external is not None:
+        validated += f" and {len(readings.external):,} of another study"
     if readings.matrix is None:
-        how = f"estimated from {validated}"
+        how = f"estimated from {validated}" if readings.estimated else "from priors= and fixed="
         if readings.rates_vary:
             how += f", multinomial logit({' + '.join(readings.rate_design.names)})"
     else:
-        how = "known" if readings.concentration is None else "prior mean"
-        how += f", with {validated}" if readings.validated.any() else ""
+        how = "known" if readings.are_rates_known else "prior mean"
+        how += f", with {validated}" if readings.validation_counts().any() else ""
     if readings.per_subject:
         how += f"; {counted(int(np.sum(readings.reading != MISSING)), 'distinct reading')}"
     yield f"{readings.name}: {how}"

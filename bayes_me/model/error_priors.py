@@ -5,12 +5,14 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from scipy.linalg import helmert
 
 from bayes_me.data.design import least_squares
 from bayes_me.data.measurements import Measurements
 from bayes_me.model.covariates import calibration_line, truth_mean, truth_root
-from bayes_me.model.declarations import Declarations
+from bayes_me.model.declarations import Declarations, ExternalTerms, unused_name
 from bayes_me.model.names import (
     calibration_block,
     error_blocks,
@@ -19,6 +21,7 @@ from bayes_me.model.names import (
     varying,
 )
 from bayes_me.specification.errors import ContinuousError, size_prior
+from bayes_me.specification.families import normal_logp
 from bayes_me.types import Array, Tensor
 
 
@@ -48,7 +51,30 @@ def declare_error_law(
         values[name], values.forms[f"root of {name}"] = pt.sqr(error_sd), error_sd
         reliability = signal / (signal + values[name]) if m.reliability is None else m.reliability
         values[f"reliability[{m.name}]"] = np.float64(1) if m.variance == 0 else reliability
+        if m.external is not None:
+            _observe_other_study(m.of_other_study, error_sd, declare)
     declare.report(error_blocks(covariates))
+
+
+def _observe_other_study(other: Measurements, error_sd: Tensor, declare: Declarations) -> None:
+    """Only what is free of its own true values' distribution counts: the contrasts between a row's
+    replicates, and their mean given the truth."""
+    readings = other.readings if other.assigned is None else other.assigned[:, None]
+    counts, mean = np.sum(~np.isnan(readings), axis=1), np.nanmean(readings, axis=1)
+    is_true, fresh = ~np.isnan(other.truth), 1 - other.correlation
+    shift, slope = calibration_line(other, declare.values)
+    expected = (shift + slope * np.nan_to_num(other.truth))[np.flatnonzero(is_true)]
+    contrasts = [helmert(len(x)) @ x for x in (row[~np.isnan(row)] for row in readings) if fresh]
+    contrasts = np.concatenate([np.empty(0), *contrasts])
+    observed = np.r_[mean[is_true], contrasts]
+    centre = pt.concatenate([expected, np.zeros(len(contrasts))])
+    shares = np.r_[other.correlation + fresh / counts[is_true], np.full(len(contrasts), fresh)]
+    variance = pt.sqr(error_sd) * shares
+    if declare.for_maximum:
+        logp = normal_logp(observed, centre, variance)
+        declare.external.append(ExternalTerms(logp, np.ones(len(observed))))
+    else:
+        pm.Normal(unused_name("validation"), centre, pt.sqrt(variance), observed=observed)
 
 
 def _variance(values: Tensor, weight: Array | None) -> Tensor:

@@ -83,7 +83,12 @@ def response_blocks(data: Prepared) -> list[Block]:
 
 def stated_blocks(data: Prepared) -> list[Block]:
     """Those that ``priors=`` and ``fixed=`` are checked against."""
-    return [*response_blocks(data), *error_blocks(data.continuous)]
+    return [*response_blocks(data), *error_blocks(data.continuous), *varying_rate_blocks(data)]
+
+
+def varying_rate_blocks(data: Prepared) -> list[Block]:
+    """The coefficients of the rates that depend on covariates."""
+    return [rate_block(x, x.errors_possible) for x in data.categorical_columns if x.rates_vary]
 
 
 def parameter_names(data: Prepared) -> list[str]:

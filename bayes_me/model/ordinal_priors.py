@@ -1,4 +1,4 @@
-"""The default priors of an ordinal response, and of misclassified columns."""
+"""The default priors of an ordinal response."""
 
 from functools import partial
 
@@ -7,17 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit
 
-from bayes_me.data.categorical import Readings
 from bayes_me.data.prepared import Prepared
 from bayes_me.layers.bridge import bridge_log_odds_ratio
-from bayes_me.model.covariates import in_cells
 from bayes_me.model.declarations import Declarations, declare_dim
 from bayes_me.model.names import (
     ATTENUATION,
     OVERALL_ASSOCIATION,
     coefficient_block,
-    joined,
-    rate_block,
     threshold_block,
 )
 from bayes_me.model.starts import ordinal_start
@@ -66,52 +62,3 @@ def _baseline_logits(
             logits.append(pm.Normal(f"baseline_logit_{k}", 0, COEFFICIENT_SD))
             declare.start[f"baseline_logit_{k}"] = start[k]
     return pt.stack(logits)
-
-
-def declare_categories(data: Prepared, declare: Declarations) -> None:
-    """The rates that are not known, and the model of the true categories."""
-    blocks = []
-    for position, readings in enumerate(data.categorical_columns):
-        is_known = not readings.estimated and readings.concentration is None
-        if not is_known and readings.errors_possible.any():
-            blocks.append(rate_block(readings, readings.errors_possible))
-            prior = _rate_coefficients if readings.rates_vary else _constant_rates
-            declare.values.put(blocks[-1].names, prior(readings, position, declare))
-    declare.report([joined("misclassification", blocks)])
-    if data.transitions is not None:
-        block = data.transitions.block
-        dim = declare_dim(block.dim, block.labels or ())
-        declare.values.put(block.names, pm.Normal(block.variable, 0, COEFFICIENT_SD, dims=dim))
-        declare.nuisance.append(block)
-    if data.controls is not None:
-        block, sd = data.controls.block, COEFFICIENT_SD / data.controls.scale
-        dim = declare_dim(block.dim, block.labels or ())
-        declare.values.put(block.names, pm.Normal(block.variable, 0, sd, dims=dim))
-        declare.nuisance.append(block)
-
-
-def _rate_coefficients(readings: Readings, position: int, declare: Declarations) -> Tensor:
-    errors, counts = readings.errors_possible, readings.validation_counts()
-    dim = declare_dim(f"rate_logit_{position}_term", readings.rate_labels(errors))
-    standard = pm.Normal(f"rate_logit_{position}", 0, COEFFICIENT_SD, dims=dim)
-    start = np.zeros((errors.sum(), len(readings.rate_design.names)))
-    start[:, 0] = np.log((counts + 1) / (np.diag(counts)[:, None] + 1))[errors]
-    declare.start[standard.name] = start.ravel()
-    return pt.dot(standard.reshape(start.shape), readings.rate_scaling.to_user_units(1).T).ravel()
-
-
-def _constant_rates(readings: Readings, position: int, declare: Declarations) -> Tensor:
-    counts = readings.validation_counts()
-    weight = np.ones_like(counts)
-    if readings.matrix is not None and readings.concentration is not None:
-        weight = readings.concentration[:, None] * readings.matrix
-    # Normalised gammas are Dirichlet, and unlike pm.Dirichlet they allow cells that are zero.
-    cells = weight > 0
-    dim = declare_dim(f"rate_weight_{position}_term", readings.rate_labels(cells))
-    gammas = pm.Gamma(f"rate_weight_{position}", weight[cells], 1, dims=dim)
-    share = weight.sum(axis=1, keepdims=True) / (weight + counts).sum(axis=1, keepdims=True)
-    declare.start[gammas.name] = ((weight + counts) * share)[cells]
-    table = in_cells(gammas, cells)[0]
-    matrix = table / table.sum(axis=1, keepdims=True)
-    declare.values.forms[f"matrix of {readings.name}"] = matrix
-    return matrix.ravel()[np.flatnonzero(readings.errors_possible)]

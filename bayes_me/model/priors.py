@@ -1,7 +1,5 @@
 """Declare a model's parameters in the current ``pm.Model``, under their default priors."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,14 +10,15 @@ from bayes_me.data.design import least_squares
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import SpecificationError, listing
+from bayes_me.model.category_priors import declare_categories
 from bayes_me.model.checks import check_bridge
 from bayes_me.model.declarations import Declarations
 from bayes_me.model.effect_priors import declare_effects
 from bayes_me.model.effects import inflation
 from bayes_me.model.error_priors import declare_error_law
 from bayes_me.model.names import coefficient_block, extra_name, response_blocks
-from bayes_me.model.ordinal_priors import declare_categories, declare_ordinal
-from bayes_me.model.starts import first_guess, overall_level
+from bayes_me.model.ordinal_priors import declare_ordinal
+from bayes_me.model.starts import first_guess, overall_level, predictor_unit, size_of
 from bayes_me.parameters import Block
 from bayes_me.types import Array
 
@@ -38,6 +37,12 @@ def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarat
             "by NUTS or MCEM, which take products and powers up to the third. For any smooth "
             f"function, fit by {method}."
         )
+    if data.categorical and data.family.is_normal and extra_name(data) is None:
+        raise SpecificationError(
+            f"NUTS and MCEM sum out the true {listing(x.name for x in data.categorical)} row by "
+            "row, so a Gaussian response needs a residual beside its serial effects. Add "
+            "residual=True to the covariance, or fit by 'corrected'."
+        )
     priors = {} if for_maximum else specification.priors
     declare = Declarations(priors, specification.fixed, for_maximum)
     if data.outcome.levels:
@@ -52,11 +57,9 @@ def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarat
 
 def _declare_regression(data: Prepared, declare: Declarations) -> None:
     columns, level, start = data.design.values, overall_level(data), first_guess(data)
-    # A link makes the predictor free of units. Without one, it has those of the response.
-    unit, of_response = 1.0, 1.0
+    unit, of_response = predictor_unit(data), 1.0
     if data.family.is_normal:
-        unit = _size(start - columns @ least_squares(columns, start), start)
-        of_response = _size(start - columns @ least_squares(columns, level + 0 * start), start)
+        of_response = size_of(start - columns @ least_squares(columns, level + 0 * start), start)
     declare_effects(data, unit, declare)
     # The data determine population-averaged effects however weakly they determine the variance.
     # Stating the prior for those keeps it off the variance, and straightens the sampler's ridge.
@@ -66,10 +69,6 @@ def _declare_regression(data: Prepared, declare: Declarations) -> None:
         declare.survival("rho", data.time_unit, start=0.15, cause="few subjects have two counts")
     elif extra is not None:
         declare.deviation(extra, unit=unit, start=0.7)
-
-
-def _size(residuals: Array, values: Any) -> float:
-    return float(max(np.sqrt(np.mean(residuals**2)), 1e-9 * np.abs(values).max()))
 
 
 def draw_prior(data: Prepared, count: int, seed: int) -> tuple[list[Block], Array]:

@@ -11,7 +11,6 @@ from bayes_me.data.design import find_patterns
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import SpecificationError
 from bayes_me.integration.level_draws import graph_at
-from bayes_me.integration.tangent import recorded_variables
 from bayes_me.layers.predictor import linear_predictor, mean_and_slope
 from bayes_me.model.values import FittedValues
 from bayes_me.results.parameters import Derived
@@ -31,7 +30,7 @@ def population_averaged(data: Prepared, names: Sequence[str]) -> Derived:
     values, outcome, link = FittedValues(names), data.outcome, data.family.link
     graph = graph_at(data, values, with_covariates=False)
     # A slope on a true covariate is taken at the records, as the design is.
-    recorded = pt.as_tensor(recorded_variables(data)[:, :, None])
+    recorded = pt.as_tensor(data.recorded_variables[:, :, None])
     variance = graph.effects.variance(data.regression, recorded, graph.effects.serial_variance())
     offset = data.regression.offset[outcome.used]
     index = pd.Index(data.design.names, name="parameter")

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_me.data.prepared import Prepared
+from bayes_me.data.differential import require_readings_first
+from bayes_me.data.rowwise import as_sampled
 from bayes_me.display import Displayed, Page, format_number
 from bayes_me.exceptions import SpecificationError, require_choice
-from bayes_me.model.names import response_blocks
+from bayes_me.model.names import rate_block, response_blocks
 from bayes_me.parameters import names_of, of_response
 from bayes_me.results.fit import Fit
 from bayes_me.results.kinds import LikelihoodFit, PosteriorFit
@@ -80,9 +81,11 @@ class Comparison(Displayed):
                 "the fits without weights=."
             )
         _require_same_responses(fits)
-        parts = [_likelihood_parts(fit.prepared) for fit in fits.values()]
+        parts = [_likelihood_parts(fit) for fit in fits.values()]
         readings, counts = zip(*parts, strict=True)
         joint = len(set(readings)) == 1
+        for fit in () if joint else fits.values():
+            require_readings_first(fit.prepared, "Between fits of different readings, aic()")
         rows = [
             (f.loglik, f.n_parameters) if joint else (f.loglik_given_readings, count)
             for f, count in zip(fits.values(), counts, strict=True)
@@ -134,10 +137,22 @@ class Comparison(Displayed):
         return Page("Estimate (standard error)", [shown.fillna("")], notes)
 
 
-def _likelihood_parts(data: Prepared) -> tuple[bytes, int]:
+def _likelihood_parts(fit: Fit) -> tuple[bytes, int]:
     """A fingerprint of the readings, and the number of free parameters of the response model."""
+    data = as_sampled(fit.prepared)
     records = [x[~np.isnan(x)] for m in data.continuous for x in (m.readings, m.truth)]
-    free = set(names_of(response_blocks(data))) - set(data.specification.fixed)
+    records += [x for c in data.categorical for x in (c.reading, c.truth)]
+    for column in (*data.continuous, *data.categorical_columns):
+        if column.external is not None:
+            records += [column.external.readings, column.external.truth]
+        if getattr(column, "concentration", None) is not None:
+            records += [column.concentration[:, None] * column.matrix]  # type: ignore[union-attr]
+    blocks = response_blocks(data)
+    if data.controls is not None:  # row by row, the readings have a pseudo-likelihood
+        records, blocks = [*records, np.ones(1)], [*blocks, data.controls.block]
+    if (own := data.outcome.readings) is not None and not own.are_rates_known:
+        blocks.append(rate_block(own, own.errors_possible))
+    free = set(names_of(blocks)) - set(data.specification.fixed)
     return b"".join(x.tobytes() for x in records), len(free)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtr
 
 from bayes_me.backend.runtime import in_double_precision
+from bayes_me.data.differential import require_readings_first
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.exceptions import SpecificationError, require_count
 from bayes_me.parameters import LIMITS, kinds_of, names_of
@@ -43,6 +44,7 @@ class PosteriorFit(Fit[Fitting]):
         from bayes_me.results.inference_data import leave_one_subject_out
 
         require_count("The number of draws", min(draws, len(self._draws)), _FEWEST_DRAWS)
+        require_readings_first(self.prepared, "loo()")
         logliks = self._logliks if draws == Request.draws else self._logliks_at(draws)
         return leave_one_subject_out(logliks[0], self.prepared.outcome)
 
@@ -152,7 +154,7 @@ class LikelihoodFit(FrequentistFit[Fitting]):
         The marginal log-likelihood of the responses and any readings, with all constants, and its
         Monte Carlo error.
     loglik_given_readings
-        That of the responses alone.
+        That of the responses alone. It is NaN if a reading depends on the response.
     n_parameters, aic
         To compare fits that differ in their errors, use ``compare(...).aic()``. With sampling
         weights there is no AIC.
@@ -167,6 +169,8 @@ class LikelihoodFit(FrequentistFit[Fitting]):
         assert likelihood is not None
         self.loglik, self.loglik_mcse = likelihood.loglik, likelihood.loglik_mcse
         self.loglik_given_readings = likelihood.loglik - likelihood.readings
+        if self.prepared.error_columns.differential:
+            self.loglik_given_readings = np.nan
         self.n_parameters = likelihood.n_parameters
         is_weighted = self.prepared.specification.weights is not None
         self.aic = np.nan if is_weighted else 2 * (self.n_parameters - self.loglik)

@@ -10,10 +10,12 @@ import pytensor.tensor as pt
 
 from bayes_me.data.categorical import state_of, state_table
 from bayes_me.data.design import build_design, find_patterns
+from bayes_me.data.differential import without_differential_readings
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import Regression
 from bayes_me.exceptions import SpecificationError
-from bayes_me.integration.averaging import GivenReadings, average_mean
+from bayes_me.integration.averaging import average_mean
+from bayes_me.integration.given_readings import GivenReadings
 from bayes_me.integration.level_draws import graph_at
 from bayes_me.model.build import Graph
 from bayes_me.model.values import FittedValues
@@ -89,13 +91,19 @@ def marginal_effects(fit: PostFit) -> Derived:
     graph = graph_at(data, values, with_covariates=False)
     law = GivenReadings.of(graph, rows, np.empty((len(rows), 0)))
     mean, cov, states = np.empty((len(rows), 0)), np.empty((len(rows), 0, 0)), law.states
+    shifts = np.zeros((len(rows), data.regression.n_states, len(data.regression.polynomial.names)))
     if data.covariate_names:
-        truth = GivenReadings.of(fit.integrator.graph, rows)
-        at = fit.integrator.values.function([truth.mean, truth.cov, truth.states])
-        mean, cov, states = at(fit.centre)
+        truth = GivenReadings.of(graph_at(without_differential_readings(data), fit.values), rows)
+        parts = [
+            truth.mean,
+            truth.cov,
+            truth.states,
+            shifts if truth.shifts is None else truth.shifts,
+        ]
+        mean, cov, states, shifts = fit.values.function(parts)(fit.centre)
         if fit.is_calibrated and data.regression.polynomial.is_linear:  # see `PostFit.as_fitted`
             cov = 0 * cov
-    law = replace(law, mean=mean, cov=cov, states=states)
+    law = replace(law, mean=mean, cov=cov, states=states, shifts=shifts)
     if not (changes := list(_changes(data))):
         raise SpecificationError("The formula has no covariate, so there is no effect.")
     effects = [_effect(graph, change, law) for change in changes]
@@ -112,16 +120,16 @@ def _effect(graph: Graph, change: _Change, law: GivenReadings) -> Tensor:
     row, state = np.indices(law.states.shape).reshape(2, -1)
     ends = [end.take(row).in_states(state) for end in change.ends]
     keys = [x.swapaxes(0, 1) for end in ends for x in (end.designs, end.random)]
-    keys += [ends[0].offset, law.mean[row], law.cov[row]]
+    pairs = law.in_states(row, state)
+    keys += [ends[0].offset, pairs.mean, pairs.cov]
     keys += [] if law.variance is None else [row]
     example, kind = find_patterns(np.hstack([key.reshape(len(row), -1) for key in keys]))
     weight = graph.data.units.weight[graph.data.outcome.subject]
     shares = law.states * (weight / weight.sum() / change.width)[:, None]
-    row, means = row[example], []
+    pairs, means = law.in_states(row[example], state[example]), []
     for sign, end in zip((-1, 1), ends, strict=True):
-        truth, cov = map(pt.as_tensor, (law.mean[row] + sign * change.shift, law.cov[row]))
-        variance = None if law.variance is None else law.variance[row]
-        moved = GivenReadings(truth, cov, np.ones((len(row), 1)), variance)
+        truth, cov = map(pt.as_tensor, (pairs.mean + sign * change.shift, pairs.cov))
+        moved = replace(pairs, mean=truth, cov=cov)
         means.append(average_mean(graph, end.take(example), moved))
     return pt.dot(np.bincount(kind, shares.ravel()), means[1] - means[0])
 

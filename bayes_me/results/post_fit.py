@@ -7,6 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.differential import without_differential_readings
 from bayes_me.data.error_free import error_free
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.rowwise import as_sampled
@@ -25,7 +26,6 @@ from bayes_me.integration.conditional import Sampled
 from bayes_me.integration.integrators import Integrator, integrator_of
 from bayes_me.integration.level_draws import LevelDraws, graph_at
 from bayes_me.layers.predictor import mean_design
-from bayes_me.model.build import build
 from bayes_me.model.values import FittedValues
 from bayes_me.parameters import kinds_of, names_of
 from bayes_me.results.parameters import Approximated, Parameters, Request, draws_table
@@ -75,11 +75,10 @@ class PostFit:
     def complete(self) -> Parameters:
         """Every parameter of the joint likelihood. Most methods leave some out."""
         known = self.parameters
-        found = left_out(self.data, dict(zip(known.names, known.centre.tolist(), strict=True)))
-        if found is None:
-            return known
-        blocks, values, uncertainty = found
-        return known.joined(Approximated(names_of(blocks), kinds_of(blocks), values, uncertainty))
+        centre = dict(zip(known.names, known.centre.tolist(), strict=True))
+        for blocks, *estimates in left_out(self.data, centre):
+            known = known.joined(Approximated(names_of(blocks), kinds_of(blocks), *estimates))
+        return known
 
     @cached_property
     def _levels(self) -> list[LevelDraws]:
@@ -117,11 +116,14 @@ class PostFit:
 
     def logliks(self, draws: int) -> tuple[Array, Array]:
         """`Integrator.logliks` of a posterior's draws, by the likelihood that they are from."""
-        if self.data.random.groups:
-            return self.integrator.logliks(self.points(draws))
-        values, posterior = FittedValues(self.parameters.names), self.parameters
-        integrator = integrator_of(build(as_sampled(self.data), values), values, posterior.centre)
-        return integrator.logliks(posterior.sample(draws))
+        data, posterior = as_sampled(self.data), self.parameters
+        names, centre, points = posterior.names, posterior.centre, posterior.sample(draws)
+        if data.random.groups:
+            levels = LevelDraws.given_all(data, names, centre)
+            names, centre = (*names, *levels.names), np.r_[centre, levels.mean(centre)]
+            points = np.hstack([points, levels.sample(points, 0)])
+        values = FittedValues(names)
+        return integrator_of(graph_at(data, values), values, centre).logliks(points)
 
     def sample(self, sampler: Callable[[Array, int], Sampled], request: Request) -> Sampled:
         """Quantities that depend on the parameters and on latent values."""
@@ -142,8 +144,8 @@ class PostFit:
         """From points of `complete`. Subjects and groups alike get new effects on the response."""
         require_count("seed", seed, 0)
         self.warn_if_undetermined("the replicates leave out that uncertainty")
-        data = self.as_fitted(self.data)
-        if data.random.groups or self.is_calibrated:
+        data = self.as_fitted(without_differential_readings(self.data))
+        if data.random.groups or self.is_calibrated or data.error_columns.differential:
             levels = LevelDraws.given_readings(data, self.complete.names, on_response=True)
             values = FittedValues([*self.complete.names, *levels.names])
             points = np.hstack([points, levels.sample(points, seed, in_pairs=False)])

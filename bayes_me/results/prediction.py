@@ -12,9 +12,10 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.data.timeline import warn_if_unplaced
 from bayes_me.data.to_predict import Targets, ToPredict
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit, listing
-from bayes_me.integration.averaging import GivenReadings, average_mean, unconditional
+from bayes_me.integration.averaging import average_mean
 from bayes_me.integration.conditional import KEPT, Sampled
 from bayes_me.integration.draws import common_normals
+from bayes_me.integration.given_readings import GivenReadings, draws_needed, unconditional
 from bayes_me.integration.integrators import means_at
 from bayes_me.integration.level_draws import graph_at
 from bayes_me.model.build import Graph
@@ -45,6 +46,18 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
     if not is_placed and (of_response or data.family.link is not IDENTITY):
         warn_if_unplaced(data.panel, asked.rows, data.specification.time is not None)
     _warn_of_own_responses(fit, asked.rows, request)
+    if (
+        (names := data.error_columns.differential)
+        and not asked.are_true
+        and (asked.rows.visit == NEW).any()
+    ):
+        emit(
+            SpecificationWarning(
+                f"A reading of {listing(names)} depends on the response that is to be predicted, "
+                "so it is ignored on all but the fitted subjects' own rows. Pass covariates='true' "
+                "to predict from true values."
+            )
+        )
 
     if fit.is_calibrated and asked.are_true and (of_response or data.family.link is not IDENTITY):
         emit(
@@ -132,8 +145,9 @@ def _means_given_readings(
     """(points x KEPT, any) Draws of `means_at`."""
     owner, latent = unconditional(graph, noise := pt.dmatrix())
     function = values.function([pt.concatenate(means_at(graph, targets, latent))], noise)
-    sets = common_normals(owner, len(points), KEPT, seed)
-    return np.hstack([function(x, normal)[0] for x, normal in zip(points, sets, strict=True)]).T
+    sets = common_normals(owner, len(points), draws_needed(graph, KEPT), seed)
+    pairs = zip(points, sets, strict=True)
+    return np.hstack([function(point, normal)[0][:, :KEPT] for point, normal in pairs]).T
 
 
 def _new_responses(

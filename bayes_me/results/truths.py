@@ -16,10 +16,14 @@ from bayes_me.exceptions import SpecificationError
 from bayes_me.integration.integrators import BySampling, BySummation
 from bayes_me.integration.level_draws import graph_at
 from bayes_me.integration.summation import Summation
+from bayes_me.layers.linear import product
+from bayes_me.layers.misread_responses import MisreadResponse
+from bayes_me.layers.mixture import Mixture
 from bayes_me.model.covariates import misclassification
 from bayes_me.model.values import FittedValues
 from bayes_me.results.parameters import CORE_COLUMNS, Parameters, Request
 from bayes_me.results.post_fit import PostFit
+from bayes_me.types import Array, Tensor
 
 
 def true_values(fit: PostFit, request: Request) -> pd.DataFrame:
@@ -27,11 +31,15 @@ def true_values(fit: PostFit, request: Request) -> pd.DataFrame:
     if not data.specification.errors:
         kind = "misclassified" if data.outcome.levels else "error-prone"
         raise SpecificationError(f"This model has no {kind} column. Give it errors=.")
-    if isinstance(integrator, BySampling):
-        table = _continuous(fit, integrator, request)
-    else:
-        assert isinstance(integrator, BySummation)
-        table = _categorical(fit, integrator, request)
+    tables = []
+    if data.continuous:
+        assert isinstance(integrator, BySampling)
+        tables.append(_continuous(fit, integrator, request))
+    if any(c.name in data.specification.errors for c in data.categorical_columns):
+        tables.append(_categorical(fit, request))
+    table = pd.concat([x.reset_index(drop=True) for x in tables], axis=1).set_axis(
+        data.panel.frame.index
+    )
     in_order = np.argsort(data.panel.positions)
     return table.iloc[in_order[~data.panel.is_blank[in_order]]]
 
@@ -58,15 +66,46 @@ def _continuous(fit: PostFit, integrator: BySampling, request: Request) -> pd.Da
     return pd.DataFrame(found.reshape(len(rows), -1), data.panel.frame.index, columns)
 
 
-def _categorical(fit: PostFit, integrator: BySummation, request: Request) -> pd.DataFrame:
-    data, summation = fit.data, Summation(integrator.graph, integrator.n_nodes)
-    states, table = summation.states_and_nodes().sum(axis=2), state_table(data.categorical)
-    of_covariates = (np.eye(c.n_levels)[table[:, i]] for i, c in enumerate(data.categorical))
-    graphs = [summation.responses(), *(pt.dot(states, is_it) for is_it in of_covariates)]
-    function = integrator.values.function([pt.concatenate(graphs, axis=1)])
-    mean = fit.complete.estimate_of(function, request.draws)
-    # A row without a response has no design, and so says nothing of the response.
-    mean[~data.outcome.used, : len(data.outcome.levels)] = np.nan
+def _by_column(data: Prepared, responses: list[Tensor], states: Tensor) -> Tensor:
+    """(rows, all columns' categories, any) From (rows, categories or states, any) chances."""
+    pairs = zip(data.categorical, state_table(data.categorical).T, strict=True)
+    of_covariates = [product(np.eye(c.n_levels)[:, codes], states) for c, codes in pairs]
+    return pt.concatenate([*responses, *of_covariates], axis=1)
+
+
+def _summed_chances(fit: PostFit, integrator: BySummation, request: Request) -> Array:
+    summation = Summation(integrator.graph, integrator.n_nodes)
+    states = summation.states_and_nodes().sum(axis=2, keepdims=True)
+    chances = _by_column(fit.data, [summation.responses()[:, :, None]], states)[:, :, 0]
+    return fit.complete.estimate_of(integrator.values.function([chances]), request.draws)
+
+
+def _sampled_chances(fit: PostFit, integrator: BySampling, request: Request) -> Array:
+    graph, outcome, n_rows = integrator.graph, fit.data.outcome, fit.data.panel.n_rows
+    conditional = integrator.conditional(graph, with_latent=True)
+    own, responses, states = graph.predictor(conditional.latent), [], None
+    if isinstance(graph.response, MisreadResponse):
+        on_used = graph.response.chances(outcome.on_used_rows(own)).swapaxes(0, 1)
+        responses.append(on_used[np.maximum(np.cumsum(outcome.used) - 1, 0)])
+    if graph.categories.errors:
+        assert isinstance(conditional.responses, Mixture)
+        states = conditional.responses.chances(conditional.predictor) + 0 * own[:, None]
+    width = sum(c.n_levels for c in fit.data.categorical_columns)
+    chances = _by_column(fit.data, responses, states).reshape((n_rows * width, -1))
+    sampler = partial(conditional.sample, chances, fit.data.panel.subject.repeat(width))
+    return fit.sample(sampler, request).mean.reshape(n_rows, width)
+
+
+def _categorical(fit: PostFit, request: Request) -> pd.DataFrame:
+    data, integrator = fit.data, fit.integrator
+    if isinstance(integrator, BySummation):
+        mean = _summed_chances(fit, integrator, request)
+    else:
+        assert isinstance(integrator, BySampling)
+        mean = _sampled_chances(fit, integrator, request)
+    if (own := data.outcome.readings) is not None:
+        # A row without a response has no design, and so says nothing of the response.
+        mean[~data.outcome.used, : own.n_levels] = np.nan
     columns = [(c.name, level) for c in data.categorical_columns for level in c.levels]
     found = pd.DataFrame(mean, data.panel.frame.index, pd.MultiIndex.from_tuples(columns))
     return found[[c.name for c in data.categorical_columns if c.name in data.specification.errors]]

@@ -15,7 +15,7 @@ import pandas as pd
 from bayes_me.exceptions import SpecificationError, UnknownArgument, require_choice, unknown
 from bayes_me.specification.covariances import Autoregressive, Cholesky, RandomIntercept
 from bayes_me.specification.errors import SIZES, Berkson, Calibrated, Classical
-from bayes_me.specification.misclassified import Misclassified
+from bayes_me.specification.misclassified import ACCURACIES, Misclassified
 
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
@@ -87,6 +87,15 @@ def built_arguments(plain: Mapping[str, Any]) -> dict[str, Any]:
     return arguments
 
 
+def with_validation(plain: Mapping[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
+    """With each error's ``validation`` changed, as between a table and its form in a file."""
+    errors = dict(require_table(plain.get("errors", {}), "errors"))
+    for name, error in errors.items():
+        if isinstance(error, Mapping) and "validation" in error:
+            errors[name] = {**error, "validation": change(error["validation"])}
+    return {**plain, "errors": errors}
+
+
 def _plain_object(value: Any, classes: Mapping[str, type]) -> dict[str, Any]:
     kind = next(name for name, each in classes.items() if isinstance(value, each))
     given = getattr(value, "__dict__", {})
@@ -105,7 +114,7 @@ def _built(given: Any, classes: Mapping[str, type], where: str) -> Any:
     arguments = dict(require_table({"kind": given} if isinstance(given, str) else given, where))
     labels = arguments.pop("labels", None) if arguments.get("kind") == "misclassified" else None
     kind = chosen_class(arguments, "kind", classes, where)
-    for name in set(SIZES) & set(arguments):
+    for name in {*SIZES, *ACCURACIES} & set(arguments):
         if isinstance(arguments[name], Mapping):
             arguments[name] = _prior(arguments[name])
     if labels is not None:

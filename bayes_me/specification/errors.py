@@ -6,6 +6,7 @@ from math import inf
 from typing import Any, Literal
 
 from bayes_me.exceptions import SpecificationError, is_number, listing, require_choice
+from bayes_me.specification.external import private_table, shown
 from bayes_me.specification.formula import require_intercept
 
 #: The ways to state the size of an error.
@@ -21,6 +22,7 @@ class ContinuousError:
     correlation: float = 0.0
     level: Literal["visit", "subject"] = "visit"
     truth: str | None = None
+    validation: Any = None
 
     def __post_init__(self) -> None:
         require_choice("level", self.level, ["visit", "subject"])
@@ -35,11 +37,14 @@ class ContinuousError:
             raise SpecificationError(f"Give the error's size once, not as {listing(sizes)}.")
         for argument, value in sizes.items():
             _check_size(argument, value)
+        object.__setattr__(self, "validation", private_table(self.validation))
+        if self.validation is not None:
+            _check_validation(self)
 
     def __repr__(self) -> str:
         given = [f for f in fields(self) if not _is_default(getattr(self, f.name), f.default)]
-        shown = (f"{f.name}={_shown(getattr(self, f.name))}" for f in given)
-        return f"{type(self).__name__}({', '.join(shown)})"
+        parts = (f"{f.name}={shown(getattr(self, f.name))}" for f in given)
+        return f"{type(self).__name__}({', '.join(parts)})"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -94,6 +99,10 @@ class Classical(ReadingError):
         ``errors`` then names the true covariate, and need not be a column.
     truth
         A column with the true value on validated rows and NaN elsewhere.
+    validation
+        Another study's DataFrame, with a row for each person and the columns of the readings and
+        of ``truth`` or ``replicates``. It informs the error alone, and not the law of the truth.
+        Your own data then need only one reading.
     exposure
         The terms that the mean of the truth depends on. By default they are the error-free terms of
         the response formula. ``"1"`` leaves them out, which biases their coefficients if they
@@ -125,7 +134,7 @@ class Calibrated(ReadingError):
         Known values by term, such as ``{"age": 0.02}``.
     formula
         Error-free terms that the bias depends on. By default, the columns in ``coefficients``.
-        They join the default ``exposure``.
+        They join the default ``exposure``. The response among them makes the error differential.
 
     Examples
     --------
@@ -163,7 +172,7 @@ class Berkson(ContinuousError):
 
     Parameters
     ----------
-    sd, variance, correlation, truth
+    sd, variance, correlation, truth, validation
         As in `Classical`. With ``truth`` alone, the size is estimated.
     level
         ``"subject"`` if the assigned value and the truth are constant within a subject.
@@ -201,13 +210,17 @@ def _check_size(argument: str, value: Any) -> None:
         )
 
 
+def _check_validation(error: ContinuousError) -> None:
+    if error.truth is None and getattr(error, "replicates", None) is None:
+        raise SpecificationError(
+            "validation= needs truth= or replicates=, to name the columns that it has."
+        )
+    if any(isinstance(size, str) for size in stated_sizes(error).values()):
+        raise SpecificationError(
+            "A column of sizes describes your own rows, and cannot apply to those of validation=. "
+            "Give one size for both studies, or none."
+        )
+
+
 def _is_default(value: Any, default: Any) -> bool:
     return value is None if default is None else value == default
-
-
-def _shown(value: Any) -> str:
-    if not hasattr(value, "owner"):
-        return repr(value)
-    from bayes_me.specification.priors import describe_prior
-
-    return describe_prior(value)

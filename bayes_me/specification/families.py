@@ -129,6 +129,8 @@ class Family:
         variance if the response is normal.
     garp_prior
         The SD of the default prior of a GARP.
+    marginal
+        If a subject's responses are linked, the family of `GLMM` that each follows by itself.
     """
 
     support: Literal["real", "count", "successes", "binary", "ordered"]
@@ -145,6 +147,7 @@ class Family:
     shows_overdispersion: bool = False
     innovation_prior: tuple[float, float] = (-1.0, 2.0)
     garp_prior: float = 1.0
+    marginal: str | None = None
 
     @property
     def is_proportion(self) -> bool:
@@ -249,6 +252,7 @@ FAMILIES = {
     "thinned": replace(
         _POISSON,
         kind="thinned",
+        marginal="poisson",
         equation="log mean",
         extra="rho",
         extra_equation="{y} = Binomial(last {y}, rho^gap) + Poisson(mean - rho^gap x last mean)",

@@ -7,13 +7,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayes_me.exceptions import SpecificationError, listing, require_choice
+from bayes_me.exceptions import SpecificationError, is_number, listing, require_choice
+from bayes_me.specification.external import private_table, shown
 from bayes_me.specification.formula import require_intercept
 from bayes_me.specification.labels import plain_label
 from bayes_me.types import Array
 
 #: Rates copied from a table with three decimals may miss a sum of one by this much.
 _ROUNDING = 2e-3
+#: The chance that a binary reading is right, if the truth is its lower and its higher category.
+ACCURACIES = ("specificity", "sensitivity")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -28,25 +31,35 @@ class Misclassified:
     matrix
         Known rates, P[true, observed], so each row sums to one. A DataFrame is matched to the
         categories by its labels, anything else by their order. Zeros are allowed.
+    sensitivity, specificity
+        For two categories, in place of ``matrix``: the chance of a right reading if the truth is
+        the higher one, and if it is the lower. Each is a number or, for NUTS, a prior.
     truth
-        A column with the true category on validated rows and NaN elsewhere. Without ``matrix`` the
-        rates are estimated from those rows.
+        A column with the true category on validated rows and NaN elsewhere. Unless the rates are
+        known, they are estimated from those rows.
+    validation
+        Another study's DataFrame, with the reading, ``truth`` and any columns of ``formula``. It
+        informs the rates alone, and not the shares of the true categories.
     formula
-        Terms that the estimated rates depend on, such as ``"1 + age"``. Needs ``truth``.
+        Terms that the rates depend on, such as ``"1 + age"``. A covariate's may name the response,
+        which makes the error differential. It needs ``truth``, or else a prior or a fixed value
+        for each of its coefficients in the model.
     concentration
-        Makes ``matrix`` the mean of a Dirichlet prior, each row of which is worth this many
-        validated readings. One number, or one for each row. GEE2 takes no priors: it estimates the
-        rates if there is a ``truth``, and otherwise treats ``matrix`` as known.
+        Makes the stated rates the mean of a Dirichlet prior, each row of which is worth this many
+        validated readings. One number, or one for each row. MCEM counts it as those readings. GEE2
+        and the corrected likelihood estimate the rates if there is a ``truth``, and otherwise
+        treat them as known.
     level
         ``"subject"`` for a covariate whose truth is the same at every visit. If no subject's
         reading ever changes, it counts as one reading. Otherwise each row is a replicate.
     exposure
-        The terms of NUTS's model for a true covariate. By default they are the error-free terms
-        of the response formula.
+        The terms of a likelihood's model for a true covariate. By default they are the error-free
+        terms of the response formula, and the true value of each continuous covariate with error.
 
     Examples
     --------
     >>> known = Misclassified(matrix=[[0.9, 0.1], [0.2, 0.8]])
+    >>> screened = Misclassified(sensitivity=0.8, specificity=0.9)
     >>> validated = Misclassified(truth="biopsy", formula="1 + age")
     """
 
@@ -57,6 +70,9 @@ class Misclassified:
     level: str
     exposure: str | None
     labels: tuple[Any, ...] | None
+    sensitivity: Any
+    specificity: Any
+    validation: Any
 
     def __init__(
         self,
@@ -67,8 +83,15 @@ class Misclassified:
         concentration: float | Sequence[float] | None = None,
         level: Literal["visit", "subject"] = "visit",
         exposure: str | None = None,
+        sensitivity: Any = None,
+        specificity: Any = None,
+        validation: Any = None,
     ) -> None:
-        _check_combination(matrix is not None, truth, formula, concentration is not None)
+        binary = _binary_matrix((specificity, sensitivity), matrix, concentration)
+        is_stated = matrix is not None or binary is not None
+        _check_combination(is_stated, truth, formula, concentration is not None)
+        if validation is not None and truth is None:
+            raise SpecificationError("validation= needs truth=, its column of true categories.")
         require_choice("level", level, ["visit", "subject"])
         require_intercept(formula, "formula=")
         require_intercept(exposure, "exposure=")
@@ -80,10 +103,15 @@ class Misclassified:
             matrix=rates,
             truth=truth,
             formula=formula,
-            concentration=_checked_concentration(concentration, rates),
+            concentration=_checked_concentration(
+                concentration, rates if binary is None else binary
+            ),
             level=level,
             exposure=exposure,
             labels=labels,
+            sensitivity=sensitivity,
+            specificity=specificity,
+            validation=private_table(validation),
         )
 
     def __repr__(self) -> str:
@@ -92,18 +120,31 @@ class Misclassified:
             for name, value in vars(self).items()
             if value is not None and name != "labels" and (name != "level" or value != "visit")
         }
-        return f"Misclassified({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+        return f"Misclassified({', '.join(f'{k}={shown(v)}' for k, v in given.items())})"
 
 
 def is_positional(error: Misclassified) -> bool:
     """Whether the matrix relies on the order of the categories."""
-    return error.matrix is not None and error.labels is None
+    return (error.matrix is not None and error.labels is None) or error.sensitivity is not None
+
+
+def accuracy_priors(error: Misclassified) -> dict[str, Any]:
+    """Those of the `ACCURACIES` that were given a prior."""
+    stated = {name: getattr(error, name) for name in ACCURACIES}
+    return {name: value for name, value in stated.items() if hasattr(value, "owner")}
 
 
 def rates_in_order(
     error: Misclassified, name: str, levels: Sequence[Any]
 ) -> tuple[Array | None, Array | None]:
     """The matrix and the concentration of each row, in the order of the column's levels."""
+    if (binary := _binary_matrix((error.specificity, error.sensitivity))) is not None:
+        if len(levels) != 2:
+            raise SpecificationError(
+                f"sensitivity= and specificity= are for two categories, but {name!r} has "
+                f"{len(levels)} ({listing(levels, 10)}). Give matrix= instead."
+            )
+        return binary, error.concentration
     if error.matrix is None:
         return None, None
     size = len(error.matrix)
@@ -126,18 +167,50 @@ def rates_in_order(
     return error.matrix[np.ix_(order, order)], concentration
 
 
+def _binary_matrix(
+    accuracies: Sequence[Any], matrix: Any = None, concentration: Any = None
+) -> Array | None:
+    """From the `ACCURACIES`, if they are given. A prior stands at its mean."""
+    if all(value is None for value in accuracies):
+        return None
+    if matrix is not None or any(value is None for value in accuracies):
+        raise SpecificationError("Give both sensitivity= and specificity=, or matrix= alone.")
+    right = []
+    for name, value in zip(ACCURACIES, accuracies, strict=True):
+        if hasattr(value, "owner"):
+            from bayes_me.specification.priors import check_prior, mean_of_share
+
+            if concentration is not None:
+                raise SpecificationError(f"{name}= has a prior already. Leave out concentration=.")
+            check_prior(name, value, (0, 1))
+            value = mean_of_share(value)
+        elif not (is_number(value) and 0 <= value <= 1):
+            raise SpecificationError(
+                f"{name}= must be a share between 0 and 1, or a prior, not {value!r}."
+            )
+        right.append(float(value))
+    if all(map(is_number, accuracies)) and sum(right) <= 1 + 1e-8:
+        raise SpecificationError(
+            "With sensitivity= and specificity= that add up to 1 or less, a reading is no better "
+            "than chance. They are the chances of a right reading. If the labels are reversed, "
+            "recode the column."
+        )
+    return np.array([[right[0], 1 - right[0]], [1 - right[1], right[1]]])
+
+
 def _check_combination(matrix: bool, truth: Any, formula: Any, concentration: bool) -> None:
     if truth is not None and not isinstance(truth, str):
         raise SpecificationError(f"truth= takes the name of a column, not {type(truth).__name__}.")
-    if not matrix and truth is None:
+    if not matrix and truth is None and formula is None:
         raise SpecificationError(
-            "The readings alone cannot tell how often they are wrong. Give matrix= (known rates), "
-            "matrix= with concentration= (a prior), or truth= (a validation column)."
+            "The readings alone cannot tell how often they are wrong. Give matrix= or sensitivity= "
+            "and specificity= (known rates), either with concentration= (a prior), or truth= (a "
+            "validation column)."
         )
     if formula is not None and matrix:
         raise SpecificationError(
             "Rates that depend on covariates are estimated from validated rows. Give formula= with "
-            "truth=, and no matrix=."
+            "truth=, and no matrix=, sensitivity= or specificity=."
         )
     if concentration and not matrix:
         raise SpecificationError("concentration= needs matrix=, the mean of the prior.")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from bayes_me.exceptions import SpecificationError
+from bayes_me.exceptions import SpecificationError, require_choice
 from bayes_me.specification.covariances import Covariance
 from bayes_me.specification.families import FAMILIES, Family
 from bayes_me.specification.formula import random_terms_of
@@ -36,6 +36,7 @@ class Specification:
     cluster: str | None = None
 
     def __post_init__(self) -> None:
+        require_choice("likelihood", self.likelihood, ["rowwise", "joint"])
         for name in ("errors", "priors", "fixed"):
             vars(self)[name] = as_dict(getattr(self, name), name)
         for name in ("weights", "cluster"):

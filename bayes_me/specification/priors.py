@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.truncated import TruncatedRV
 from pymc.printing import str_for_dist
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
@@ -81,6 +83,27 @@ def require_whole(prior: Tensor) -> None:
 
 def is_supported(prior: Tensor, value: float) -> bool:
     return bool(np.isfinite(stable_function([], [pm.logp(prior, np.float64(value))])()[0]))
+
+
+def mean_of_share(prior: Tensor) -> float:
+    """Roughly, of a prior between 0 and 1. Of one that is only described, a typical accuracy."""
+    if isinstance(prior, DescribedPrior):
+        return 0.9
+    points = (np.arange(2000) + 0.5) / 2000
+    logp = _logp(prior, points)
+    return float(np.average(points, weights=np.exp(logp - logp.max())))
+
+
+def draws_of(stated: Any, count: int, rng: np.random.Generator) -> Array:
+    """Of a prior, or of a number. A flat prior is drawn as a very wide one."""
+    if isinstance(stated, Real):
+        return np.full(count, stated, dtype=float)
+    try:
+        return np.asarray(
+            pm.draw(change_dist_size(stated, (count,)), 1, rng, mode=Mode("py", None))
+        )
+    except NotImplementedError:
+        return rng.normal(0, 100, count)
 
 
 #: From the parameters that PyMC keeps inside a distribution to its public arguments.

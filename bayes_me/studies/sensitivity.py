@@ -28,13 +28,19 @@ from bayes_me.exceptions import (
 from bayes_me.model.names import parameter_names
 from bayes_me.results.parameters import tails
 from bayes_me.specification.errors import SIZES, Classical
-from bayes_me.specification.misclassified import Misclassified, rates_in_order
+from bayes_me.specification.misclassified import (
+    ACCURACIES,
+    Misclassified,
+    accuracy_priors,
+    rates_in_order,
+)
 from bayes_me.studies.checkpoint import Checkpoint
 from bayes_me.studies.outcome import FAILED, Record, attempt, tabulate
 from bayes_me.studies.runner import run_tasks
 from bayes_me.studies.sensitivity_result import Sensitivity
 
-_CONTINUOUS, _CATEGORICAL = (*SIZES, "correlation", "intercept", "slope"), ("rate", "matrix")
+_CONTINUOUS, _WHOLE_MATRIX = (*SIZES, "correlation", "intercept", "slope"), ("rate", "matrix")
+_CATEGORICAL = (*_WHOLE_MATRIX, *ACCURACIES)
 
 
 def sensitivity(
@@ -57,13 +63,14 @@ def sensitivity(
     ----------
     model
         With or without errors. What it states of a column, other than what varies, is kept. A
-        column that it takes as exact gets a `Classical` error, or in `Ordinal` is misclassified.
+        column that it takes as exact gets a `Classical` or a `Misclassified` error.
     grid
         By column, the values to try for each argument, in every combination. Columns in a tuple
         vary together. A continuous column takes ``sd``, ``variance``, ``reliability`` and
         ``correlation``, and if it is `Calibrated` also ``intercept`` and ``slope``. A categorical
         one takes ``matrix``, as a list or a dict by label, or ``rate``: the share of each category
-        that is misread. That share is spread as in the model's own matrix, or else evenly.
+        that is misread. That share is spread as in the model's own matrix, or else evenly. A binary
+        one also takes ``sensitivity`` and ``specificity``.
     method, seed, **options
         As in ``model.fit``. Every fit has the same seed.
     level, null
@@ -159,27 +166,44 @@ def _axes(model: Model, grid: Any) -> list[_Axis]:
         and all(isinstance(x, Mapping) and x for x in grid.values())
     ):
         raise SpecificationError(f"grid takes values by column and argument, as in {example}.")
-    is_ordinal, axes = isinstance(model, Ordinal), []
-    allowed = [*[model.prepared.outcome.name] * is_ordinal, *model.prepared.design.terms.sources]
+    data, axes = model.prepared, []
+    is_categorical = data.family.support in ("binary", "ordered")
+    allowed = [*[data.outcome.name] * is_categorical, *data.design.terms.sources]
     for key, arguments in grid.items():
         columns = key if isinstance(key, tuple) else (key,)
         for column in columns:
             require_choice("column to vary", column, allowed)
         for argument, values in arguments.items():
-            require_choice(
-                "argument to vary", argument, _CATEGORICAL if is_ordinal else _CONTINUOUS
-            )
+            for column in columns:
+                require_choice(
+                    f"argument to vary for {column!r}", argument, _arguments(model, column)
+                )
             axes.append(_Axis(columns, argument, _labelled(argument, values)))
     varied = [
-        (column, "size" if axis.argument in SIZES + _CATEGORICAL else axis.argument)
+        (column, "size" if axis.argument in SIZES + _WHOLE_MATRIX else axis.argument)
         for axis in axes
         for column in axis.columns
     ]
+    varied += {(column, "size") for column, argument in varied if argument in ACCURACIES}
+    if mixed := {x for a in axes if a.argument in _CONTINUOUS for x in a.columns} & {
+        x for a in axes if a.argument in _CATEGORICAL for x in a.columns
+    }:
+        raise SpecificationError(
+            f"The grid takes {listing(mixed)} as continuous and as categorical."
+        )
     if twice := [pair for pair in varied if varied.count(pair) > 1]:
         raise SpecificationError(
             "The grid varies the {1} of the error of {0!r} twice.".format(*twice[0])
         )
     return axes
+
+
+def _arguments(model: Model, column: str) -> tuple[str, ...]:
+    """A covariate that is taken as exact may get either kind of error."""
+    stated = model.errors.get(column)
+    if isinstance(stated, Misclassified) or column == model.prepared.outcome.name:
+        return _CATEGORICAL
+    return _CONTINUOUS + _CATEGORICAL * (stated is None)
 
 
 def _labelled(argument: str, values: Any) -> list[tuple[Any, Any]]:
@@ -197,8 +221,8 @@ def _errors(model: Model, axes: Sequence[_Axis], values: Sequence[Any]) -> dict[
     errors = dict(model.errors)
     for axis, value in zip(axes, values, strict=True):
         for column in axis.columns:
-            if isinstance(model, Ordinal):
-                errors[column] = _misread(model, column, axis.argument, value)
+            if axis.argument in _CATEGORICAL:
+                errors[column] = _misread(model, column, errors.get(column), axis.argument, value)
                 continue
             error = errors.get(column, Classical())
             require_choice(f"argument of {type(error).__name__}", axis.argument, list(vars(error)))
@@ -207,14 +231,21 @@ def _errors(model: Model, axes: Sequence[_Axis], values: Sequence[Any]) -> dict[
     return errors
 
 
-def _misread(model: Ordinal, column: str, argument: str, value: Any) -> Misclassified:
-    stated = model.errors.get(column)
+def _misread(
+    model: Model, column: str, stated: Misclassified | None, argument: str, value: Any
+) -> Misclassified:
     if stated is not None and stated.truth is not None:
         raise SpecificationError(
             f"The rates of {column!r} are informed by {stated.truth!r}, so they are not an "
             "assumption. To vary them all the same, leave out truth=."
         )
-    levels = find_levels(model.prepared.panel.frame[column])
+    if stated is not None and (stated.formula or accuracy_priors(stated)):
+        raise SpecificationError(
+            f"The rates of {column!r} have a formula= or priors, which a grid would replace. To "
+            "vary them, state the error with numbers, or leave it out."
+        )
+    order = "the higher one counts as positive" if argument in ACCURACIES else None
+    levels = find_levels(model.prepared.panel.frame[column], order_matters=order)
     matrix, weight = (None, None) if stated is None else rates_in_order(stated, column, levels)
     rates: Any
     if argument == "rate":
@@ -227,6 +258,9 @@ def _misread(model: Ordinal, column: str, argument: str, value: Any) -> Misclass
         wrong = (1 - eye) * (1 if matrix is None else matrix)
         wrong = np.where(wrong.any(axis=1, keepdims=True), wrong, 1 - eye)
         rates = (1 - value) * eye + value * wrong / wrong.sum(axis=1, keepdims=True)
+    elif argument in ACCURACIES:
+        right = dict(zip(ACCURACIES, [1, 1] if matrix is None else np.diag(matrix), strict=False))
+        rates = rates_in_order(Misclassified(**right | {argument: value}), column, levels)[0]
     else:
         rates = rates_in_order(Misclassified(value), column, levels)[0]
     value = pd.DataFrame(rates, levels, levels)
@@ -241,5 +275,7 @@ def _fingerprint(model: Model) -> str:
     if isinstance(model, Ordinal):
         with warnings.catch_warnings(action="ignore", category=BayesMeWarning):
             model = model.replace(likelihood="joint")
-    rows = pd.util.hash_pandas_object(model.prepared.source.astype(str), index=False)
-    return sha256(repr(model).encode() + rows.to_numpy().tobytes()).hexdigest()
+    others = [error.validation for error in model.errors.values() if error.validation is not None]
+    tables = (table.astype(str) for table in (model.prepared.source, *others))
+    rows = [pd.util.hash_pandas_object(table, index=False).to_numpy() for table in tables]
+    return sha256(repr(model).encode() + np.concatenate(rows).tobytes()).hexdigest()

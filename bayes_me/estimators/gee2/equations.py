@@ -14,9 +14,9 @@ from functools import cache
 
 import numpy as np
 
-from bayes_me.data.categories import MISSING
 from bayes_me.estimators.gee2.moments import VARIANCE_FLOOR, Margins, Pairs, path_covariance
 from bayes_me.estimators.gee2.problem import Batch, Cohort, Problem, batches
+from bayes_me.estimators.rates import state_surrogates
 from bayes_me.types import Array
 
 
@@ -206,23 +206,8 @@ class Surrogates:
     def of(cls, problem: Problem, by_variable: Sequence[Array]) -> "Surrogates":
         """Combine the surrogates (rows, levels) of the response and of each covariate."""
         response, *covariates = by_variable
-        visit_state, subject_state = np.ones((len(response), 1)), np.ones((problem.n_subjects, 1))
-        first_rows = np.flatnonzero(np.diff(problem.subject, prepend=-1))
-        for readings, surrogates in zip(problem.covariates, covariates, strict=True):
-            if readings.per_subject:  # the mean over replicates is unbiased too
-                is_read = readings.reading != MISSING
-                is_unread = (np.bincount(problem.subject, is_read) == 0)[problem.subject]
-                counted = is_read | (is_unread & (readings.truth != MISSING))
-                total = np.add.reduceat(surrogates * counted[:, None], first_rows)
-                mean = total / np.maximum(np.bincount(problem.subject, counted), 1)[:, None]
-                subject_state = _row_products(subject_state, mean)
-            else:
-                visit_state = _row_products(visit_state, surrogates)
-        return cls(np.cumsum(response[:, :0:-1], axis=1)[:, ::-1], visit_state, subject_state)
-
-
-def _row_products(left: Array, right: Array) -> Array:
-    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+        at_least = np.cumsum(response[:, :0:-1], axis=1)[:, ::-1]
+        return cls(at_least, *state_surrogates(problem.subject, problem.covariates, covariates))
 
 
 @dataclass(frozen=True)
@@ -236,10 +221,13 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Equations:
-    """U1 and U2 of a problem. Without ``has_association``, visits count as independent."""
+    """U1 and U2 of a problem. Without ``has_association``, visits count as independent.
+
+    They are a sum over ``copies`` of the problem, which differ in their designs and weights.
+    """
 
     problem: Problem
-    cohorts: list[Cohort]
+    copies: Sequence[tuple[Problem, list[Cohort]]]
     exact: bool
     has_association: bool
 
@@ -250,9 +238,10 @@ class Equations:
         n_mean, size = self.problem.n_mean, len(parameters)
         scores = np.zeros((self.problem.n_subjects, size), dtype=surrogates.response.dtype)
         bread, lowest_cell = np.zeros((size, size)), 1.0
-        for batch in batches(self.problem, self.cohorts, self.exact):
+        each = ((x, b) for x, cohorts in self.copies for b in batches(x, cohorts, self.exact))
+        for copy, batch in each:
             weight = surrogates.subject_state[batch.subjects, batch.subject_state]
-            weight = weight * self.problem.weight[batch.subjects]
+            weight = weight * copy.weight[batch.subjects]
             states, responses = surrogates.visit_state[batch.rows], surrogates.response[batch.rows]
             mean, association = self._of_batch(batch, parameters[:n_mean], parameters[n_mean:])
             scores[batch.subjects, :n_mean] += weight[:, None] * mean.scores(states, responses)

@@ -10,7 +10,9 @@ from scipy.linalg import block_diag
 from bayes_me.data.categories import require_every_level
 from bayes_me.data.dependence import AssociationDesign, association_design, no_repeats_warning
 from bayes_me.data.design import Scaling
+from bayes_me.data.external import side_by_side
 from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.clustering import by_unit
 from bayes_me.estimators.estimate import (
     Coordinates,
     Estimate,
@@ -18,15 +20,17 @@ from bayes_me.estimators.estimate import (
     convergence_warnings,
     undetermined_warnings,
 )
+from bayes_me.estimators.fresh_errors import FreshErrors, rough_warnings
+from bayes_me.estimators.gee2.copies import ProblemCopies
 from bayes_me.estimators.gee2.equations import Equations, Surrogates
 from bayes_me.estimators.gee2.moments import predictor_slopes
 from bayes_me.estimators.gee2.problem import Problem, exact_is_cheap, find_cohorts, most_paths
-from bayes_me.estimators.gee2.rates import Rates, find_rates
-from bayes_me.estimators.gee2.sampling import find_sampling
 from bayes_me.estimators.options import Gee2Options
+from bayes_me.estimators.rate_sampling import Study
+from bayes_me.estimators.rates import Rates, all_rates
 from bayes_me.estimators.sandwich import sandwich
-from bayes_me.estimators.selection import schedule_terms
 from bayes_me.estimators.solver import Infeasible, Solution, solve
+from bayes_me.estimators.validation import without_selection
 from bayes_me.exceptions import (
     IdentificationWarning,
     SpecificationError,
@@ -53,29 +57,25 @@ def estimate(data: Prepared, options: Gee2Options, seed: int, progress: bool) ->
             "GEE2 has no 'attenuation'. Fix 'association[Intercept]' as well, or neither."
         )
     assert isinstance(specification.covariance, Association)
-    used, warnings = data.rows_with_readings("GEE2", "NUTS")
+    data, warnings = without_selection(data, "GEE2")
+    used, dropped = data.rows_with_readings("GEE2", "NUTS")
+    warnings += dropped
     response = data.categorical_columns[0]
     require_every_level(response.name, response.levels, response.best[used])
     association = association_design(specification.covariance, data.outcome, used)
     if specification.covariance.structure != "independence" and not association.block.names:
         warnings.append(no_repeats_warning())
     problem = _problem(data, used, association, specification.covariance.terms.has_intercept)
-    found = fit_gee2(problem, options, progress=progress)
-    return replace(found, warnings=(*warnings, *_unused_parts(data), *found.warnings))
+    fresh = FreshErrors.of(data, options.pairs, seed)
+    found = fit_gee2(ProblemCopies(problem, fresh), options, progress=progress)
+    details = {"pairs": options.pairs, "seed": seed} if fresh.half.any() else {}
+    warnings += [*_unused_parts(data), *found.warnings]
+    return replace(found, warnings=tuple(warnings), details={**found.details, **details})
 
 
 def _unused_parts(data: Prepared) -> Iterator[Warning]:
-    for readings in data.categorical_columns:
-        if readings.concentration is not None:
-            instead = (
-                f"estimates the rates of {readings.name!r} from the validated rows alone, without "
-                "matrix= and concentration="
-                if readings.estimated
-                else f"treats the matrix of {readings.name!r} as known. Its standard errors leave "
-                "out the uncertainty that concentration= states"
-            )
-            yield SpecificationWarning(f"GEE2 takes no priors, so it {instead}.")
-    if modelled := [name for name, error in data.specification.errors.items() if error.exposure]:
+    errors = data.specification.errors.items()
+    if modelled := [name for name, error in errors if getattr(error, "exposure", None)]:
         yield SpecificationWarning(
             "GEE2 needs no model of the true covariates, so its estimates do not use "
             f"exposure= of {listing(modelled)}."
@@ -85,7 +85,8 @@ def _unused_parts(data: Prepared) -> Iterator[Warning]:
 def _problem(
     data: Prepared, used: Array, association: AssociationDesign, has_intercept: bool
 ) -> Problem:
-    n_cuts, columns, design = len(data.outcome.levels) - 1, data.scaling, data.regression.designs[0]
+    n_cuts, columns = len(data.outcome.levels) - 1, data.scaling
+    design = data.regression.at(data.recorded_variables)
     # The thresholds absorb the centring: they move by the predictor at the columns' means.
     mean_to_user = block_diag(np.eye(n_cuts), np.diag(1 / columns.scale))
     mean_to_user[:n_cuts, n_cuts:] = -predictor_slopes(columns.centre / columns.scale)
@@ -101,8 +102,6 @@ def _problem(
         subject=data.panel.subject,
         weight=data.units.weight,
         used=used,
-        schedule=schedule_terms(data.panel),
-        response=data.categorical_columns[0],
         covariates=data.categorical,
         design=columns.apply(design).reshape(shape),
         by_pair=by_pair,
@@ -114,20 +113,17 @@ def _problem(
     )
 
 
-def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estimate:
+def fit_gee2(copies: ProblemCopies, options: Gee2Options, *, progress: bool) -> Estimate:
     """Estimate the rates where needed, then solve U1 = 0 and U2 = 0.
 
     The bread is block triangular. U2 depends on the mean parameters, the dependence of U1 on the
     association has mean zero, and both depend on estimated rates through the surrogates.
     """
-    equations = _choose_equations(problem, options.paths)
-    variables = problem.response, *problem.covariates
-    samplings = [find_sampling(problem, readings, options.validation) for readings in variables]
-    rates = [
-        find_rates(readings, problem, sampling, tol=options.tol, max_iter=options.max_iter)
-        for readings, sampling in zip(variables, samplings, strict=True)
-    ]
-    weighted = [v.name for v, s in zip(variables, samplings, strict=True) if len(s.bread)]
+    problem, study = copies.problem, Study.of(copies.fresh.data, "GEE2")
+    equations = _choose_equations(copies, options.paths)
+    limits = {"tol": options.tol, "max_iter": options.max_iter}
+    rates = all_rates(study, problem.fixed, options.validation, **limits)
+    weighted = [x.name for x, r in zip(study.columns, rates, strict=True) if r.is_weighted]
     surrogates = Surrogates.of(problem, [r.surrogates[r.kind] for r in rates])
     names = names_of(problem.blocks)
     space = Coordinates.holding(problem.fixed, names, problem.to_user)
@@ -135,7 +131,14 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
 
     parameters = space.standardised(solution.parameters)
     scores, bread, lowest_cell = _stacked(equations, parameters, surrogates, rates, space.basis)
-    robust = sandwich(scores, bread)
+
+    def scores_of(others: Sequence[Problem]) -> Array:
+        """(subjects, parameters of both stages) Of U1 and U2 alone, summed over other copies."""
+        moved = replace(equations, copies=[(each, find_cohorts(each)) for each in others])
+        found = moved.evaluate(parameters, surrogates, with_bread=False).scores @ space.basis
+        return np.pad(found, [(0, 0), (0, len(bread) - found.shape[1])])
+
+    robust = sandwich(copies.with_first_stage(scores, scores_of), bread)
     jacobian = block_diag(space.jacobian, *(r.jacobian for r in rates))
     influence, lost = robust.through(jacobian)
 
@@ -147,13 +150,12 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
     )
     # A rate that no validated row shows is estimated at zero.
     on_limit = np.concatenate([np.zeros(len(names), dtype=bool), *(r.values == 0 for r in rates)])
-    return Estimate(
+    found = Estimate(
         blocks=(*problem.blocks, *(r.block for r in rates)),
         values=np.concatenate([estimates, *(r.values for r in rates)]),
         uncertainty=Uncertainty.of_sandwich(influence, lost, on_limit),
         iterations=solution.iterations,
         warnings=(
-            *(warning for sampling in samplings for warning in sampling.warnings),
             *(warning for r in rates for warning in r.warnings),
             *undetermined_warnings(stacked_names[robust.undetermined].tolist()),
             *convergence_warnings("GEE2", solution, free_names, options.tol),
@@ -167,19 +169,33 @@ def fit_gee2(problem: Problem, options: Gee2Options, *, progress: bool) -> Estim
         | ({"validation_weighted_by_reading": weighted} if weighted else {}),
         influence=influence,
     )
+    if copies.fresh.half.any():
+        differences = sandwich(scores_of(copies.difference_of_halves()), bread).through(jacobian)[0]
+        error = np.linalg.norm(by_unit(copies.fresh.data, differences), axis=0)[: len(names)]
+        found = _with_monte_carlo_error(found, error, options.pairs)
+    return Estimate.joined([found, copies.fresh.sizes])
 
 
-def _choose_equations(problem: Problem, paths: str) -> Equations:
-    cohorts = find_cohorts(problem)
+def _with_monte_carlo_error(found: Estimate, error: Array, pairs: int) -> Estimate:
+    """Each subject has its own fresh errors, so the sandwich already holds their variance."""
+    names, se = names_of(found.blocks), np.sqrt(np.diag(found.uncertainty.cov))[: len(error)]
+    rough = rough_warnings(names, error / np.where(se > 0, se, np.inf), pairs)
+    details = {**found.details, "mcse": dict(zip(names, error.tolist(), strict=False))}
+    return replace(found, warnings=(*found.warnings, *rough), details=details)
+
+
+def _choose_equations(copies: ProblemCopies, paths: str) -> Equations:
+    problem, each = copies.problem, [(x, find_cohorts(x)) for x in copies.at()]
+    cohorts = each[-1][1]
     if len(problem.start) == problem.n_mean:
-        return Equations(problem, cohorts, exact=False, has_association=False)
+        return Equations(problem, each, exact=False, has_association=False)
     exact = exact_is_cheap(problem, cohorts) if paths == "auto" else paths == "exact"
     if exact and (count := most_paths(problem, cohorts)) > _MAX_EXACT_PATHS:
         raise SpecificationError(
             f"paths='exact' would sum over {count:,} paths of true categories for one subject, and "
             f"the limit is {_MAX_EXACT_PATHS:,}. Use paths='pairwise', which is also unbiased."
         )
-    return Equations(problem, cohorts, exact=exact, has_association=True)
+    return Equations(problem, each, exact=exact, has_association=True)
 
 
 def _solve(
@@ -224,7 +240,11 @@ def _stacked(
     for column, nudged in enumerate(_nudged_surrogates(equations.problem, rates), n_free):
         total = equations.evaluate(parameters, nudged, with_bread=False).scores.sum(axis=0)
         bread[:n_free, column] = -basis.T @ total.imag / _COMPLEX_STEP
-    return np.hstack([terms.scores @ basis, *(r.scores for r in rates)]), bread, terms.lowest_cell
+    return (
+        side_by_side([terms.scores @ basis, *(r.scores for r in rates)]),
+        bread,
+        terms.lowest_cell,
+    )
 
 
 def _nudged_surrogates(problem: Problem, rates: Sequence[Rates]) -> Iterator[Surrogates]:

@@ -29,8 +29,6 @@ class Problem:
         (subjects,) How much each counts.
     used
         (rows,) The rows that enter the equations. The others may still inform the rates.
-    schedule
-        (rows, any) When each row was taken.
     covariates
         The misclassified ones, with those that are constant within a subject first.
     design
@@ -48,8 +46,6 @@ class Problem:
     subject: Array
     weight: Array
     used: Array
-    schedule: Array
-    response: Readings
     covariates: tuple[Readings, ...]
     design: Array
     by_pair: Array

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
+from bayes_me.data.external import side_by_side
 from bayes_me.estimators.estimate import (
     Coordinates,
     Estimate,
@@ -232,7 +233,9 @@ def _stacked(system: System, parameters: Array, space: Coordinates) -> tuple[San
     )
     n_free = space.basis.shape[1]
     bread[:n_free, n_free:] = -jacobian[:, len(parameters) :] @ first_stage
-    return sandwich(np.column_stack([scores @ space.basis, *columns]), bread), first_stage
+    return sandwich(
+        side_by_side([scores @ space.basis, *(x[:, None] for x in columns)]), bread
+    ), first_stage
 
 
 def _root_warnings(solution: Solution, variant: str) -> Iterator[Warning]:

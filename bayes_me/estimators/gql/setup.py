@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from bayes_me.data.design import INTERCEPT, least_squares
 from bayes_me.data.error_checks import require_admissible
+from bayes_me.data.external import padded
 from bayes_me.data.measurements import Measurements, mean_by
 from bayes_me.data.panel import typical_gap
 from bayes_me.data.prepared import Prepared
@@ -112,6 +113,12 @@ def _start(design: Array, counts: Array, offset: Array) -> Array:
 
 def _refuse_what_has_no_moments(data: Prepared) -> None:
     polynomial, own = data.regression.polynomial, data.random.of_subject
+    if data.categorical:
+        raise SpecificationError(
+            "GQL and fitted_by_time() have no moments of counts with the misclassified covariate "
+            f"{listing(x.name for x in data.categorical)}. Fit by NUTS or MCEM, and check the "
+            "counts with sample_posterior_predictive()."
+        )
     if data.random.groups or own is None or own.names != (INTERCEPT,):
         terms = " + ".join(map(str, random_terms_of(data.specification.formula)))
         raise SpecificationError(
@@ -151,6 +158,7 @@ def _error_term(
     variance = fixed.get(f"error_var[{given.name}]", given.variance)
     squares, freedom = replace(given, variance=variance).size_squares() or (None, None)
     if squares is not None and freedom is not None:
+        weight = padded(weight, len(squares), 1)
         squares, freedom = weight * squares, weight * freedom
         variance = squares.sum() / freedom.sum()
     parts = slopes, persistent[rows], fresh[rows], printed[rows]

@@ -14,8 +14,8 @@ import numpy as np
 
 from bayes_me.data.categorical import Readings
 from bayes_me.data.categories import MISSING
-from bayes_me.estimators.gee2.problem import Problem
-from bayes_me.estimators.selection import CERTAIN, SUSPECTED, Choice
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.selection import CERTAIN, SUSPECTED, Choice, in_bands, schedule_terms
 from bayes_me.exceptions import DataError, SpecificationWarning, listing
 from bayes_me.types import Array
 
@@ -24,6 +24,42 @@ _IF_NOT = (
     "If the readings played no part, as when one clinic was validated, pass validation='random', "
     "or put what did decide in the formula."
 )
+
+
+@dataclass(frozen=True)
+class Study:
+    """What the choice of validated rows may depend on, for the ``method`` that messages name.
+
+    Attributes
+    ----------
+    subject, weight
+        (rows,) and (subjects,)
+    columns
+        The categorical ones.
+    covariates, others
+        (rows, any) The formula's columns, and the rest: when a row was taken, and any response that
+        is not among the ``columns``.
+    """
+
+    method: str
+    subject: Array
+    weight: Array
+    columns: tuple[Readings, ...]
+    covariates: Array
+    others: Array
+
+    @classmethod
+    def of(cls, data: Prepared, method: str) -> "Study":
+        outcome, others = data.outcome, [schedule_terms(data.panel)]
+        if outcome.readings is None:
+            others += [outcome.on_all_rows(in_bands(outcome.values)), outcome.used[:, None]]
+        covariates = data.scaling.apply(data.regression.at(data.recorded_variables)[:, 0])
+        of_rows = data.panel.subject, data.units.weight, data.categorical_columns
+        return cls(method, *of_rows, covariates, np.hstack(others))
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.weight)
 
 
 @dataclass(frozen=True)
@@ -47,15 +83,15 @@ class Sampling:
     warnings: tuple[Warning, ...] = ()
 
     @classmethod
-    def equal(cls, problem: Problem, weight: float = 1.0) -> "Sampling":
-        rows, subjects = len(problem.subject), problem.n_subjects
+    def equal(cls, study: Study, weight: float = 1.0) -> "Sampling":
+        rows, subjects = len(study.subject), study.n_subjects
         return cls(np.full(rows, weight), np.empty((rows, 0)), np.empty((subjects, 0)), np.eye(0))
 
     def warning(self, message: str) -> "Sampling":
         return replace(self, warnings=(SpecificationWarning(message),))
 
 
-def find_sampling(problem: Problem, readings: Readings, stated: str) -> Sampling:
+def find_sampling(study: Study, readings: Readings, stated: str) -> Sampling:
     """Equal weights, unless the choice of validated rows depends on this column's readings.
 
     ``stated`` is the option ``validation``.
@@ -63,18 +99,18 @@ def find_sampling(problem: Problem, readings: Readings, stated: str) -> Sampling
     rows = np.flatnonzero(readings.reading != MISSING)
     chosen = readings.validated[rows]
     if stated == "random" or chosen.all() or not chosen.any():
-        return Sampling.equal(problem)
-    terms = _Terms(problem, readings, rows)
-    harmless = Choice.given(terms.others, chosen, problem.subject[rows])
+        return Sampling.equal(study)
+    terms = _Terms(study, readings, rows)
+    harmless = Choice.given(terms.others, chosen, study.subject[rows])
     p_value = min(harmless.p_value(terms.own), harmless.p_value(terms.by_readings))
     if stated == "auto" and p_value >= SUSPECTED:
-        return Sampling.equal(problem)
+        return Sampling.equal(study)
 
     lead = f"The validated rows of {readings.name!r} seem to be chosen by their readings"
     if not readings.estimated:
-        return Sampling.equal(problem, 0.0).warning(
-            f"{lead}, so GEE2 uses the readings and the stated matrix alone. NUTS uses the "
-            "validated values too."
+        return Sampling.equal(study, 0.0).warning(
+            f"{lead}, so {study.method} uses the readings and the stated matrix alone. NUTS "
+            "uses the validated values too."
         )
     choice = harmless.plus(terms.own)
     is_joint = choice.p_value(terms.by_validated) < SUSPECTED
@@ -86,18 +122,16 @@ def find_sampling(problem: Problem, readings: Readings, stated: str) -> Sampling
         levels = [readings.levels[code] for code in np.unique(readings.reading[rows][never])]
         finding = (
             f"{lead}, as in a two-phase study, and a group of {never.sum():,} rows that read "
-            f"{listing(levels)} has none, so GEE2 cannot weigh them."
+            f"{listing(levels)} has none, so {study.method} cannot weigh them."
         )
         if np.exp(-harmless.chance[never].sum()) < CERTAIN:
             raise DataError(f"{finding} {_USE_NUTS} {_IF_NOT}")
-        return Sampling.equal(problem).warning(
-            f"{finding} Its estimates may be biased. {_USE_NUTS}"
-        )
+        return Sampling.equal(study).warning(f"{finding} Its estimates may be biased. {_USE_NUTS}")
 
-    sampling = _weights(problem, rows, choice, len(harmless.coefficients))
+    sampling = _weights(study, rows, choice, len(harmless.coefficients))
     if is_joint or choice.p_value(terms.other_visits) < SUSPECTED:
         return sampling.warning(
-            f"{lead}, together with those of other visits or of another validated column. GEE2's "
+            f"{lead}, together with those of other visits or of another validated column. The "
             f"weights allow for a row's own reading only, so its estimates may be biased. "
             f"{_USE_NUTS}"
         )
@@ -105,17 +139,17 @@ def find_sampling(problem: Problem, readings: Readings, stated: str) -> Sampling
         return sampling
     # A choice by anything that goes with the truth, and is not in the model, looks the same.
     return sampling.warning(
-        f"{lead}, as in a two-phase study, so GEE2 weighs them by their sampling fractions. Pass "
-        f"validation='by-reading' to confirm that. {_IF_NOT}"
+        f"{lead}, as in a two-phase study, so {study.method} weighs them by their sampling "
+        f"fractions. Pass validation='by-reading' to confirm that. {_IF_NOT}"
     )
 
 
-def _weights(problem: Problem, rows: Array, choice: Choice, n_others: int) -> Sampling:
+def _weights(study: Study, rows: Array, choice: Choice, n_others: int) -> Sampling:
     by_reading = choice.design[:, n_others:]
-    log_slopes = np.zeros((len(problem.subject), by_reading.shape[1]))
+    log_slopes = np.zeros((len(study.subject), by_reading.shape[1]))
     log_slopes[rows] = -by_reading
     scores, bread = choice.scores(by_reading, n_others)
-    scores = np.pad(scores, [(0, problem.n_subjects - len(scores)), (0, 0)])
+    scores = np.pad(scores, [(0, study.n_subjects - len(scores)), (0, 0)])
     return Sampling(np.exp(log_slopes @ choice.coefficients[n_others:]), log_slopes, scores, bread)
 
 
@@ -135,8 +169,8 @@ class _Terms:
         cannot allow for these, since surrogates are multiplied across visits and columns.
     """
 
-    def __init__(self, problem: Problem, readings: Readings, rows: Array) -> None:
-        subject = problem.subject
+    def __init__(self, study: Study, readings: Readings, rows: Array) -> None:
+        subject = study.subject
         n_rows = np.bincount(subject)[subject, None]
 
         def totals(values: Array) -> Array:
@@ -146,19 +180,21 @@ class _Terms:
             joined = np.hstack([np.empty((len(subject), 0)), *columns])[rows]
             return joined - joined.mean(axis=0)
 
-        rest = [v for v in (problem.response, *problem.covariates) if v is not readings]
+        rest = [v for v in study.columns if v is not readings]
         on_row = [_indicators(v) for v in rest]
         of_subject = [x for each in on_row for x in (totals(each) / n_rows, totals(each) > 0)]
-        covariates = centred([problem.design[:, 0, 0], readings.rate_design.values])
+        covariates = centred([study.covariates, readings.rate_design.values])
         own = _indicators(readings)
-        self.others = np.hstack([covariates, centred([*on_row, *of_subject, problem.schedule])])
+        self.others = np.hstack([covariates, centred([*on_row, *of_subject, study.others])])
         self.own = centred([own[:, 1:]])
         # A constant truth has one reading, but the choice may rest on any visit's response.
-        self.by_readings = _products(self.own, centred(on_row + of_subject * readings.per_subject))
-        self.by_covariates = _products(self.own, covariates)
+        self.by_readings = row_products(
+            self.own, centred(on_row + of_subject * readings.per_subject)
+        )
+        self.by_covariates = row_products(self.own, covariates)
         elsewhere = (totals(own) - own) / np.maximum(n_rows - 1, 1)
         self.other_visits = centred([elsewhere[:, 1:]])
-        self.by_validated = _products(
+        self.by_validated = row_products(
             self.own, centred([x for v, x in zip(rest, on_row, strict=True) if v.validated.any()])
         )
 
@@ -168,5 +204,6 @@ def _indicators(readings: Readings) -> Array:
     return (readings.reading[:, None] == np.arange(readings.n_levels)).astype(float)
 
 
-def _products(left: Array, right: Array) -> Array:
+def row_products(left: Array, right: Array) -> Array:
+    """Of each column with each."""
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)

@@ -1,7 +1,10 @@
-"""Stage one: misclassification rates, known or estimated, and the surrogates that they give."""
+"""Misclassification rates, known or estimated, and the surrogates that they give.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+They are the first stage of the methods that have no model of the true categories.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -12,11 +15,17 @@ from bayes_me.backend.evaluate import NumpyFunction, directional, stable_functio
 from bayes_me.data.categorical import Readings
 from bayes_me.data.categories import MISSING
 from bayes_me.data.design import find_patterns
+from bayes_me.data.external import padded
 from bayes_me.estimators.estimate import convergence_warnings
-from bayes_me.estimators.gee2.problem import Problem
-from bayes_me.estimators.gee2.sampling import Sampling
+from bayes_me.estimators.rate_sampling import Sampling, Study, find_sampling, row_products
 from bayes_me.estimators.solver import solve
-from bayes_me.exceptions import DataError, IdentificationWarning, listing
+from bayes_me.exceptions import (
+    DataError,
+    IdentificationWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+)
 from bayes_me.layers.misclassification import misclassification_matrix, unbiased_surrogates
 from bayes_me.parameters import Block
 from bayes_me.types import Array
@@ -55,7 +64,7 @@ class Rates:
     d_surrogates
         (parameters, kinds, levels)
     scores, bread
-        (subjects, parameters) and (parameters, parameters).
+        (subjects, parameters), with any other study's rows below, and (parameters, parameters).
     values, jacobian
         What ``block`` reports, and its derivative in the parameters.
     """
@@ -70,21 +79,92 @@ class Rates:
     values: Array = field(default_factory=lambda: np.empty(0))
     jacobian: Array = field(default_factory=lambda: np.empty((0, 0)))
     warnings: tuple[Warning, ...] = ()
+    is_weighted: bool = False
+
+
+def all_rates(
+    study: Study, fixed: Mapping[str, float], validation: str, *, tol: float, max_iter: int
+) -> list[Rates]:
+    """Of each categorical column. ``validation`` says how the validated rows were chosen."""
+    found = []
+    for readings in study.columns:
+        names = Block("misclassification", readings.rate_labels(readings.errors_possible)).names
+        if readings.rates_vary and (not readings.estimated or set(names) & set(fixed)):
+            raise SpecificationError(
+                f"Under {study.method}, rates that depend on covariates come from validated rows "
+                f"alone, so those of {readings.name!r} take no priors= or fixed=. Fit by NUTS."
+            )
+        sampling = find_sampling(study, readings, validation)
+        rates = find_rates(readings, study, sampling, tol=tol, max_iter=max_iter)
+        warnings = *_unused_prior(readings, study.method), *sampling.warnings, *rates.warnings
+        found.append(replace(rates, warnings=warnings, is_weighted=bool(len(sampling.bread))))
+    return found
+
+
+def _unused_prior(readings: Readings, method: str) -> Iterator[Warning]:
+    if readings.concentration is not None:
+        instead = (
+            f"estimates the rates of {readings.name!r} from the validated rows alone, without "
+            "matrix= and concentration="
+            if readings.estimated
+            else f"treats the matrix of {readings.name!r} as known. Its standard errors leave "
+            "out the uncertainty that concentration= states"
+        )
+        yield SpecificationWarning(
+            f"{method[0].upper()}{method[1:]} takes no priors, so it {instead}."
+        )
+
+
+def state_surrogates(
+    subject: Array, covariates: Sequence[Readings], surrogates: Sequence[Array]
+) -> tuple[Array, Array]:
+    """(rows, states) of those that change and (subjects, states) of those that do not, from the
+    (rows, levels) surrogates of each."""
+    visit_state, subject_state = np.ones((len(subject), 1)), np.ones((subject[-1] + 1, 1))
+    first_rows = np.flatnonzero(np.diff(subject, prepend=-1))
+    for readings, own in zip(covariates, surrogates, strict=True):
+        if readings.per_subject:  # the mean over replicates is unbiased too
+            is_read = readings.reading != MISSING
+            is_unread = (np.bincount(subject, is_read) == 0)[subject]
+            counted = is_read | (is_unread & (readings.truth != MISSING))
+            total = np.add.reduceat(own * counted[:, None], first_rows)
+            mean = total / np.maximum(np.bincount(subject, counted), 1)[:, None]
+            subject_state = row_products(subject_state, mean)
+        else:
+            visit_state = row_products(visit_state, own)
+    return visit_state, subject_state
+
+
+def _with_other_study(
+    readings: Readings, study: Study, sampling: Sampling
+) -> tuple[Readings, Study, Sampling]:
+    """Each of its rows is one more subject, who was chosen whatever the reading."""
+    both = readings.with_other_study
+    n_rows, n_units = len(both.reading), study.n_subjects + len(both.reading) - len(study.subject)
+    subject = np.r_[study.subject, np.arange(study.n_subjects, n_units)]
+    by_row = padded(sampling.weight, n_rows, 1), padded(sampling.log_slopes, n_rows)
+    return (
+        both,
+        replace(study, subject=subject, weight=padded(study.weight, n_units, 1)),
+        Sampling(*by_row, padded(sampling.scores, n_units), sampling.bread),
+    )
 
 
 def find_rates(
-    readings: Readings, problem: Problem, sampling: Sampling, *, tol: float, max_iter: int
+    readings: Readings, study: Study, sampling: Sampling, *, tol: float, max_iter: int
 ) -> Rates:
     """Take the rates as given, or fit a multinomial logit of the reading on the truth.
 
     The parameters are the logit's, and then those of the weights.
     """
+    n_own = len(study.subject)
+    readings, study, sampling = _with_other_study(readings, study, sampling)
     design = readings.rate_scaling.apply(readings.rate_design.values)
     by_row = [design, readings.reading, readings.truth, sampling.log_slopes]
     example, kind = find_patterns(np.column_stack(by_row))
     reading, truth = readings.reading[example], readings.truth[example]
     weight = np.where(readings.validated, sampling.weight, 1)[example, None]
-    subject, n_subjects = problem.subject, problem.n_subjects
+    subject, n_subjects = study.subject, study.n_subjects
 
     def parts(matrix: Array, *direction: Array) -> tuple[Array, Array]:
         """The surrogates from the readings alone, and what the weighted truths add to them."""
@@ -103,14 +183,14 @@ def find_rates(
         readings,
         design[example],
         example,
-        weight[:, 0] * np.bincount(kind, problem.weight[subject]),
+        weight[:, 0] * np.bincount(kind, study.weight[subject]),
     )
     solution = solve(logit.equations, logit.start(), tol=tol, max_iter=max_iter)
     matrix, d_matrix = logit.matrix(solution.parameters)
     _require_invertible(readings, matrix)
     validated = readings.validated
     row_scores = (weight * logit.scores(matrix, d_matrix))[kind[validated]]
-    row_scores = row_scores * problem.weight[subject[validated], None]
+    row_scores = row_scores * study.weight[subject[validated], None]
     scores = np.zeros((n_subjects, len(d_matrix)))
     np.add.at(scores, subject[validated], row_scores)
     bread = block_diag(logit.equations(solution.parameters)[1], sampling.bread)
@@ -123,7 +203,7 @@ def find_rates(
     block, values, jacobian = logit.report(solution.parameters, matrix, d_matrix)
     return Rates(
         surrogates=plain + added,
-        kind=kind,
+        kind=kind[:n_own],
         d_surrogates=np.reshape(slopes, (-1, *matrix.shape[:2])),
         scores=np.hstack([scores, sampling.scores]),
         bread=bread,
@@ -132,7 +212,7 @@ def find_rates(
         values=values,
         jacobian=np.pad(jacobian, [(0, 0), (0, len(sampling.bread))]),
         warnings=(
-            *convergence_warnings("Stage one of GEE2", solution, names, tol),
+            *convergence_warnings(f"Stage one of {study.method}", solution, names, tol),
             *_empty_cell_warning(readings, readings.errors_possible & ~logit.free),
         ),
     )
@@ -150,8 +230,9 @@ class _MultinomialLogit:
         if not (correct := np.diag(self._counts) > 0).all():
             raise DataError(
                 f"No validated row has {readings.name!r} read correctly as "
-                f"{listing(np.array(readings.levels, dtype=object)[~correct])}, so GEE2 cannot "
-                "estimate the rates. Check that both columns are coded alike, or fit by NUTS."
+                f"{listing(np.array(readings.levels, dtype=object)[~correct])}, so only a "
+                "likelihood can estimate the rates. Check that both columns are coded alike, or "
+                "fit by NUTS."
             )
         self._possible = self._counts > 0
         self.free = self._possible & readings.errors_possible

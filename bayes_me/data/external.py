@@ -1,0 +1,125 @@
+"""The rows of another study, which inform an error and nothing else."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.design import Design
+from bayes_me.data.frame import has_column, plain_column, rows_where, select_columns
+from bayes_me.exceptions import DataError, SpecificationError
+from bayes_me.specification.formula import Terms
+from bayes_me.specification.model import Specification
+from bayes_me.types import Array
+
+
+@dataclass(frozen=True)
+class External:
+    """The ``readings`` (rows, replicates), the ``truth`` (rows,), and the ``design`` (rows, terms)
+    of the calibration or of the rates. Categories are codes, and have one reading."""
+
+    readings: Array
+    truth: Array
+    design: Array
+
+    def __len__(self) -> int:
+        return len(self.truth)
+
+
+def _reading_columns(name: str, error: Any) -> list[str]:
+    return list(getattr(error, "replicates", None) or [name])
+
+
+@contextmanager
+def in_validation_study(name: str) -> Iterator[None]:
+    """Say which table a message is about."""
+    try:
+        yield
+    except (DataError, SpecificationError) as error:
+        raise type(error)(f"In the validation= data of {name!r}: {error}") from None
+
+
+def with_used_columns(specification: Specification, bias: Mapping[str, Terms]) -> Specification:
+    """Each ``validation`` keeps only the columns that its error reads. A fit saves those."""
+    errors = dict(specification.errors)
+    for name, error in errors.items():
+        if error.validation is None:
+            continue
+        terms = bias[name].sources if name in bias else ()
+        names = [*_reading_columns(name, error), *filter(None, [error.truth]), *terms]
+        with in_validation_study(name):
+            _require_one_row_each(error, specification.subject)
+            errors[name] = copy(error)
+            vars(errors[name])["validation"] = select_columns(error.validation, names)
+    return replace(specification, errors=errors)
+
+
+def _require_one_row_each(error: Any, subject: str) -> None:
+    """Rows are taken as independent, which a person's are not if they share an error."""
+    is_shared = error.level == "subject" or getattr(error, "correlation", 0) > 0
+    if is_shared and has_column(error.validation, subject):
+        ids = select_columns(error.validation, [subject])[subject]
+        if (again := ids.duplicated() & ids.notna()).any():
+            raise DataError(
+                f"{subject!r} repeats in {rows_where(ids, again)}, but with level='subject' or "
+                "correlation= a person's rows are not independent. Keep one row for each person."
+            )
+
+
+def with_absent_records(table: Any, errors: Mapping[str, Any]) -> Any:
+    """The user's table, with an empty column for each record that only the other study has.
+
+    If it has none of the replicates, the covariate's own column stands for the first.
+    """
+    added: dict[str, Any] = {}
+    for name, error in errors.items():
+        if getattr(error, "validation", None) is None:
+            continue
+        first, *others = readings = _reading_columns(name, error)
+        if any(has_column(table, column) for column in readings):
+            others = readings
+        elif has_column(table, name):
+            added[first] = select_columns(table, [name])[name].array
+        wanted = [*others, *filter(None, [error.truth])]
+        added |= {column: np.nan for column in wanted if not has_column(table, column)}
+    if not added:
+        return table
+    if not isinstance(table, pd.DataFrame):
+        table = select_columns(table, table.columns)
+    return table.assign(**added)
+
+
+def external_frame(error: Any) -> pd.DataFrame:
+    table = error.validation
+    return pd.DataFrame({name: plain_column(table[name]) for name in table}, table.index)
+
+
+def external_design(design: Design, frame: pd.DataFrame) -> Array:
+    """The fitted rows' columns, for these."""
+    if design.terms.histories:
+        raise SpecificationError("Its rows have no history for formula=. Compute the term in both.")
+    for name in design.terms.columns:
+        if (missing := frame[name].isna()).any():
+            raise DataError(
+                f"{name!r} is missing in {rows_where(frame, missing)}. Drop those rows."
+            )
+    return design.for_new(frame)
+
+
+def padded(values: Array, n_rows: int, fill: float = 0.0) -> Array:
+    """Values by subject, followed by ``fill`` for the rows of other studies."""
+    widths = [(0, n_rows - len(values)), *[(0, 0)] * (values.ndim - 1)]
+    return np.pad(values, widths, constant_values=fill)
+
+
+def side_by_side(tables: list[Array]) -> Array:
+    """Of (subjects and any such rows, columns) scores or influences.
+
+    Different errors' scores are uncorrelated, so their studies' rows may stand beside each other.
+    """
+    n_rows = max(map(len, tables))
+    return np.hstack([padded(table, n_rows) for table in tables])

@@ -1,0 +1,54 @@
+"""GEE2's equations with continuous errors: a sum over the copies of `fresh_errors`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_me.data.external import padded
+from bayes_me.estimators.fresh_errors import FreshErrors
+from bayes_me.estimators.gee2.problem import Problem
+from bayes_me.layers.predictor import designs_in_states
+from bayes_me.types import Array
+
+#: Of a difference, in the first stage's standard errors.
+_STEP = 1e-2
+
+
+class ProblemCopies:
+    """Without such errors, the one copy is the ``problem`` itself."""
+
+    def __init__(self, problem: Problem, fresh: FreshErrors) -> None:
+        self.problem, self.fresh = problem, fresh
+        self._designs = designs_in_states(fresh.data.regression) if fresh.data.continuous else None
+
+    def at(self, sizes: Array | None = None) -> list[Problem]:
+        """At these values of the errors' sizes, or else at their estimates."""
+        problem, fresh, found = self.problem, self.fresh, []
+        if self._designs is None:
+            return [problem]
+        variables = fresh.variables(fresh.sizes.values if sizes is None else sizes)
+        for values, weight in zip(np.moveaxis(variables, 2, 0), fresh.weight, strict=True):
+            design = fresh.data.scaling.apply(self._designs(values)[0]).reshape(
+                problem.design.shape
+            )
+            found.append(replace(problem, design=design, weight=problem.weight * weight))
+        return found
+
+    def difference_of_halves(self) -> list[Problem]:
+        """Their equations show the Monte Carlo error."""
+        pairs = zip(self.at(), self.fresh.half, strict=True)
+        return [replace(each, weight=half * each.weight) for each, half in pairs if half]
+
+    def with_first_stage(
+        self, scores: Array, scores_of: Callable[[Sequence[Problem]], Array]
+    ) -> Array:
+        """The (subjects, parameters) scores, with what each adds by moving the errors' sizes."""
+        sizes = self.fresh.sizes
+        scores = padded(scores, max(len(scores), len(sizes.influence)))
+        steps = np.diag(_STEP * np.linalg.norm(sizes.influence, axis=0))
+        for step, influence in zip(steps, sizes.influence.T, strict=True):
+            if step.any():
+                up, down = (scores_of(self.at(sizes.values + x)).sum(axis=0) for x in (step, -step))
+                scores += np.outer(padded(influence, len(scores)), (up - down) / (2 * step.sum()))
+        return scores
