@@ -272,3 +272,48 @@ CLINIC_TRUTH = {
     "corr_subject[Intercept,t]": 0.0, "var_clinic": 0.36, "var_residual": 0.64,
     "exposure_clinic[w]": 1.0, "exposure_between[w]": 0.49, "exposure_within[w]": 0.49,
 }  # fmt: skip
+
+
+RATES = np.array([[0.9, 0.1], [0.15, 0.85]])
+MISREAD, NOISY = bme.Misclassified(sensitivity=0.85, specificity=0.9), bme.Classical(sd=0.5)
+MIXED_TRUTH = {"w": 0.6, "v[T.1]": 0.9, "z": -0.3}
+
+
+def mixed_errors_panel(n_subjects=60, n_visits=3, seed=0, kind="gaussian"):
+    """w reads x as `NOISY`, and v reads s as `MISREAD`. s is a Markov chain that depends on x. The
+    slopes are `MIXED_TRUTH`, and half of those for counts."""
+    rng, shape = np.random.default_rng(seed), (n_subjects, n_visits)
+    x = 0.7 * (rng.normal(size=(n_subjects, 1)) + rng.normal(size=shape))
+    z, s = rng.normal(size=shape), np.zeros(shape, dtype=int)
+    for j in range(n_visits):
+        carried = 2 * s[:, j - 1] - 1 if j else 0
+        s[:, j] = rng.logistic(size=n_subjects) < 0.8 * x[:, j] - 0.3 + carried
+    fixed, own = 0.6 * x + 0.9 * s - 0.3 * z, rng.normal(size=(n_subjects, 1))
+    if kind == "ordinal":
+        angle, share = 0.8 * np.pi, norm.cdf(own)
+        bridge = np.log(np.sin(angle * share) / np.sin(angle * (1 - share)))
+        y = np.digitize(fixed + bridge + 0.8 * rng.logistic(size=shape), [-0.5, 1])
+    elif kind == "counts":
+        mean = np.exp(0.5 + (fixed + own) / 2)
+        y = rng.poisson(mean)
+        for j in range(1, n_visits):
+            kept = np.minimum(0.2, mean[:, j] / mean[:, j - 1])
+            new = np.maximum(mean[:, j] - kept * mean[:, j - 1], 0)
+            y[:, j] = rng.binomial(y[:, j - 1], kept) + rng.poisson(new)
+    elif kind == "bernoulli":
+        y = 1 * (rng.logistic(size=shape) < fixed + own - 0.5)
+    else:
+        y = fixed + own + rng.normal(size=shape)
+    subject, visit = np.indices(shape)
+    columns = {"id": subject, "t": visit, "x": x, "s": s, "z": z, "y": y}
+    columns["w"] = x + rng.normal(0, 0.5, shape)
+    data = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+    return data.assign(v=misread(data["s"].to_numpy(), RATES, rng))
+
+
+def model_of(kind, data, formula="y ~ w + v + z", **options):
+    """That of a kind of `mixed_errors_panel`."""
+    options = {"subject": "id", "time": "t", "errors": {"w": NOISY, "v": MISREAD}, **options}
+    if kind in ("ordinal", "counts"):
+        return (bme.Ordinal if kind == "ordinal" else bme.PoissonAR)(formula, data, **options)
+    return bme.GLMM(formula, data, family=kind, **options)

@@ -53,6 +53,8 @@ class Readings:
         Another study's validated readings.
     is_differential
         Whether the rates depend on the response.
+    rough
+        (levels, levels) P(true, observed) on the fitted rows, roughly.
     """
 
     name: str
@@ -67,6 +69,7 @@ class Readings:
     priors: Mapping[str, Any] = field(default_factory=dict)
     external: External | None = None
     is_differential: bool = False
+    rough: Array = field(default_factory=lambda: np.eye(0))
 
     @property
     def n_levels(self) -> int:
@@ -177,7 +180,9 @@ def read_column(
         _require_validation(readings.with_other_study, error)
     if not is_response and not readings.per_subject:
         _refuse_copied_readings(panel, readings)
-    return readings
+    seen = np.bincount(readings.best[readings.best != MISSING], minlength=len(levels))
+    shares = np.maximum(seen / seen.sum() @ np.linalg.pinv(readings.rates), 0.01)
+    return replace(readings, rough=shares[:, None] * readings.rates)
 
 
 def _external(readings: Readings, error: Misclassified) -> External:
@@ -306,9 +311,8 @@ def rough_chances(panel: Panel, covariates: tuple[Readings, ...]) -> Array:
     table = state_table(covariates)
     chances = np.ones((panel.n_rows, len(table)))
     for readings, codes in zip(covariates, table.T, strict=True):
-        rates, best = readings.rates, readings.best
-        seen = np.bincount(best[best != MISSING], minlength=readings.n_levels) + 1.0
-        shares = np.maximum(seen / seen.sum() @ np.linalg.pinv(rates), 0.01)
+        shares = readings.rough.sum(axis=1)
+        rates = readings.rough / shares[:, None]
         logs = np.log(rates.T[readings.reading] + 1e-12) * (readings.reading != MISSING)[:, None]
         if readings.per_subject:
             logs = panel.subject_means(logs) * np.bincount(panel.subject)[panel.subject, None]

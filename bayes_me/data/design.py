@@ -168,6 +168,14 @@ class Scaling:
         return matrix
 
 
+def residual_size(columns: Array, values: Array, fitted_to: Array | None = None) -> float:
+    """The root mean square of the values around a regression, by default their own."""
+    residuals = values - columns @ least_squares(
+        columns, values if fitted_to is None else fitted_to
+    )
+    return float(max(np.sqrt(np.mean(residuals**2)), 1e-9 * np.abs(values).max()))
+
+
 def least_squares(design: Array, values: Array) -> Array:
     """The coefficients, for columns on any scale."""
     size = Scaling.of(design, centred=False).scale

@@ -11,7 +11,7 @@ from bayes_me.data.categorical import Readings, known_codes, read_column
 from bayes_me.data.categories import require_every_level
 from bayes_me.data.continuous import read_measurements
 from bayes_me.data.dependence import association_design
-from bayes_me.data.design import build_design
+from bayes_me.data.design import build_design, residual_size
 from bayes_me.data.differential import without_lone_readings
 from bayes_me.data.doubts import alike_warnings, panel_warnings
 from bayes_me.data.error_columns import ErrorColumns, error_columns
@@ -190,6 +190,9 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         units=units,
         has_repeats=has_repeats,
         time_unit=_time_unit(specification, outcome),
+        predictor_unit=residual_size(design.values, outcome.values - regression.offset)
+        if specification.family.is_normal
+        else 1.0,
         record_variances=np.ravel(
             [[np.nanvar(m.best) * m.slope**power for m in continuous] for power in (2, 0)]
         ),

@@ -60,6 +60,8 @@ class Prepared:
         The fitted subjects' weights and clusters.
     has_repeats, time_unit
         Whether any fitted subject has two responses, and the typical time between two.
+    predictor_unit
+        A link makes the predictor free of units. Without one, it has those of the residuals.
     record_variances
         Roughly, those of each continuous covariate's readings, and then of each one's true values.
     error_columns, offset_terms, formulas
@@ -86,6 +88,7 @@ class Prepared:
     units: Units
     has_repeats: bool
     time_unit: float
+    predictor_unit: float
     record_variances: Array
     error_columns: ErrorColumns
     offset_terms: Terms | None

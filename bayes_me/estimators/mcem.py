@@ -60,7 +60,7 @@ def fit_mcem(
             "misclassified covariate, groups beyond the subject, weights or clusters. Leave it out."
         )
     with progress_counter("MCEM iterations", progress) as advance:
-        found = climb(marginal, options, advance, outside=outside and outside.as_prior)
+        found = climb(marginal, options, advance, outside=outside.as_prior if outside else None)
         marginal, point, draws, steps = found.marginal, found.point, found.draws, found.steps
         loglik, loglik_error = _final_loglik(marginal, point, draws, options.max_draws)
 

@@ -20,7 +20,7 @@ from bayes_me.layers.linear import sum_by
 from bayes_me.layers.mixture import Mixture
 from bayes_me.layers.responses import Response
 from bayes_me.model.build import Graph
-from bayes_me.model.starts import predictor_unit, working_response
+from bayes_me.model.starts import working_response
 from bayes_me.specification.families import LOG_2PI
 from bayes_me.types import Array, Tensor
 
@@ -291,7 +291,7 @@ class _Builder:
 def working_precision(graph: Graph, slope: Tensor) -> Tensor:
     """(rows,) From the slope of each row's score in its predictor."""
     subject = graph.data.panel.subject
-    least = _LEAST_PRECISION / predictor_unit(graph.data) ** 2
+    least = _LEAST_PRECISION / graph.data.predictor_unit**2
     precision = graph.data.outcome.used * pt.maximum(-slope, least)
     # Where a subject's responses are linked, a slope can be positive. Keep the subject's total.
     raised, found = (sum_by(x, subject) for x in (precision, -slope))

@@ -34,7 +34,7 @@ from bayes_me.layers.effects import GroupEffects
 from bayes_me.layers.linear import Squares, cross_products, sum_by
 from bayes_me.layers.predictor import at_levels
 from bayes_me.model.build import Graph
-from bayes_me.model.starts import predictor_unit, working_response
+from bayes_me.model.starts import working_response
 from bayes_me.model.truth import Truth
 from bayes_me.types import Array, Tensor
 
@@ -69,6 +69,15 @@ def readings_likelihood(truth: Truth, groups: Sequence[GroupEffects]) -> Complet
         )
     loglik, none = (truth.given_records.logp + common)[:, None], np.empty(0, dtype=int)
     return CompleteData(loglik, pt.dmatrix(), none, weight=data.units.weight, levels=levels)
+
+
+def _records_loglik(graph: Graph) -> Tensor:
+    """(subjects,) Of all covariates. The categories take the groups' true levels at their mode."""
+    continuous, truth = readings_likelihood(graph.truth, graph.groups), graph.truth
+    if continuous.levels is not None:
+        levels = continuous.levels
+        truth = truth.given(levels.layout.groups, levels.by_group, with_unseen=False)
+    return continuous.loglik[:, 0] + categories_loglik(replace(graph, truth=truth))
 
 
 def _of_records(truth: Truth, layout: Layout) -> tuple[Tensor | None, list[Squares]]:
@@ -143,8 +152,7 @@ class _Laplace:
                 self._tuned("mean", np.zeros(data.panel.n_rows))
             moved = self._mean - self._tuning["mean"][0]
             common = exact + sum_by(levels.tilt * moved, data.units.component[data.panel.subject])
-        of_records = readings_likelihood(graph.truth, graph.groups).loglik[:, 0]
-        of_records += categories_loglik(self.given)
+        of_records = _records_loglik(graph)
         pairs = zip(graph.groups, levels.by_group, strict=True)
         latent = {f"{x.name}_effect": b[:, : x.on_response.size] for x, b in pairs if with_latent}
         successor, retuned = inner.successor, self._retuned(inner)
@@ -221,7 +229,7 @@ class _Laplace:
             )
 
         assert inner.responses is not None
-        at, step = inner.predictor.type(), _STEP * predictor_unit(graph.data)
+        at, step = inner.predictor.type(), _STEP * graph.data.predictor_unit
         score = pt.grad(inner.responses.logp(at).sum(), at)
         low, middle, high = (
             expected(substituted([score], {at: inner.predictor + move})[0])

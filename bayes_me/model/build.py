@@ -121,7 +121,9 @@ class Graph:
             return self.response
         if not self.categories.errors:
             each = np.ones((self.data.panel.n_rows, 1, 1))
-            return Mixture(self.response, -each * self.response.origin, each[..., None], 1)
+            return Mixture(
+                self.response, -each * pt.as_tensor(self.response.origin), each[..., None], 1
+            )
         regression = self.fixed.regression
         # Without a product of the two kinds, the states differ alike at any true values.
         at = variables

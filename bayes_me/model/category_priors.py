@@ -12,8 +12,7 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.model.covariates import in_cells, misclassification
 from bayes_me.model.declarations import Declarations, ExternalTerms, declare_dim, unused_name
 from bayes_me.model.names import joined, rate_block
-from bayes_me.model.starts import predictor_unit
-from bayes_me.parameters import COEFFICIENT_SD, Block, names_of
+from bayes_me.parameters import COEFFICIENT_SD, Block, Kind, names_of
 from bayes_me.specification.misclassified import ACCURACIES
 from bayes_me.types import Array, Tensor
 
@@ -28,7 +27,7 @@ def declare_categories(data: Prepared, declare: Declarations) -> None:
             if readings.external is not None:
                 _observe_other_study(readings, declare)
     # A maximum keeps the interval of a probability within its range.
-    kind = "probability" if declare.for_maximum else "plain"
+    kind: Kind = "probability" if declare.for_maximum else "plain"
     logits = Block("misclassification_logit", tuple(names_of(varying)), bare=True)
     declare.report([replace(joined("misclassification", constant), kind=kind), logits])
     if data.transitions is not None:
@@ -37,7 +36,7 @@ def declare_categories(data: Prepared, declare: Declarations) -> None:
         declare.values.put(block.names, pm.Normal(block.variable, 0, COEFFICIENT_SD, dims=dim))
         declare.nuisance.append(block)
     if data.controls is not None:
-        block, unit = data.controls.block, predictor_unit(data) / data.controls.scale
+        block, unit = data.controls.block, data.predictor_unit / data.controls.scale
         dim = declare_dim(block.dim, block.labels or ())
         standard = pm.Normal(f"standardised_{block.variable}", 0, COEFFICIENT_SD, dims=dim)
         declare.values.put(block.names, pm.Deterministic(block.variable, unit * standard, dims=dim))

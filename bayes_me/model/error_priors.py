@@ -64,8 +64,8 @@ def _observe_other_study(other: Measurements, error_sd: Tensor, declare: Declara
     is_true, fresh = ~np.isnan(other.truth), 1 - other.correlation
     shift, slope = calibration_line(other, declare.values)
     expected = (shift + slope * np.nan_to_num(other.truth))[np.flatnonzero(is_true)]
-    contrasts = [helmert(len(x)) @ x for x in (row[~np.isnan(row)] for row in readings) if fresh]
-    contrasts = np.concatenate([np.empty(0), *contrasts])
+    replicates = (row[~np.isnan(row)] for row in readings if fresh)
+    contrasts = np.concatenate([np.empty(0), *(helmert(len(x)) @ x for x in replicates)])
     observed = np.r_[mean[is_true], contrasts]
     centre = pt.concatenate([expected, np.zeros(len(contrasts))])
     shares = np.r_[other.correlation + fresh / counts[is_true], np.full(len(contrasts), fresh)]

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 
 from bayes_me.backend.evaluate import plain_function
-from bayes_me.data.design import least_squares
+from bayes_me.data.design import residual_size
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import SpecificationError, listing
@@ -18,7 +18,7 @@ from bayes_me.model.effects import inflation
 from bayes_me.model.error_priors import declare_error_law
 from bayes_me.model.names import coefficient_block, extra_name, response_blocks
 from bayes_me.model.ordinal_priors import declare_ordinal
-from bayes_me.model.starts import first_guess, overall_level, predictor_unit, size_of
+from bayes_me.model.starts import first_guess, overall_level
 from bayes_me.parameters import Block
 from bayes_me.types import Array
 
@@ -57,9 +57,9 @@ def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarat
 
 def _declare_regression(data: Prepared, declare: Declarations) -> None:
     columns, level, start = data.design.values, overall_level(data), first_guess(data)
-    unit, of_response = predictor_unit(data), 1.0
+    unit, of_response = data.predictor_unit, 1.0
     if data.family.is_normal:
-        of_response = size_of(start - columns @ least_squares(columns, level + 0 * start), start)
+        of_response = residual_size(columns, start, level + 0 * start)
     declare_effects(data, unit, declare)
     # The data determine population-averaged effects however weakly they determine the variance.
     # Stating the prior for those keeps it off the variance, and straightens the sampler's ridge.

@@ -10,24 +10,11 @@ from bayes_me.model.names import threshold_block
 from bayes_me.types import Array
 
 
-def predictor_unit(data: Prepared) -> float:
-    """A link makes the predictor free of units. Without one, it has those of the residuals."""
-    if not data.family.is_normal:
-        return 1.0
-    columns, values = data.design.values, data.outcome.values
-    values = values - data.regression.offset[data.outcome.used]
-    return size_of(values - columns @ least_squares(columns, values), values)
-
-
-def size_of(residuals: Array, values: Array) -> float:
-    return float(max(np.sqrt(np.mean(residuals**2)), 1e-9 * np.abs(values).max()))
-
-
 def working_response(data: Prepared) -> tuple[Array, Array]:
     """Each response as a value of the predictor, and the precision of that value."""
     outcome, family = data.outcome, data.family
     if family.support == "real":
-        precision = np.full(len(outcome.values), predictor_unit(data) ** -2)
+        precision = np.full(len(outcome.values), data.predictor_unit**-2)
         return family.link.of_mean(outcome.values), precision
     # Half an event keeps a zero off the end of the scale.
     n_values = len(outcome.levels) or outcome.trials + 1

@@ -142,11 +142,10 @@ def _likelihood_parts(fit: Fit) -> tuple[bytes, int]:
     data = as_sampled(fit.prepared)
     records = [x[~np.isnan(x)] for m in data.continuous for x in (m.readings, m.truth)]
     records += [x for c in data.categorical for x in (c.reading, c.truth)]
-    for column in (*data.continuous, *data.categorical_columns):
-        if column.external is not None:
-            records += [column.external.readings, column.external.truth]
-        if getattr(column, "concentration", None) is not None:
-            records += [column.concentration[:, None] * column.matrix]  # type: ignore[union-attr]
+    others = [m.external for m in data.continuous] + [c.external for c in data.categorical_columns]
+    records += [x for other in others if other is not None for x in (other.readings, other.truth)]
+    priors = ((c.concentration, c.rates) for c in data.categorical_columns)
+    records += [worth[:, None] * rates for worth, rates in priors if worth is not None]
     blocks = response_blocks(data)
     if data.controls is not None:  # row by row, the readings have a pseudo-likelihood
         records, blocks = [*records, np.ones(1)], [*blocks, data.controls.block]

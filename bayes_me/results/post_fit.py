@@ -76,8 +76,10 @@ class PostFit:
         """Every parameter of the joint likelihood. Most methods leave some out."""
         known = self.parameters
         centre = dict(zip(known.names, known.centre.tolist(), strict=True))
-        for blocks, *estimates in left_out(self.data, centre):
-            known = known.joined(Approximated(names_of(blocks), kinds_of(blocks), *estimates))
+        for blocks, values, uncertainty in left_out(self.data, centre):
+            known = known.joined(
+                Approximated(names_of(blocks), kinds_of(blocks), values, uncertainty)
+            )
         return known
 
     @cached_property

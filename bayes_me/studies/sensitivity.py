@@ -259,7 +259,8 @@ def _misread(
         wrong = np.where(wrong.any(axis=1, keepdims=True), wrong, 1 - eye)
         rates = (1 - value) * eye + value * wrong / wrong.sum(axis=1, keepdims=True)
     elif argument in ACCURACIES:
-        right = dict(zip(ACCURACIES, [1, 1] if matrix is None else np.diag(matrix), strict=False))
+        known = [1, 1] if matrix is None else np.diag(matrix).tolist()
+        right: dict[str, Any] = dict(zip(ACCURACIES, known, strict=False))
         rates = rates_in_order(Misclassified(**right | {argument: value}), column, levels)[0]
     else:
         rates = rates_in_order(Misclassified(value), column, levels)[0]

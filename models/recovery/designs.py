@@ -96,3 +96,35 @@ def ordinal(matrix: Any, *, seed: int) -> Simulated:
     errors = {"w": bme.Misclassified(matrix)}
     model = bme.Ordinal("y ~ C(w)", data, subject="id", time="t", errors=errors)
     return Simulated(model, {"C(w)[T.1]": slope})
+
+
+def misread_response(matrix: Any, *, seed: int) -> Simulated:
+    """A binary response with a random intercept."""
+    rng, shape = np.random.default_rng(seed), (SUBJECTS, VISITS)
+    x = (rng.normal(size=(SUBJECTS, 1)) + rng.normal(size=shape)) / np.sqrt(2)
+    predictor = 0.2 + SLOPES["bernoulli"] * x + 0.7 * rng.normal(size=(SUBJECTS, 1))
+    truth = 1 * (rng.random(shape) < expit(predictor))
+    data = _panel(y=1 * (rng.random(shape) < np.asarray(matrix)[truth, 1]), w=x)
+    errors = {"y": bme.Misclassified(matrix)}
+    model = bme.GLMM("y ~ w", data, subject="id", time="t", family="bernoulli", errors=errors)
+    return Simulated(model, {"w": SLOPES["bernoulli"]})
+
+
+def both_kinds(matrix: Any, *, seed: int) -> Simulated:
+    """The same response, read exactly. A misread binary covariate follows a Markov chain that
+    depends on the truth of a noisy one."""
+    rng, shape, slope = np.random.default_rng(seed), (SUBJECTS, VISITS), 0.8
+    x = (rng.normal(size=(SUBJECTS, 1)) + rng.normal(size=shape)) / np.sqrt(2)
+    state = np.zeros(shape, dtype=int)
+    for visit in range(VISITS):
+        carried = 2 * state[:, visit - 1] - 1 if visit else 0
+        state[:, visit] = rng.logistic(size=SUBJECTS) < 0.8 * x[:, visit] + carried
+    predictor = -0.3 + 0.5 * x + slope * state + 0.7 * rng.normal(size=(SUBJECTS, 1))
+    data = _panel(
+        y=1 * (rng.random(shape) < expit(predictor)),
+        v=1 * (rng.random(shape) < np.asarray(matrix)[state, 1]),
+        w=x + ERROR_SD * rng.normal(size=shape),
+    )
+    errors: dict[str, Any] = {"v": bme.Misclassified(matrix), "w": bme.Classical(sd=ERROR_SD)}
+    model = bme.GLMM("y ~ v + w", data, subject="id", time="t", family="bernoulli", errors=errors)
+    return Simulated(model, {"v[T.1]": slope})

@@ -49,7 +49,7 @@ class Step:
 
 
 def analyse(method: str, simulation: Simulated, seed: int) -> Any:
-    """A method may be followed by the likelihood of an `Ordinal`."""
+    """A method may be followed by the likelihood of the true categories."""
     name, _, likelihood = method.partition(", ")
     model = simulation.model().replace(likelihood=likelihood) if likelihood else simulation.model()
     return model.fit(name, seed=seed, progress=False, **(SHORT_CHAINS if name == "nuts" else {}))
@@ -100,6 +100,11 @@ def plan(framingham: Path | None) -> Iterator[Step]:
     yield Step(RIGHT_MODEL, "PoissonAR", "mcem", designs.counts, 100)
     for method, count in {"nuts": 100, "nuts, joint": 40, "gee2": 100}.items():
         yield Step(RIGHT_MODEL, "Ordinal", method, partial(designs.ordinal, MISREADING), count)
+    misread = partial(designs.misread_response, MISREADING)
+    yield Step(RIGHT_MODEL, "bernoulli, misread response", "mcem", misread, 200)
+    for method, count in {"corrected": 100, "mcem": 60}.items():
+        both = partial(designs.both_kinds, MISREADING)
+        yield Step(RIGHT_MODEL, "bernoulli, both kinds", method, both, count)
     for method in ("corrected", "naive"):
         yield Step(CURVE, "bs(w, df=5)", method, designs.curved, 30)
 

@@ -196,7 +196,7 @@ def test_only_a_glmms_formula_builds_them_from_true_values(data):
     with pytest.raises(bme.SpecificationError, match="only a GLMM"):
         poisson_ar(data, "count ~ lag(w)", errors=errors)
     misread = {"subject": "id", "time": "t", "errors": {"count": bme.Misclassified(np.eye(2))}}
-    with pytest.raises(bme.SpecificationError, match="only a GLMM"):
+    with pytest.raises(bme.SpecificationError, match="history of a misclassified"):
         ordinal(data, "grade ~ lag(count)", **misread)
     for other in ({"offset": "lag(w)"}, {"covariance": bme.Cholesky(innovation="1 + cummean(w)")}):
         with pytest.raises(bme.SpecificationError, match="error-free covariates only"):

@@ -233,7 +233,7 @@ def test_it_says_so_when_the_error_swamps_the_changes_between_visits():
 @pytest.mark.parametrize(
     ("errors", "options", "message"),
     [
-        ({"w": bme.Berkson(sd=0.5)}, {}, "Berkson error of 'w'.*Fit by 'calibration'"),
+        ({"w": bme.Berkson(sd=0.5)}, {}, "Berkson error of 'w'.*Fit by .*'calibration'"),
         ({"w": Classical(sd=pm.HalfNormal.dist(0.5))}, {}, "corrected likelihood takes no priors"),
         (KNOWN, {"pairs": 5}, "number of pairs"),
     ],

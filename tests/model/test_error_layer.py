@@ -173,7 +173,7 @@ REFUSED = [
     ("y ~ C(w)", {"w": Classical(sd=0.5)}, r"'C\(w\)'"),
     ("y ~ z", {"w": Classical(sd=0.5)}, "must name columns of the formula"),
     ("y ~ z", {"y": Classical(sd=0.5)}, "'y' is the response"),
-    ("y ~ w", {"w": bme.Misclassified(truth="x")}, "must be a Classical"),
+    ("y ~ w", {"w": bme.Misclassified(truth="x")}, "at most 30 categories"),
     ("y ~ w + x", {"w": Classical(truth="x")}, "also in the formula"),
     ("y ~ w", {"w": Classical(sd=0.5, exposure="1 + y")}, "error-free covariates only"),
     ("y ~ w", {"w": Classical(truth="x_seen", correlation=1)}, "correlation below 1"),

@@ -79,7 +79,7 @@ def test_a_grid_is_every_combination_and_may_make_an_exact_column_misclassified(
     [
         ({"w": [0.1]}, {}, "by column and argument"),
         ({"y": {"sd": [1]}}, {}, "Unknown column to vary"),
-        ({"w": {"rate": [0.1]}}, {}, "Unknown argument to vary"),
+        ({"w": {"rat": [0.1]}}, {}, "Unknown argument to vary"),
         ({"w": {"sd": 0.1}}, {}, "list of different numbers"),
         ({"w": {"sd": [-1]}}, {}, "not negative"),
         ({"w": {"sd": [0.1], "reliability": [0.9]}}, {}, "twice"),
@@ -97,7 +97,7 @@ def test_a_fixed_value_is_never_freed_and_a_matrix_keeps_its_rows_weights(small)
     with pytest.raises(bme.SpecificationError, match="'treatment' in fixed="):
         bme.sensitivity(model, {"treatment": {"rate": [0, 0.05]}}, "gee2")
     model = ordinal(small, errors={"S": bme.Misclassified(P, concentration=[10, 100, 1000])})
-    varied = _misread(model, "S", "matrix", pd.DataFrame(P).iloc[::-1, ::-1])
+    varied = _misread(model, "S", model.errors["S"], "matrix", pd.DataFrame(P).iloc[::-1, ::-1])
     assert varied.concentration.tolist() == [10, 100, 1000]
     np.testing.assert_allclose(varied.matrix, P)
 

@@ -121,8 +121,9 @@ def fit_gee2(copies: ProblemCopies, options: Gee2Options, *, progress: bool) -> 
     """
     problem, study = copies.problem, Study.of(copies.fresh.data, "GEE2")
     equations = _choose_equations(copies, options.paths)
-    limits = {"tol": options.tol, "max_iter": options.max_iter}
-    rates = all_rates(study, problem.fixed, options.validation, **limits)
+    rates = all_rates(
+        study, problem.fixed, options.validation, tol=options.tol, max_iter=options.max_iter
+    )
     weighted = [x.name for x, r in zip(study.columns, rates, strict=True) if r.is_weighted]
     surrogates = Surrogates.of(problem, [r.surrogates[r.kind] for r in rates])
     names = names_of(problem.blocks)

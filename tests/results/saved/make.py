@@ -1,6 +1,7 @@
-"""Write the files that every later version must open: python tests/results/saved/make.py
+"""Write the files that every later version must open: python -m tests.results.saved.make
 
-Files that exist are never written again. A new format version adds its own.
+Files that exist are never written again. A new format version adds its own, for all models or for
+those that the command names.
 """
 
 import json
@@ -16,6 +17,7 @@ import bayes_me as bme
 from bayes_me.backend.compat import as_inference_data, groups_of
 from bayes_me.io.saved_fits import VERSION
 from bayes_me.studies import checkpoint, replicate, simulate_counts, simulate_glmm, simulate_ordinal
+from tests.helpers import mixed_errors_panel
 
 FOLDER = Path(__file__).parent
 
@@ -40,6 +42,21 @@ def models():
     study, names = simulate_ordinal(40, seed=0), ["low", "mid", "high"]
     data = study.data.assign(S=pd.Categorical.from_codes(study.data["S"], names, ordered=True))
     yield "ordinal", "gee2", study.model(data=data, formula="S ~ W + treatment")
+    data, other = (mixed_errors_panel(n, 3, seed) for seed, n in enumerate([60, 40]))
+    other = other.assign(
+        s=other["s"].map({0: "no", 1: "yes"}), v=other["v"].map({0: "no", 1: "yes"})
+    )
+    data["v"] = data["v"].map({0: "no", 1: "yes"})
+    errors = {
+        "v": bme.Misclassified(truth="s", validation=other),
+        "w": bme.Classical(truth="x", validation=other),
+    }
+    data = data.drop(columns=["x", "s"])
+    yield (
+        "external",
+        "corrected",
+        bme.GLMM("y ~ w + v", data, subject="id", time="t", errors=errors),
+    )
 
 
 def answers(fit):
@@ -51,6 +68,8 @@ def main():
     warnings.simplefilter("ignore", bme.BayesMeWarning)
     stem = f"v{VERSION}-py{sys.version_info.major}{sys.version_info.minor}"
     for name, frequentist, model in models():
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
         for method, options in [("nuts", {"draws": 20, "chains": 2}), (frequentist, {})]:
             if method == "nuts" and name in ("curved", "weighted"):  # it refuses these
                 continue
