@@ -63,8 +63,8 @@ def responses_logp(kind, rows, predictor, standard, matrix):
     seen = rows["y"].notna().to_numpy()
     y, predictor = rows["y"].to_numpy()[seen], predictor[seen]
     if kind == "ordinal":
-        angle, share = VALUES["attenuation"] * np.pi, norm.cdf(standard)
-        predictor = predictor + np.log(np.sin(angle * share) / np.sin(angle * (1 - share)))
+        below, above = VALUES["attenuation"] * np.pi * norm.cdf([standard, -standard])
+        predictor = predictor + np.log(np.sin(below) / np.sin(above))
         cuts = np.array([np.inf, VALUES["y>=1"], VALUES["y>=2"], -np.inf])
         above, beyond = (expit((cuts[y.astype(int) + k, None] + predictor) / 0.8) for k in (0, 1))
         return np.log(above - beyond + 1e-300).sum(axis=0)
