@@ -52,11 +52,11 @@ class ErrorLayer(Displayed):
         self._errors = as_dict(errors, "errors")
         if not self._errors:
             raise SpecificationError("errors= needs at least one covariate.")
-        if any(getattr(error, "validation", None) is not None for error in self._errors.values()):
+        columns = continuous_columns(self._errors, parse_terms(exposure, "exposure="))
+        if any(error.validation is not None for error in self._errors.values()):
             raise SpecificationError(
                 "ErrorLayer takes no validation=. Give the error's size a prior from that study."
             )
-        columns = continuous_columns(self._errors, parse_terms(exposure, "exposure="))
         read = [name for terms in columns.formulas for name in terms.sources]
         source = select_columns(data, [*key_columns(subject, time), *columns.optional(read), *read])
         self._panel = build_panel(

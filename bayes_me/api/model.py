@@ -25,7 +25,8 @@ from bayes_me.model.names import open_names
 from bayes_me.results.fit import Fit
 from bayes_me.results.kinds import FrequentistFit, LikelihoodFit, PosteriorFit
 from bayes_me.specification.arguments import plain_arguments, require_argument
-from bayes_me.specification.model import Specification
+from bayes_me.specification.misclassified import Misclassified
+from bayes_me.specification.model import Specification, as_dict
 
 
 class Model(Displayed):
@@ -91,8 +92,9 @@ class Model(Displayed):
         inherited = {k: getattr(self, k) for k in ("priors", "fixed") if k not in changes}
         if any(inherited.values()):
             with catch_warnings(action="ignore", category=BayesMeWarning):
-                bare = constructor(**arguments)
-            still = set(open_names(bare.prepared)) - {*bare.priors, *bare.fixed}
+                bare = constructor(**arguments | _stated_rates(inherited, arguments["errors"]))
+            given = (name for x in ("priors", "fixed") if x in changes for name in getattr(bare, x))
+            still = set(open_names(bare.prepared)) - set(given)
             for argument, stated in inherited.items():
                 arguments[argument] = {k: v for k, v in stated.items() if k in still}
         return constructor(**arguments)
@@ -202,6 +204,19 @@ class Model(Displayed):
 
     def page(self) -> Page:
         return describe(self.prepared, type(self).__name__)
+
+
+def _stated_rates(inherited: Mapping[str, Any], errors: Any) -> dict[str, Any]:
+    """The priors and fixed values without which these errors' rates would be undetermined."""
+    stems = tuple(
+        f"misclassification[{name}:"
+        for name, error in as_dict(errors, "errors").items()
+        if isinstance(error, Misclassified) and error.formula and error.truth is None
+    )
+    return {
+        argument: {name: value for name, value in stated.items() if name.startswith(stems)}
+        for argument, stated in inherited.items()
+    }
 
 
 AnyModel = TypeVar("AnyModel", bound=Model)

@@ -40,8 +40,9 @@ def require_readings_first(data: Prepared, what: str) -> None:
     if names := data.error_columns.differential:
         raise SpecificationError(
             f"{what} scores the responses given the readings, but the reading of {listing(names)} "
-            "depends on the response. Fit by MCEM, and compare the AIC of models that have the "
-            "same readings."
+            "depends on the response. Compare the estimates and their intervals instead."
+            + " AIC can compare fits by MCEM that have the same errors=."
+            * (not data.outcome.levels)
         )
 
 

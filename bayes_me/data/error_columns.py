@@ -66,7 +66,7 @@ class ErrorColumns:
         table = table.copy()
         for name, terms in self.bias.items():
             is_unknown = table.filter(items=terms.columns).isna().any(axis=1).to_numpy()
-            for reading in (column for column in self.readings[name] if column in table):
+            for reading in (column for column in self.readings.get(name, ()) if column in table):
                 table[reading] = table[reading].mask(is_unknown)
         return table
 
@@ -232,6 +232,8 @@ def _add_misclassified(
             stated = parse_terms(error.exposure, "exposure=")
             columns.exposure[name], columns.on_truth[name] = _truths_apart(stated, continuous)
     columns.records.extend(error.truth for error in errors.values() if error.truth is not None)
+    if shared := [name for name in columns.records if columns.records.count(name) > 1]:
+        raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
     uncertain = [name for name in columns.records if name not in continuous]
     refuse_uncertain(columns.formulas, uncertain)
 

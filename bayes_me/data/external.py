@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.data.design import Design
-from bayes_me.data.frame import has_column, plain_column, rows_where, select_columns
+from bayes_me.data.frame import as_pandas, has_column, plain_column, rows_where, select_columns
 from bayes_me.exceptions import DataError, SpecificationError
 from bayes_me.specification.formula import Terms
 from bayes_me.specification.model import Specification
@@ -61,7 +61,7 @@ def with_used_columns(specification: Specification, bias: Mapping[str, Terms]) -
 def _require_one_row_each(error: Any, subject: str) -> None:
     """Rows are taken as independent, which a person's are not if they share an error."""
     is_shared = error.level == "subject" or getattr(error, "correlation", 0) > 0
-    if is_shared and has_column(error.validation, subject):
+    if is_shared and has_column(as_pandas(error.validation), subject):
         ids = select_columns(error.validation, [subject])[subject]
         if (again := ids.duplicated() & ids.notna()).any():
             raise DataError(
@@ -73,24 +73,19 @@ def _require_one_row_each(error: Any, subject: str) -> None:
 def with_absent_records(table: Any, errors: Mapping[str, Any]) -> Any:
     """The user's table, with an empty column for each record that only the other study has.
 
-    If it has none of the replicates, the covariate's own column stands for the first.
+    If it lacks the first replicate, the covariate's own column stands for that.
     """
-    added: dict[str, Any] = {}
     for name, error in errors.items():
         if getattr(error, "validation", None) is None:
             continue
-        first, *others = readings = _reading_columns(name, error)
-        if any(has_column(table, column) for column in readings):
-            others = readings
-        elif has_column(table, name):
-            added[first] = select_columns(table, [name])[name].array
-        wanted = [*others, *filter(None, [error.truth])]
-        added |= {column: np.nan for column in wanted if not has_column(table, column)}
-    if not added:
-        return table
-    if not isinstance(table, pd.DataFrame):
-        table = select_columns(table, table.columns)
-    return table.assign(**added)
+        table, (first, *others) = as_pandas(table), _reading_columns(name, error)
+        if not has_column(table, first) and name not in others and has_column(table, name):
+            table = table.assign(**{first: select_columns(table, [name])[name].array})
+        # A table without any reading is left to be refused.
+        is_read = any(has_column(table, column) for column in (first, *others))
+        wanted = [*[first] * is_read, *others, *filter(None, [error.truth])]
+        table = table.assign(**{x: np.nan for x in wanted if not has_column(table, x)})
+    return table
 
 
 def external_frame(error: Any) -> pd.DataFrame:

@@ -53,6 +53,13 @@ def has_column(data: Any, name: str) -> bool:
     return name in getattr(spelt_as(data, [name]), "columns", ())
 
 
+def as_pandas(data: Any) -> pd.DataFrame:
+    """The table itself, or a copy of another library's."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    return select_columns(data, _foreign_frame(data).columns)
+
+
 def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
     """A private pandas copy of the named columns, under the user's row labels."""
     wanted = list(dict.fromkeys(names))

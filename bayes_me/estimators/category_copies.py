@@ -47,7 +47,8 @@ class CategoryCopies:
         self.influence = side_by_side([none, *(each.influence for each in self._robust)])
         by_visit, by_subject = self._surrogates(np.zeros(self.influence.shape[1]))
         # A row whose state is known needs no turn.
-        self._rows = np.flatnonzero(used & (np.abs(by_visit - np.round(by_visit)) > 1e-12).any(1))
+        is_known = np.abs(by_visit - np.eye(by_visit.shape[1])[by_visit.argmax(axis=1)]) < 1e-12
+        self._rows = np.flatnonzero(used & ~is_known.all(axis=1))
         self._turn_of_row = np.full(len(used), _NO_ROW - 1)
         self._turn_of_row[self._rows] = visit_numbers(self._subject[self._rows])
         n_turns, n_states = self._turn_of_row.max(initial=_NO_ROW) + 1, by_visit.shape[1]

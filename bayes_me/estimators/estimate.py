@@ -227,10 +227,13 @@ def at_limit(blocks: Sequence[Block], values: Array, se: Array, resolution: Arra
 
 def limit_warnings(names: Sequence[str]) -> Iterator[Warning]:
     if names:
+        of_rates = " For a rate, that is a zero in matrix=, with concentration=."
         yield IdentificationWarning(
             f"The estimate of {listing(names, 10)} is on the boundary of its range, where it has "
             "no standard error. The other estimates treat it as known. If that value is plausible, "
             "state it with fixed= or fit the simpler model."
+            + of_rates
+            * any(name.startswith("misclassification[") for name in names)
         )
 
 

@@ -149,7 +149,8 @@ def _likelihood_parts(fit: Fit) -> tuple[bytes, int]:
     blocks = response_blocks(data)
     if data.controls is not None:  # row by row, the readings have a pseudo-likelihood
         records, blocks = [*records, np.ones(1)], [*blocks, data.controls.block]
-    if (own := data.outcome.readings) is not None and not own.are_rates_known:
+    # Rates that only outside information determines cost this study nothing.
+    if (own := data.outcome.readings) is not None and own.estimated and own.validated.any():
         blocks.append(rate_block(own, own.errors_possible))
     free = set(names_of(blocks)) - set(data.specification.fixed)
     return b"".join(x.tobytes() for x in records), len(free)

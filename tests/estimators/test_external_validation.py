@@ -4,6 +4,8 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 
 import bayes_me as bme
@@ -123,3 +125,13 @@ def test_a_table_that_cannot_serve_is_refused(change, message):
     data, other = mixed_errors_panel(), change(other_study(50))
     with pytest.raises((bme.DataError, bme.SpecificationError), match=message):
         model_of("gaussian", data, errors={"v": Misclassified(truth="s", validation=other)})
+
+
+@pytest.mark.parametrize("convert", [lambda table: table, pl.from_pandas, pa.Table.from_pandas])
+def test_the_covariates_own_column_is_the_first_replicate(convert):
+    data = mixed_errors_panel().assign(again=lambda d: d["x"][::5])
+    error = Classical(replicates=["first", "again"], validation=other_study(50).eval("first = w"))
+    model = model_of("gaussian", convert(data), "y ~ w", errors={"w": error})
+    np.testing.assert_array_equal(model.prepared.continuous[0].readings, data[["w", "again"]])
+    with pytest.raises(bme.SpecificationError, match="must be a pandas or polars DataFrame"):
+        model.replace(data=data.to_dict("list"))

@@ -13,6 +13,7 @@ from bayes_me import Misclassified
 from tests.helpers import (
     MISREAD,
     MIXED_TRUTH,
+    NOISY,
     RATES,
     estimates,
     mcem,
@@ -79,11 +80,21 @@ def two_by_two(n_rows=3000, seed=0):
     return pd.DataFrame({"x": x, "y": y, "w": misread(x, RATES, rng), "u": misread(y, RATES, rng)})
 
 
-@pytest.mark.parametrize("method", ["mcem", "corrected"])
-def test_a_table_is_corrected_by_the_inverse_matrix(method):
+@pytest.mark.parametrize(
+    ("method", "matrix"),
+    [
+        ("mcem", RATES),
+        ("corrected", RATES),
+        # These surrogates are whole numbers, though no indicators.
+        ("corrected", [[0.8, 0.2], [0.4, 0.6]]),
+        ("corrected", [[1, 0], [0.5, 0.5]]),
+    ],
+)
+def test_a_table_is_corrected_by_the_inverse_matrix(method, matrix):
     data = two_by_two()
-    table = np.log(pd.crosstab(data["y"], data["w"]).to_numpy() @ np.linalg.inv(RATES))
-    model = bme.GLMM("y ~ w", data, family="bernoulli", errors={"w": MISREAD})
+    data["w"] = misread(data["x"].to_numpy(), matrix, np.random.default_rng(1))
+    table = np.log(pd.crosstab(data["y"], data["w"]).to_numpy() @ np.linalg.inv(matrix))
+    model = bme.GLMM("y ~ w", data, family="bernoulli", errors={"w": Misclassified(matrix)})
     expected = table[1, 1] - table[1, 0] - table[0, 1] + table[0, 0]
     assert estimates(model.fit(method, progress=False))[SLOPE] == pytest.approx(expected, abs=1e-5)
 
@@ -192,6 +203,19 @@ def test_a_differential_error_may_be_stated_by_its_coefficients():
     assert abs(found["estimate"] - 1) < 3 * found["se"] < naive["estimate"] - 1
     with pytest.raises(bme.SpecificationError, match="validated rows alone"):
         model.fit("corrected")
+    assert model.replace(family="probit").fixed == fixed
+
+
+def test_a_misread_response_goes_with_a_history_term_and_costs_only_its_own_parameters():
+    data = mixed_errors_panel(60, 3, kind="bernoulli").assign(known=lambda d: d["y"][::2])
+    errors = {"y": Misclassified(truth="known", formula="z"), "w": NOISY}
+    with pytest.warns(bme.DataWarning):
+        assert "lag(w)" in repr(model_of("bernoulli", data, "y ~ w + lag(w)", errors=errors))
+    fits = {
+        label: mcem(bme.GLMM("u ~ x", two_by_two(), family="bernoulli", errors={"u": error}))
+        for label, error in [("known", MISREAD), ("sure", Misclassified(RATES, concentration=1e5))]
+    }
+    assert bme.compare(fits).aic()["difference"].max() < 0.01
 
 
 @pytest.mark.slow
