@@ -39,7 +39,7 @@ def other_study(n_rows, seed=0):
         ("gaussian", "corrected"),
         ("ordinal", "gee2"),
         SLOW("gaussian", "mcem"),
-        SLOW("gaussian", "nuts"),
+        pytest.param("gaussian", "nuts", marks=pytest.mark.long),
     ],
 )
 def test_the_slopes_are_recovered_though_its_truth_is_another(kind, method):

@@ -27,6 +27,7 @@ from tests.helpers import (
 )
 
 SLOW = partial(pytest.param, marks=pytest.mark.slow)
+LONG = partial(pytest.param, marks=pytest.mark.long)
 SLOPE = "w[T.1]"
 
 
@@ -66,7 +67,7 @@ def test_a_reading_that_depends_on_a_continuous_response():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("build", [herpes, partial(herpes, formula="y"), proxy])
+@pytest.mark.parametrize("build", [herpes, LONG(partial(herpes, formula="y")), LONG(proxy)])
 def test_the_posterior_agrees_with_the_maximum(build):
     best, drawn = (x(build()).summary().loc[SLOPE] for x in (mcem, short_nuts))
     assert drawn["estimate"] == pytest.approx(best["estimate"], abs=0.4 * best["se"])
@@ -173,7 +174,7 @@ def test_rates_that_nothing_determines_are_refused():
 
 
 @pytest.mark.parametrize(
-    ("prior", "is_doubted"), [((1, 1), True), SLOW((3, 1), True), ((80, 20), False)]
+    ("prior", "is_doubted"), [SLOW((1, 1), True), LONG((3, 1), True), SLOW((80, 20), False)]
 )
 def test_priors_that_let_the_labels_switch_are_reported(prior, is_doubted):
     rates = {name: pm.Beta.dist(*prior) for name in ("sensitivity", "specificity")}
@@ -249,7 +250,6 @@ def test_each_model_recovers_correlated_truths_and_its_naive_fit_does_not(kind, 
     fit = quietly(model, method)
     naive = quietly(model.naive(), "gee2" if kind == "ordinal" else "mcem")
     found, missed = (x.summary().loc[truth.index] for x in (fit, naive))
-    print(kind, method, found.iloc[:, :2], missed.iloc[:, :2], fit.warnings, sep="\n")
     assert fit.converged
     assert ((found["estimate"] - truth).abs() < 3 * found["se"]).all()
     assert ((missed["estimate"] - truth).abs() > 3 * missed["se"]).any()

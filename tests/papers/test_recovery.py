@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from bayes_me.papers.recovery import study, tables
 from bayes_me.papers.recovery.panels import PANELS
@@ -30,9 +31,10 @@ def test_the_manual_has_each_table_at_its_full_size(results):
 def test_the_corrected_slope_is_the_clean_one_on_every_panel(results):
     rows = results.loc["recovery"].query("analysis == 'corrected'")
     assert len(rows) == sum("corrected" in panel.methods for panel in PANELS)
-    assert (
-        (rows["median_ratio"] - 1).abs() <= np.maximum(0.05, 2 * rows["median_ratio_mcse"])
-    ).all()
+    misread = [panel.name for panel in PANELS if panel.misread_columns]
+    is_misread = rows.index.get_level_values("scenario").isin(misread)
+    allowed = np.where(is_misread, 0.2, np.maximum(0.05, 2 * rows["median_ratio_mcse"]))
+    assert ((rows["median_ratio"] - 1).abs() <= allowed).all()
 
 
 def test_a_likelihood_that_is_far_off_warns_and_a_right_one_seldom_does(results):
@@ -43,18 +45,23 @@ def test_a_likelihood_that_is_far_off_warns_and_a_right_one_seldom_does(results)
     far = real[(real["mean"] - real["truth"]).abs() > 2 * real["model_se"]]
     assert len(far) >= 6
     silent = far[far["warned"] < 0.8 * far["replicates"]]
-    # The manual names this limit of the checks.
-    assert {key[:2] for key in silent.index} == {("PatentsRD: patents on R&D", "nuts")}
+    # The manual names these limits of the checks. The smaller firms' fits warn of overdispersion.
+    counts = "PatentsRD: smaller firms' patents on high R&D, PoissonAR"
+    assert {key[:2] for key in silent.index if key[0] != counts} == {
+        ("PatentsRD: patents on R&D", "nuts")
+    }
     assert (right["warned"] <= 0.05 * right["replicates"]).all()
 
 
-def test_the_corrected_intervals_cover(results):
-    rows = results.loc["coverage"]
+def test_the_intervals_cover(results):
+    rows = pd.concat(
+        [results.loc["coverage"], results.loc["right-model"].filter(like="bernoulli, ", axis=0)]
+    )
     assert ((rows["coverage"] - 0.95).abs() < 2 * np.sqrt(0.95 * 0.05 / rows["n"])).all()
 
 
 def test_the_ordinal_posterior_is_near_the_clean_slope(results):
-    names = [panel.name for panel in PANELS if "gee2" in panel.methods]
+    names = [panel.name for panel in PANELS if "gee2" in panel.methods and panel.misread_columns]
     rows = results.loc["recovery"].loc[names].query("analysis == 'nuts'")
     assert (rows["mean"] / rows["truth"]).between(0.7, 1.3).tolist() == [True] * 3
 

@@ -27,6 +27,7 @@ LONG = partial(pytest.param, marks=pytest.mark.long)
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_me.exceptions.BayesMeWarning")
 
 
+@pytest.mark.slow
 def test_true_values_and_predictions_are_bayes_rule():
     data = mixed_errors_panel(300, 1, kind="bernoulli")
     fit = quietly(model_of("bernoulli", data, "y ~ w * v", subject=None, time=None), "mcem")
@@ -93,7 +94,7 @@ def differential(data):
     ("kind", "case", "method"),
     [
         SLOW("bernoulli", "response too", "nuts"),
-        SLOW("counts", "both", "mcem"),
+        LONG("counts", "both", "mcem"),
         SLOW("ordinal", "both", "gee2"),
         SLOW("gaussian", "differential", "corrected"),
         LONG("bernoulli", "differential", "nuts"),
