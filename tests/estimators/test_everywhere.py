@@ -26,7 +26,7 @@ def data():
 @pytest.mark.parametrize(
     ("formula", "method"),
     [
-        ("y ~ w + lag(w) + cummean(z)", "corrected"),
+        SLOW("y ~ w + lag(w) + cummean(z)", "corrected"),
         SLOW("y ~ w + lag(w) + cummean(z)", "calibration"),
         SLOW("y ~ w + lag(w) + cummean(z)", "nuts"),
         SLOW("count ~ bs(w, df=3) + subject_mean(w)", "corrected"),
@@ -103,6 +103,7 @@ def test_sensitivity_and_replication(data):
     assert study.summary().xs("w", level="parameter")["bias"].abs().max() < 0.2
 
 
+@pytest.mark.slow
 def test_the_command_line(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data.to_csv("data.csv", index=False)

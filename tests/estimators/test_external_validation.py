@@ -37,7 +37,7 @@ def other_study(n_rows, seed=0):
     ("kind", "method"),
     [
         ("gaussian", "corrected"),
-        ("ordinal", "gee2"),
+        SLOW("ordinal", "gee2"),
         SLOW("gaussian", "mcem"),
         pytest.param("gaussian", "nuts", marks=pytest.mark.long),
     ],
@@ -64,8 +64,8 @@ def test_the_slopes_are_recovered_though_its_truth_is_another(kind, method):
     ("kind", "method"),
     [
         ("gaussian", "corrected"),
-        ("gaussian", "mcem"),
-        ("counts", "gql"),
+        SLOW("gaussian", "mcem"),
+        SLOW("counts", "gql"),
         SLOW("gaussian", "calibration"),
         SLOW("ordinal", "gee2"),
     ],
@@ -89,7 +89,7 @@ def test_the_uncertainty_of_its_replicates_is_carried(kind, method):
     assert table.loc["w", "se"] == pytest.approx(np.hypot(known["se"], added), rel=0.07)
 
 
-@pytest.mark.parametrize("method", ["corrected", "mcem", SLOW("nuts"), SLOW("calibration")])
+@pytest.mark.parametrize("method", ["corrected", SLOW("mcem"), SLOW("nuts"), SLOW("calibration")])
 def test_waist_circumference_for_visceral_fat(method):
     data, other = read_data("vat"), read_data("vat_external")
     formula, error = (

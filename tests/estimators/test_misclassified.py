@@ -219,7 +219,7 @@ def test_a_misread_response_goes_with_a_history_term_and_costs_only_its_own_para
     assert bme.compare(fits).aic()["difference"].max() < 0.01
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["gaussian", "bernoulli"])
 def test_groups_beyond_the_subject(kind):
     """Large clinics give nearly the same fit as random effects and as fixed ones."""

@@ -60,7 +60,7 @@ def test_an_effect_between_subjects_is_measured_and_the_advice_mends_it():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_the_model_the_statistics_are_about_standard_normal():
     fits = [
         quietly(designs.mixed(family, is_right=True, is_serial=serial, seed=seed).model(), "mcem")
@@ -85,6 +85,7 @@ def test_a_lag_without_drift_warns_if_the_readings_drift(rho, warns):
     assert not any("drift" in x for x in quietly(model, "corrected").warnings)
 
 
+@pytest.mark.slow
 def test_drift_warns_beside_a_random_intercept_alone():
     model = glmm(drifting_panel(60, 4), errors={"w": Classical(sd=0.6, drift=True)})
     fits = [
@@ -96,7 +97,7 @@ def test_drift_warns_beside_a_random_intercept_alone():
     assert warned == [True, False, False]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_hidden_chain_that_follows_the_responses_is_caught_and_the_rows_mixture_holds():
     model, clean = real("pbcseq: stage on hepatomegaly")
     joint, rowwise = (

@@ -107,7 +107,7 @@ def everything(small):
         assert np.isfinite(fit.loo().pareto_k).any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_single_precision_as_the_default_changes_nothing(small):
     with ignoring(bme.BayesMeWarning):
         with pytensor.config.change_flags(floatX="float32"):

@@ -130,7 +130,7 @@ def test_a_row_that_lacks_another_covariate_still_lends_its_reading():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_corrected_fit_and_a_drifting_truth_recover_a_lag_and_the_naive_fit_does_not():
     truth, data = pd.Series({"w": 1.0, "lag(w)": 0.5}), drifting_panel(2000)
     model = glmm(data, "y ~ w + lag(w) + z", errors={"w": Classical(sd=0.6)})

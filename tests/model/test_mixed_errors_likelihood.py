@@ -114,7 +114,7 @@ def subject_loglik(kind, rows, scaling, is_noisy, is_constant, of_response):
         *(SLOW(kind, "both") for kind in ("gaussian", "ordinal")),
         *(SLOW(kind, "constant") for kind in KINDS[2:]),
         *(SLOW(kind, "categories") for kind in KINDS[:2]),
-        ("bernoulli", "response too"),
+        SLOW("bernoulli", "response too"),
     ],
 )
 def test_the_likelihood_is_the_sum_over_every_path(kind, case, monkeypatch):
@@ -162,7 +162,7 @@ def test_an_identity_matrix_gives_the_same_estimates(method):
     assert found["se"].tolist() == pytest.approx(plain["se"].tolist(), rel=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["counts", "ordinal"])
 def test_the_plain_model_has_the_posterior_that_is_sampled(kind):
     errors = {"w": NOISY, "v": MISREAD}

@@ -294,6 +294,7 @@ def test_a_long_panel_with_dropout_recovers_the_truth():
     assert z.abs().max() < 3.5
 
 
+@pytest.mark.long
 def test_pymc_itself_can_sample_and_predict_from_the_model(small):
     model = ordinal(small[small.ID % 2 == 0], "S ~ W", errors={"S": KNOWN["S"]})
     with model.pymc_model():

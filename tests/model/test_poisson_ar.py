@@ -54,6 +54,7 @@ def test_the_likelihood_equals_quadrature_with_gaps_and_missing_values():
     assert fit.loglik == pytest.approx(total, abs=4 * fit.loglik_mcse + 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("python_backend")
 def test_nuts_samples_the_posterior_of_the_pymc_model_which_can_also_simulate():
     study = simulate_counts(5, 2, error_variances=(0.1, 0), seed=0)
@@ -130,7 +131,7 @@ def test_what_is_no_count_is_refused(value):
         poisson_ar(data.assign(y=data["y"].mask(data.index == 7, value)), "y ~ x1")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_three_methods_agree_on_the_reference_counts_at_default_settings():
     model = simulate_counts(2).model(data=read_data("counts"))
     with ignoring(bme.IdentificationWarning):  # the true covariates do not vary between subjects

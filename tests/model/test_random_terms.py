@@ -206,7 +206,14 @@ def test_a_clinics_slope_on_a_noisy_covariate_matches_quadrature():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["nuts", "mcem", "corrected", "calibration"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "nuts",
+        "mcem",
+        *(pytest.param(x, marks=pytest.mark.long) for x in ("corrected", "calibration")),
+    ],
+)
 def test_each_method_recovers_the_truth_in_forty_clinics(method):
     data = clinic_panel(40, 10, 4)
     model = glmm(data, "y ~ w + t + (1 + t | id) + (1 | clinic)", errors=NOISY)

@@ -35,6 +35,7 @@ def loglik_at(model, value_of, **renamed):
     return float(at_values(model, model.observedlogp, **point))
 
 
+@pytest.mark.slow
 def test_glmm(seed):
     study = bme.studies.simulate_glmm(25, 4, dropout=0.3, seed=seed)
     formula = study.model().pymc_model()
@@ -44,6 +45,7 @@ def test_glmm(seed):
     assert found == pytest.approx(wanted, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_counts(seed):
     study = bme.studies.simulate_counts(25, dropout=0.3, seed=seed)
     wanted, value_of = at_random_point(study.model().pymc_model(), seed)

@@ -92,7 +92,7 @@ def test_prior_draws_follow_the_stated_prior(fits, name):
     assert values.shape == (1, 100, len(model.prepared.source))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_loo_and_influence_agree_with_refitting_without_a_subject():
     data = noisy_panel(25)
     fit = short_nuts(glmm(data, errors=ERRORS), draws=1000)

@@ -65,6 +65,7 @@ def test_a_prediction_is_the_conditional_law_of_the_row(data, fit):
         assert 0.88 * variance < found["se"][place] ** 2 < 1.12 * (variance + own)
 
 
+@pytest.mark.slow
 def test_without_a_reading_it_is_that_law_exactly(data, fit):
     rows = ROWS.assign(w=np.nan)
     found = fit.predict(rows, draws=50)["estimate"]
@@ -82,6 +83,7 @@ def test_without_a_reading_it_is_that_law_exactly(data, fit):
     assert fit.predict(rows[["t", "w"]], draws=50)["estimate"][0] == pytest.approx(found[4])
 
 
+@pytest.mark.slow
 def test_the_random_effects_and_true_values_are_conditional_means(data, fit):
     values, n = estimates(fit), len(data)
     mean, cov = groups.joint_law(data, values, TERMS)
@@ -160,7 +162,14 @@ def test_averages_are_over_slopes_and_groups_too():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["nuts", "mcem", "corrected", "calibration"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "nuts",
+        "mcem",
+        *(pytest.param(x, marks=pytest.mark.long) for x in ("corrected", "calibration")),
+    ],
+)
 @pytest.mark.parametrize(
     ("formula", "family"),
     [

@@ -151,7 +151,7 @@ def test_a_saved_fit_gives_every_answer_as_before(kind, case, method, tmp_path):
             loaded.loo()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_latent_draws_and_the_prior():
     model = model_of("ordinal", mixed_errors_panel(40, 2, kind="ordinal"))
     fit = quietly(model, "nuts", draws=50, chains=1, keep_latent=True)
@@ -161,6 +161,7 @@ def test_latent_draws_and_the_prior():
     assert set(np.unique(prior)) == {0, 1, 2}
 
 
+@pytest.mark.slow
 def test_sensitivity_to_either_kind():
     data, quiet = mixed_errors_panel(100, 2), {"progress": False, "workers": 1}
     model = model_of("gaussian", data, errors=None)

@@ -94,6 +94,7 @@ def test_true_categories_of_new_subjects_give_the_proportional_odds_model(fit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gee2", "nuts"])
 def test_probabilities_add_to_one_and_ignore_the_other_rows(study, method):
     data = study.data[study.data["ID"] % 2 == 0].assign(

@@ -98,6 +98,7 @@ def assert_same(study, other):
     pd.testing.assert_frame_equal(study.fits, other.fits)
 
 
+@pytest.mark.long
 def test_a_study_that_is_killed_resumes_to_the_same_table(unbroken, tmp_path):
     path = tmp_path / "study.jsonl"
     script = f"""
@@ -123,6 +124,7 @@ bme.studies.replicate(design, analyses, 24, seed=5, workers=2, checkpoint={str(p
     assert not [p for p in psutil.Process().children() if "LokyProcess" in " ".join(p.cmdline())]
 
 
+@pytest.mark.long
 def test_a_dask_cluster_gives_the_same_table(unbroken):
     options = {
         "host": "127.0.0.1",
