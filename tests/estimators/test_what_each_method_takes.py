@@ -89,7 +89,7 @@ def test_an_empty_cell_is_refused_by_name(cell):
 
 def marked(cell):
     """The posteriors take too long for CI, and share their likelihood with MCEM."""
-    is_long = cell[2] == "nuts" and (cell[0] != "Ordinal" or "Berkson" not in cell[1])
+    is_long = cell[2] == "nuts"
     return pytest.param(cell[:3], marks=pytest.mark.long if is_long else pytest.mark.slow)
 
 

@@ -272,9 +272,8 @@ def test_the_prior_of_the_thresholds_is_uniform_over_category_probabilities(smal
     assert np.median(draws[:, 0]) == pytest.approx(logit(np.sqrt(0.5)), abs=0.1)
 
 
-@pytest.mark.parametrize(
-    ("name", "limit"), [("obs1", 0.3), pytest.param("heart", 0.6, marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "limit"), [("obs1", 0.3), ("heart", 0.6)])
 def test_default_nuts_agrees_with_gee2_on_real_data(name, limit):
     model = real_ordinal(name)
     fit = model.fit(seed=1, progress=False)
