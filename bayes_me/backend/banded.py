@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from bayes_me.backend.kernel_op import jit
+from bayes_me.backend.vector_math import multiply_add
 from bayes_me.types import Array
 
 
@@ -86,14 +87,16 @@ def _substitute_first_order(
     n, carried = len(x), 0.0
     for j in range(n):
         out[j] = 1 / diagonal[j]
+    # Only one operation a row waits for the row before.
     if backwards:
+        entry = 0.0
         for done in range(n):
             row = np.uint64(n - 1 - done)
-            value = (x[row] - carried) * out[row]
-            out[row], carried = value, below[row] * value
+            carried = multiply_add(-entry * out[row], carried, x[row] * out[row])
+            out[row], entry = carried, below[row]
     else:
         for j in range(n):
-            carried = (x[j] - below[j] * carried) * out[j]
+            carried = multiply_add(-below[j] * out[j], carried, x[j] * out[j])
             out[j] = carried
 
 
@@ -144,10 +147,16 @@ def root(out: Array, band: Array, _: Array) -> None:
     """The lower L with L' L = K, from the lower band of K: Cholesky's method from the last row."""
     width, n = band.shape
     if width == 2:
-        carried = 0.0
-        for j in range(n - 1, -1, -1):
-            out[0, j] = math.sqrt(band[0, j] - carried * carried)
-            out[1, j] = carried = band[1, j] / out[0, j] if band[1, j] != 0 else 0.0
+        # The recursion is on the squares, so that the roots can then be taken side by side.
+        pivots, under, carried = out[0], band[1], 0.0
+        for done in range(n):
+            row = np.uint64(n - 1 - done)
+            pivots[row] = band[0, row] - carried
+            carried = under[row] ** 2 / pivots[row] if under[row] != 0 else 0.0
+        for j in range(n):
+            pivots[j] = math.sqrt(pivots[j])
+        for j in range(n):
+            out[1, j] = under[j] / pivots[j] if under[j] != 0 else 0.0
         return
     for j in range(n - 1, -1, -1):
         for k in range(width):
@@ -171,9 +180,13 @@ def root_adjoint(out: Array, lower: Array, cotangent: Array) -> None:
     if width == 2:
         carried = 0.0
         for j in range(n):
-            scale, entry = 1 / lower[0, j], lower[1, j]
-            out[1, j] = (cotangent[1, j] - 2 * carried * entry) * scale
-            out[0, j] = carried = (cotangent[0, j] - out[1, j] * entry) * scale / 2
+            out[0, j] = 1 / lower[0, j]
+        for j in range(n):
+            scale = out[0, j]
+            ratio = lower[1, j] * scale
+            out[1, j] = cotangent[1, j] * scale - 2 * carried * ratio
+            own = (cotangent[0, j] - cotangent[1, j] * ratio) * scale / 2
+            out[0, j] = carried = multiply_add(ratio * ratio, carried, own)
         return
     for k in range(width):
         for j in range(n):

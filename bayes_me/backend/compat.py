@@ -76,10 +76,24 @@ def set_group(data: Any, name: str, group: xr.Dataset) -> None:
         data.extend(as_inference_data({name: group}), join="right")
 
 
-def adaptation_from_draws() -> dict[str, Any]:
-    """nutpie's arguments for a mass matrix from the draws alone, without their gradients."""
+def exact_for_normals() -> dict[str, Any]:
+    """nutpie's arguments for steps that follow a normal law exactly, if it has those.
+
+    Such steps are accepted however long they are, until one meets a tail that is not normal and
+    diverges. Hence the limit.
+    """
+    is_recent = _nutpie_takes("adaptation")
+    return {"exact_normal_trajectory": True, "max_step_size": 1.0} if is_recent else {}
+
+
+def _nutpie_takes(argument: str) -> bool:
     import nutpie
 
-    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+    return argument in inspect.signature(nutpie.sample).parameters
+
+
+def adaptation_from_draws() -> dict[str, Any]:
+    """nutpie's arguments for a mass matrix from the draws alone, without their gradients."""
+    if _nutpie_takes("adaptation"):
         return {"adaptation": "draw_diag"}
     return {"use_grad_based_mass_matrix": False}

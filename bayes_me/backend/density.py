@@ -30,8 +30,11 @@ class Density(ABC):
     slope: Tensor = None
 
     @abstractmethod
-    def function(self, level: int = 0) -> LogDensity:
-        """Under ``rules[level]``. Give each thread its own."""
+    def function(self, level: int = 0, *, is_hot: bool = False) -> LogDensity:
+        """Under ``rules[level]``. Give each thread its own.
+
+        ``is_hot`` says that it will be called often enough to repay some compiling.
+        """
 
     def evaluate(self, space: Space, graphs: Sequence[Tensor], points: Array) -> list[Array]:
         """As `Space.evaluate`, for any space of the model."""
@@ -54,12 +57,14 @@ class Interpreted(Density):
             slope += self.space.gradients(total)[0] if self.slope is None else self.slope
         self._program = self.space.program([model[name] for name in self.rules[0]], [logp, slope])
         self._tapes: dict[int, Tape] = {}
+        self._lock = threading.Lock()
 
-    def function(self, level: int = 0) -> LogDensity:
-        if level not in self._tapes:
-            data = list(self.rules[level].values())
-            self._tapes[level] = Tape(self._program, [self.space.start], data)
-        run = self._tapes[level].runner()
+    def function(self, level: int = 0, *, is_hot: bool = False) -> LogDensity:
+        with self._lock:
+            if level not in self._tapes:
+                data = list(self.rules[level].values())
+                self._tapes[level] = Tape(self._program, [self.space.start], data)
+        run = self._tapes[level].runner(fused=is_hot)
 
         def density(point: Array) -> tuple[float, Array]:
             result = run(point)
@@ -76,7 +81,7 @@ class Compiled(Density):
         self._function = _compiled(self.space, [self.space.model.logp(), self.space.model.dlogp()])
         self._lock = threading.Lock()
 
-    def function(self, level: int = 0) -> LogDensity:
+    def function(self, level: int = 0, *, is_hot: bool = False) -> LogDensity:
         def density(point: Array) -> tuple[float, Array]:
             with self._lock, np.errstate(all="ignore"):
                 for name, value in self.rules[level].items():

@@ -27,7 +27,8 @@ inlined = numba.njit(inline="always", **_OPTIONS)
 def kernel_digest(package: Path = Path(__file__).parents[1]) -> str:
     """Of every file that has a kernel or a part of one."""
     texts = (path.read_bytes() for path in sorted(package.rglob("*.py")))
-    return sha256(b"".join(x for x in texts if b"@jit" in x or b"@inlined" in x)).hexdigest()[:12]
+    marks = b"@jit", b"@inlined", b"@intrinsic"
+    return sha256(b"".join(x for x in texts if any(mark in x for mark in marks))).hexdigest()[:12]
 
 
 def jit(kernel: Callable[..., Any]) -> Any:

@@ -98,7 +98,7 @@ def _elemwise(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: A
         if rule is None or (name in _MAY_OVERFLOW and "int" in dtype and dtype != "int64"):
             return None
         result = rule(*inputs)
-    return Cells(np.broadcast_to(recorder.addresses(result), shape))
+    return _broadcast(recorder, node, [result], shape)
 
 
 def _reduction(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: Any) -> Operand:
@@ -163,7 +163,8 @@ def _join(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: Any) 
 
 
 def _broadcast(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: Any) -> Operand:
-    return Cells(np.broadcast_to(recorder.addresses(inputs[0]), shape))
+    addresses = recorder.addresses(inputs[0])
+    return Cells(addresses if addresses.shape == shape else np.broadcast_to(addresses, shape))
 
 
 def _band(recorder: Recorder, node: Any, inputs: Sequence[Operand], shape: Any) -> Operand:

@@ -2,8 +2,12 @@
 
 import math
 from enum import IntEnum, auto
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from bayes_me.backend import banded
 from bayes_me.backend.kernel_op import inlined, jit
@@ -41,8 +45,9 @@ class Code(IntEnum):
     LOG_GAMMA = auto()
     DIGAMMA = auto()
     FILL = auto()  # out[i] = a[0]
+    GATHER = auto()  # out[i] = a[at[i]]
+    COPY = auto()
     SUM = auto()  # out[0] = sum of a[i]
-    GATHER = auto()  # out[i] = memory[at[i]]
     SUM_AT = auto()  # out[at[1 + i]] += a[i], from at[0] zeros
     MAXIMUM_AT = auto()
     OUTER_PRODUCTS = auto()  # out = A B, of the shape at[:3] = (rows, inner, columns)
@@ -56,6 +61,18 @@ class Code(IntEnum):
     BAND_GRAM_ADJOINT = auto()
     BAND_ROOT = auto()
     BAND_ROOT_ADJOINT = auto()
+    LOOP = auto()  # a function of `fusion`, where a is its address in the process
+
+
+@intrinsic
+def _call_loop(context: Any, address: Any, memory: Any, indices: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        arrays = zip(signature.args[1:], arguments[1:], strict=True)
+        pointers = [context.make_array(kind)(context, builder, x).data for kind, x in arrays]
+        function = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+        builder.call(builder.inttoptr(arguments[0], function.as_pointer()), pointers)
+
+    return types.void(address, memory, indices), emit
 
 
 @jit
@@ -74,8 +91,10 @@ def run(program: Array, memory: Array, indices: Array) -> None:
             _movement(code, n, memory, out, a, indices, at)
         elif code <= Code.INNER_PRODUCTS:
             _product(code, memory[out:], memory[a:], memory[b:], indices[at:])
-        else:
+        elif code <= Code.BAND_ROOT_ADJOINT:
             _band(code, memory[out:], memory[a:], memory[b:], indices[at:])
+        else:
+            _call_loop(a, memory, indices)
 
 
 @inlined
@@ -183,7 +202,10 @@ def _movement(code: int, n: int, m: Array, out: int, a: int, indices: Array, at:
         m[out] = value
     elif code == Code.GATHER:
         for i in range(n):
-            m[out + i] = m[indices[at + i]]
+            m[out + i] = m[a + indices[at + i]]
+    elif code == Code.COPY:
+        for i in range(n):
+            m[out + i] = m[a + i]
     else:
         first, empty = at + np.uint64(1), 0.0 if code == Code.SUM_AT else -np.inf
         for i in range(np.uint64(indices[at])):

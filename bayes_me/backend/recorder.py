@@ -8,6 +8,8 @@ moves nothing, and a lane that is constant or already computed costs nothing.
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import compress, pairwise
 from math import prod
 from typing import Any, NamedTuple
 
@@ -16,7 +18,8 @@ import numpy as np
 from bayes_me.backend.machine import Code
 from bayes_me.types import Array
 
-_SHORTEST_LANE, _MOST_LANES = 48, 200
+SHORTEST_LANE, _MOST_LANES = 48, 200
+_SHORTEST_PIECE, _MOST_PIECES = 64, 8
 #: The addresses of the constants 0 and 1.
 _ZERO, _ONE = 0, 1
 _WITH_NUMBER = {
@@ -44,13 +47,21 @@ Operand = Any
 
 
 class Instruction(NamedTuple):
-    """A step of the machine. It fills the buffer that starts at ``out``."""
+    """A step of the machine. It fills the buffer that starts at ``out``.
+
+    ``COPY`` has a source for each of several pieces, and their bounds in that buffer as indices.
+    """
 
     code: Code
     n: int
     out: int
     sources: tuple[int, ...]
     indices: Array | None
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether its n results are found one by one."""
+        return self.code <= Code.GATHER
 
 
 class Call(NamedTuple):
@@ -90,13 +101,19 @@ class Recorder:
             return value.addresses
         return self._by_lane(lambda n, lane: lane, value).addresses
 
+    def in_order(self, value: Operand) -> Cells:
+        """The same values, adjacent in memory in C order."""
+        return Cells(
+            self._adjacent(value) + np.arange(prod(np.shape(value))).reshape(np.shape(value))
+        )
+
     def apply(self, code: Code, *operands: Operand) -> Cells:
         """An elementwise operation."""
         return self._by_lane(lambda n, *lanes: self._elementwise(code, n, lanes), *operands)
 
     def accumulate(self, code: Code, base: Operand, positions: Array, values: Operand) -> Cells:
         """``base`` with ``values`` added (``SUM_AT``) or maximised at flat positions."""
-        result, split = self.addresses(base).flatten(), _splitter(positions.shape)
+        result, split = self.addresses(base).flatten(), _layout(positions.shape).split
         combine = Code.ADD if code == Code.SUM_AT else Code.MAXIMUM
         is_cells = isinstance(values, Cells)
         sources = split(values.addresses if is_cells else values)
@@ -105,7 +122,7 @@ class Recorder:
             if code == Code.SUM_AT and lane == (_ZERO, True):
                 continue
             if not np.all(targets[1:] > targets[:-1]):
-                targets, places = np.unique(targets, return_inverse=True)
+                targets, places = _distinct(targets)
                 lane = self._grouped(code, lane, places, len(targets))
             before = self._lane(result[targets], True)
             lane = self._elementwise(combine, len(targets), (before, lane))
@@ -146,37 +163,45 @@ class Recorder:
         self, function: Callable[..., Any], arguments: Sequence[Operand], examples: Sequence[Array]
     ) -> list[Cells]:
         """Leave a step to Python. Its results have the shapes of the examples."""
-        in_order = [
-            Cells(self._adjacent(x) + np.arange(x.addresses.size).reshape(x.shape))
-            if isinstance(x, Cells)
-            else x
-            for x in arguments
-        ]
+        in_order = [self.in_order(x) if isinstance(x, Cells) else x for x in arguments]
         results = [self.allocate(np.shape(example)) for example in examples]
         self.steps.append(Call(function, in_order, results))
         return results
 
     def _by_lane(self, function: Callable[..., _Lane], *operands: Operand) -> Cells:
-        shape = np.broadcast_shapes(*map(np.shape, operands))
-        split = _splitter(shape)
         kinds = [isinstance(x, Cells) for x in operands]
-        parts = [split(x.addresses if isinstance(x, Cells) else x) for x in operands]
-        result = np.zeros(prod(shape), dtype=np.int64)
-        for places, *rows in zip(split(np.arange(result.size).reshape(shape)), *parts, strict=True):
-            lane = function(len(places), *map(self._lane, rows, kinds))
-            result[places] = _cells(lane, len(places))
-        return Cells(result.reshape(shape))
+        arrays = [x.addresses if isinstance(x, Cells) else np.asarray(x) for x in operands]
+        layout = _layout(np.broadcast(*arrays).shape)
+        result = np.empty((layout.n_lanes, layout.length), dtype=np.int64)
+        for places, *rows in zip(result, *map(layout.split, arrays), strict=True):
+            for piece in _pieces(list(compress(rows, kinds))):
+                n = len(places[piece])
+                lane = function(n, *map(self._lane, (row[piece] for row in rows), kinds))
+                places[piece] = _cells(lane, n)
+        return Cells(layout.joined(result))
 
     def _lane(self, row: Array, is_cells: bool) -> _Lane:
-        first = row[0]
-        if len(row) == 1 or (first == row[-1] and np.all(row == first)):
-            return _Lane(int(first) if is_cells else self._constant(row[:1]), True)
+        first, last = row[0].item(), row[-1].item()
+        if len(row) == 1 or not row.strides[0] or (first == last and (row == first).all()):
+            return _Lane(first if is_cells else self._constant(row[:1]), True)
         if not is_cells:
             return _Lane(self._constant(row), False)
-        in_one_buffer = row[-1] < self.bounds[bisect_right(self.bounds, first)]
-        if in_one_buffer and row[-1] - first == len(row) - 1 and np.all(row[1:] > row[:-1]):
-            return _Lane(int(first), False)
-        return _Lane(self._emit(Code.GATHER, len(row), (), row), False)
+        in_one_buffer = last < self.bounds[bisect_right(self.bounds, first)]
+        if in_one_buffer and last - first == len(row) - 1 and (row[1:] > row[:-1]).all():
+            return _Lane(first, False)
+        return _Lane(self._collected(row), False)
+
+    def _collected(self, row: Array) -> int:
+        """Bring cells together: piece by piece, if they lie in long stretches."""
+        starts = np.flatnonzero(row[1:] - row[:-1] != 1) + 1
+        if (len(starts) + 1) * _SHORTEST_PIECE > len(row):
+            return self._emit(Code.GATHER, len(row), (), row)
+        # A stretch may run on from one buffer into the next, which will be placed elsewhere.
+        cuts = [0]
+        for first, end in pairwise([0, *starts.tolist(), len(row)]):
+            after = bisect_right(self.bounds, row[first]), bisect_right(self.bounds, row[end - 1])
+            cuts += [*(first + x - row[first] for x in self.bounds[slice(*after)]), end]
+        return self._emit(Code.COPY, len(row), tuple(row[cuts[:-1]].tolist()), np.array(cuts))
 
     def _adjacent(self, value: Operand) -> int:
         is_cells = isinstance(value, Cells)
@@ -251,15 +276,49 @@ def _shortcut(code: Code, lanes: Sequence[_Lane]) -> _Lane | None:
     return None
 
 
-def _splitter(shape: tuple[int, ...]) -> Callable[[Any], Array]:
-    """A function that broadcasts an array to the shape, and returns its (lanes, length)."""
-    size, longest = prod(shape), max(shape, default=1)
-    if not size:
-        return lambda values: np.empty((0, 0), dtype=np.int64)
-    if longest < _SHORTEST_LANE or size // longest > _MOST_LANES:
-        return lambda values: np.broadcast_to(values, shape).reshape(1, -1)
-    order = np.argsort(shape, kind="stable")
-    return lambda values: np.broadcast_to(values, shape).transpose(order).reshape(-1, longest)
+class _Layout:
+    """How arrays of one shape are cut into lanes. Small ones are a single lane."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        size, longest = prod(shape), max(shape, default=1)
+        is_whole = longest < SHORTEST_LANE or size // longest > _MOST_LANES
+        self.length = size if is_whole else longest
+        self.n_lanes = size and size // self.length
+        self._shape = shape
+        self._axes = sorted(range(len(shape)), key=None if is_whole else shape.__getitem__)
+        self._back = np.argsort(self._axes).tolist()
+
+    def split(self, values: Array) -> Array:
+        """(lanes, length) of an array that broadcasts to the shape."""
+        if np.shape(values) != self._shape:
+            values = np.broadcast_to(values, self._shape)
+        return np.transpose(values, self._axes).reshape(self.n_lanes, self.length)
+
+    def joined(self, lanes: Array) -> Array:
+        return lanes.reshape([self._shape[axis] for axis in self._axes]).transpose(self._back)
+
+
+_layout = lru_cache(maxsize=256)(_Layout)
+
+
+def _pieces(rows: Sequence[Array]) -> list[slice]:
+    """Lanes that were joined from a few long ones are taken apart again, to save copying them."""
+    joined = [row for row in rows if row[-1] - row[0] not in (0, len(row) - 1)]
+    if not joined:
+        return [slice(None)]
+    steps = np.diff(joined)
+    cuts = np.flatnonzero(np.any((steps < 0) | (steps > 1), axis=0)) + 1
+    if len(cuts) > _MOST_PIECES or len(cuts) * _SHORTEST_PIECE > len(rows[0]):
+        return [slice(None)]
+    return [slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(rows[0])])]
+
+
+def _distinct(values: Array) -> tuple[Array, Array]:
+    """The distinct values, and each one's place among them. Those in order need no sorting."""
+    if (values[1:] < values[:-1]).any():
+        return np.unique(values, return_inverse=True)
+    is_new = np.append(True, values[1:] != values[:-1])
+    return values[is_new], is_new.cumsum() - 1
 
 
 def _cells(lane: _Lane, n: int) -> Any:

@@ -24,13 +24,16 @@ def one_blas_thread() -> Any:
 
 
 def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Build graphs in float64 whatever ``floatX`` is. The information needs all its digits."""
+    """Build graphs in float64 whatever ``floatX`` is. The information needs all its digits.
+
+    PyTensor's note of where each variable was made is left out, as it takes a quarter of the time.
+    """
 
     @wraps(function)
     def precise(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
         import pytensor
 
-        with pytensor.config.change_flags(floatX="float64"):
+        with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
             return function(*positional, **named)
 
     return precise

@@ -1,20 +1,21 @@
-"""Run a PyTensor graph many times at fixed shapes, with no compilation.
+"""Run a PyTensor graph many times at fixed shapes, with little or no compiling.
 
 A sampler evaluates one graph of a few hundred small operations some 100,000 times. Compiling it
 with Numba takes a minute, and calling NumPy for each operation is slow and holds the GIL. Instead
 the graph is traced once: what depends on the data alone is computed then, and the rest becomes
-instructions for one `machine` that is compiled once and cached.
+instructions for one `machine` that is compiled once and cached. For a long run, `fusion` then
+joins those into loops.
 """
 
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
 
-from bayes_me.backend import machine
 from bayes_me.backend.assembly import Assembly
 from bayes_me.backend.evaluate import numpy_call
 from bayes_me.backend.kernel_op import KernelOp, kernel_argument
@@ -22,6 +23,17 @@ from bayes_me.backend.lowering import lower
 from bayes_me.backend.program import Program
 from bayes_me.backend.recorder import Call, Cells, Operand, Recorder, first_address
 from bayes_me.types import Array
+
+
+class Run(NamedTuple):
+    """A tape with a memory of its own. Write to the ``inputs``, ``go``, and read the ``outputs``.
+
+    Both are flat views of that memory, so a run overwrites the outputs of the one before.
+    """
+
+    inputs: Array
+    outputs: Array
+    go: Callable[[], None]
 
 
 class Tape:
@@ -35,51 +47,87 @@ class Tape:
         A value for each input that varies.
     data
         The values of the other inputs.
+    order
+        In which each input and output is flattened. Its long axis should change fastest.
     """
 
     def __init__(
-        self, program: Program, examples: Sequence[Array], data: Sequence[Array] = ()
+        self,
+        program: Program,
+        examples: Sequence[Array],
+        data: Sequence[Array] = (),
+        order: Literal["C", "F"] = "C",
     ) -> None:
-        recorder = Recorder()
+        recorder, self._order = Recorder(), order
+        self._input_shapes = [np.shape(x) for x in examples]
         point = recorder.allocate((sum(map(np.size, examples)),))
-        parts = np.split(point.addresses, np.cumsum([np.size(x) for x in examples]))
-        inputs = [(Cells(a.reshape(np.shape(x))), x) for a, x in zip(parts, examples, strict=False)]
+        inputs = zip(map(Cells, self.each_input(point.addresses)), examples, strict=True)
         with np.errstate(all="ignore"):
-            traced = _trace(recorder, program, inputs + [(x, x) for x in data])
+            traced = _trace(recorder, program, [*inputs, *((x, x) for x in data)])
         outputs = [recorder.addresses(x) for x, _ in traced]
         self.shapes = [output.shape for output in outputs]
-        flat = np.concatenate([output.ravel() for output in outputs])
-        self._assembly = Assembly(recorder, point, flat)
-        self._inputs = Cells(self._assembly.moved(point.addresses))
-        self._outputs = self._assembly.moved(flat)
+        flat = recorder.in_order(Cells(np.concatenate([x.ravel(order) for x in outputs])))
+        self._assemble = partial(Assembly, recorder, point, flat)
+        self._assemblies: dict[bool, Assembly] = {}
+        self._lock = threading.Lock()
 
-    def runner(self) -> Callable[[Array], Array]:
-        """A function from flat inputs to flat outputs. Give each thread its own."""
-        memory, indices = self._assembly.memory.copy(), self._assembly.indices
+    def each_input(self, flat: Array) -> list[Array]:
+        """Views of the parts of flat inputs."""
+        return self._parts(flat, self._input_shapes)
+
+    def each_output(self, flat: Array) -> list[Array]:
+        return self._parts(flat, self.shapes)
+
+    def start(self, *, fused: bool = False) -> Run:
+        """Give each thread its own.
+
+        ``fused`` compiles the instructions into loops. That takes a few tenths of a second, once,
+        and makes a run two or three times faster.
+        """
+        with self._lock:
+            if fused not in self._assemblies:
+                self._assemblies[fused] = self._assemble(fused)
+        assembly = self._assemblies[fused]
+        memory = assembly.memory.copy()
         stages = [
             _bind(stage, memory)
             if isinstance(stage, Call)
-            else partial(machine.run, stage, memory, indices)
-            for stage in self._assembly.stages
+            else partial(assembly.run, stage, memory)
+            for stage in assembly.stages
         ]
-        inputs, outputs = _view(self._inputs, memory), self._outputs
+
+        def go() -> None:
+            for stage in stages:
+                stage()
+
+        return Run(_view(assembly.inputs, memory), _view(assembly.outputs, memory), go)
+
+    def runner(self, *, fused: bool = False) -> Callable[[Array], Array]:
+        """`start`, as a function from flat inputs to flat outputs."""
+        inputs, outputs, go = self.start(fused=fused)
 
         def run(point: Array) -> Array:
             inputs[:] = point
-            for stage in stages:
-                stage()
-            return memory[outputs]
+            go()
+            return outputs.copy()
 
         return run
 
     def over(self, *inputs: Array) -> list[Array]:
         """Each output, for (..., size) values of each input that varies."""
         run, batch = self.runner(), inputs[0].shape[:-1]
-        values = np.empty((*batch, len(self._outputs)))
+        values = np.empty((*batch, sum(map(prod, self.shapes))))
         for index in np.ndindex(batch):
             values[index] = run(np.concatenate([x[index] for x in inputs]))
-        parts = np.split(values, np.cumsum([prod(shape) for shape in self.shapes])[:-1], axis=-1)
-        return [part.reshape(batch + shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        return self.each_output(values)
+
+    def _parts(self, flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+        """Along the last axis."""
+        parts = np.split(flat, np.cumsum([prod(shape) for shape in shapes])[:-1], axis=-1)
+        return [
+            part.reshape(flat.shape[:-1] + shape, order=self._order)
+            for part, shape in zip(parts, shapes, strict=False)
+        ]
 
 
 def _view(cells: Cells, memory: Array) -> Array:

@@ -130,6 +130,11 @@ def shadowed_columns(data: Any, formulas: Iterable[Terms]) -> Iterator[Warning]:
             )
 
 
+def subject_bounds(subject: Array) -> Array:
+    """Each subject's rows run from one to the next."""
+    return np.searchsorted(subject, np.arange(subject[-1] + 2))
+
+
 def visit_numbers(subject: Array) -> Array:
     """Each row's position among its subject's, from 0. ``subject`` is sorted."""
     return np.arange(len(subject)) - np.searchsorted(subject, subject)

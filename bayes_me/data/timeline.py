@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayes_me.data.frame import rows_where
 from bayes_me.data.new_rows import NEW, NewRows
-from bayes_me.data.panel import Panel, visit_numbers
+from bayes_me.data.panel import Panel, subject_bounds, visit_numbers
 from bayes_me.exceptions import DataError, SpecificationWarning, emit
 from bayes_me.types import Array
 
@@ -107,7 +107,7 @@ def timelines(
     apart: Array | bool = False,
 ) -> Iterator[Timeline]:
     """Known subjects and new ones come separately, and so do the rows that ``apart`` marks."""
-    bounds = np.searchsorted(panel.subject, np.arange(panel.n_subjects + 1))
+    bounds = subject_bounds(panel.subject)
     schedule = _Schedule(panel) if stand_ins else None
     for is_new, is_apart in product((False, True), repeat=2):
         parts, size = [], 0

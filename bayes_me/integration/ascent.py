@@ -20,7 +20,7 @@ LEAST_CURVATURE = 1 / 20**2
 #: A steeper slope or curvature is that of a climb without a top. It stops while the products of
 #: such numbers can still be held.
 _RUNAWAY = 1e50
-_WIDEST, _SHRINKS, _NEAR = 2.0, 10, 10.0
+_WIDEST, _SHRINKS, _NEAR, _SETTLING = 2.0, 10, 10.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Ascent:
 
     def draw(self, n_draws: int) -> None:
         """Take new ``draws``."""
-        self.draws = self.marginal.draws(n_draws)
+        self.draws, self._has_new_draws = self.marginal.draws(n_draws), True
 
     def step(self) -> Step:
         """Weigh the draws here, and move to where the same draws give a higher likelihood."""
@@ -70,12 +70,14 @@ class Ascent:
         if last and last.distance < _NEAR and self.marginal.is_superseded([last.point, self.point]):
             self.marginal = self.marginal.successor()
             self.draw(len(self.draws))
-        self._last = self._step()
+        # Retuning moves the draws. Near the top they stay as they are, so that the steps settle.
+        if not last or last.distance > _SETTLING or self._has_new_draws:
+            self.marginal.retune(self.point, 2)
+        self._last, self._has_new_draws = self._step(), False
         return self._last
 
     def _step(self) -> Step:
         marginal, point, draws = self.marginal, self.point, self.draws
-        marginal.retune(point, 2)
         weighed = marginal.weigh(point, draws)
         log_prior, prior_slope, prior_curvature = self._prior(point)
         height = weighed.loglik.sum() + log_prior

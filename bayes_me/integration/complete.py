@@ -16,7 +16,7 @@ from bayes_me.integration.transport import (
     absorb,
     normal_marginal,
 )
-from bayes_me.layers.linear import sum_by
+from bayes_me.layers.linear import sum_by, take
 from bayes_me.layers.mixture import Mixture
 from bayes_me.layers.responses import Response
 from bayes_me.model.build import Graph
@@ -251,7 +251,7 @@ class _Builder:
         return variable
 
     def _true_values(self, latent: Latent) -> Tensor:
-        shared = latent.shared[self.predictor.subject, : self._truth.n_shared]
+        shared = take(latent.shared[:, : self._truth.n_shared], self.predictor.subject)
         return self._truth.at(shared, latent.own)
 
     def _assemble(self, latent: Latent, rest: Tensor) -> CompleteData:
@@ -295,7 +295,7 @@ def working_precision(graph: Graph, slope: Tensor) -> Tensor:
     precision = graph.data.outcome.used * pt.maximum(-slope, least)
     # Where a subject's responses are linked, a slope can be positive. Keep the subject's total.
     raised, found = (sum_by(x, subject) for x in (precision, -slope))
-    return precision * pt.clip(found / (raised + 1e-300), 0.01, 1)[subject]
+    return precision * take(pt.clip(found / (raised + 1e-300), 0.01, 1), subject)
 
 
 def _towards(old: Tensor, new: Tensor) -> Tensor:

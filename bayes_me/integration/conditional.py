@@ -92,7 +92,7 @@ class Conditional:
                 total += values.mean(axis=1)
                 kept.append(values)
                 continue
-            draws = stretched(normal, owner)
+            draws = stretched(normal[:, : PROPOSED // 2], owner)
             loglik, values = function(point, draws.noise, *self._tuning)
             weights = weighed(np.nan_to_num(loglik, nan=-1e300) - draws.log_density).weights
             effective.append(1 / np.sum(weights**2, axis=1))

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import ndtri
 from scipy.stats import qmc
 
+from bayes_me.backend.kernel_op import jit, kernel_argument
+from bayes_me.backend.vector_math import kernel_exp
+from bayes_me.integration.normal_kernels import logarithms, lower_quantiles
+from bayes_me.specification.families import LOG_2PI
 from bayes_me.types import Array
 
 #: The draws come in this many independent batches, whose scatter gives the Monte Carlo error.
@@ -76,26 +79,63 @@ def standard_normals(owner: Array, n_draws: int, rng: np.random.Generator) -> Ar
     of two.
     """
     rank = ranks(owner)
-    sobol = qmc.Sobol(int(rank.max()) + 1, bits=_BITS, seed=rng).random(n_draws // 2)
-    half = _shifted_normals(sobol.T[rank], rng.integers(2**_BITS, size=(len(owner), 1)))
+    half = _shifted_normals(*_random_points(rank, n_draws // 2, rng), rank)
     return np.hstack([half, -half])
 
 
+def _random_points(rank: Array, n_points: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """(ranks, n_points) The binary digits of Sobol points, and (coordinates, 1) of the shifts."""
+    sobol = qmc.Sobol(int(rank.max()) + 1, bits=_BITS, seed=rng)
+    return _digits(sobol.random(n_points)), rng.integers(2**_BITS, size=(len(rank), 1))
+
+
+def _digits(points: Array) -> Array:
+    return np.ascontiguousarray(points.T * 2**_BITS, dtype=np.int64)
+
+
 def proposals(owner: Array, n_draws: int, rng: np.random.Generator) -> Draws:
-    normal = np.hstack([standard_normals(owner, n_draws // BATCHES, rng) for _ in range(BATCHES)])
-    return stretched(normal, owner)
+    """`BATCHES` of `standard_normals`, `stretched`."""
+    rank = ranks(owner)
+    batches = [_random_points(rank, n_draws // BATCHES // 2, rng) for _ in range(BATCHES)]
+    points, shifts = map(np.hstack, zip(*batches, strict=True))
+    return stretched(_shifted_normals(points, shifts, rank), owner, BATCHES)
 
 
-def stretched(normal: Array, owner: Array) -> Draws:
+def stretched(half: Array, owner: Array, n_batches: int = 1) -> Draws:
     """Normals with their tails stretched by a sinh, so that every weight has a finite variance.
+    Each batch of them is followed by its opposites.
 
     The stretch is less for a subject with more coordinates, where it would cost more.
     """
-    stretch = 0.45 * np.bincount(owner)[owner, None] ** -0.25
-    noise = np.sinh(stretch * normal) / stretch
-    log_density = -(normal**2 + np.log(2 * np.pi) + np.log1p((stretch * noise) ** 2)) / 2
-    by_subject = csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))))
-    return Draws(noise, by_subject @ log_density)
+    stretch = 0.45 * np.bincount(owner) ** -0.25
+    noise, log_density = (
+        np.empty((len(half), 2 * half.shape[1])),
+        np.zeros((len(stretch), half.shape[1])),
+    )
+    by_batch = noise.reshape(len(half), n_batches, 2, -1)
+    _stretch(by_batch, log_density, kernel_argument(half), owner.astype(np.int64), stretch)
+    both = log_density.reshape(len(stretch), n_batches, 1, -1).repeat(2, axis=2)
+    return Draws(noise, both.reshape(len(stretch), -1))
+
+
+@jit
+def _stretch(noise: Array, log_density: Array, normal: Array, owner: Array, stretch: Array) -> None:
+    """In NumPy, the draws would take longer than their likelihood."""
+    n_batches, size = noise.shape[1], noise.shape[3]
+    work = np.empty((3, n_batches * size))
+    sinh, cosh, log_slope = work[0], work[1], work[2]
+    for c in range(len(owner)):
+        z, total, factor = normal[c], log_density[owner[c]], stretch[owner[c]]
+        for i in range(len(z)):
+            growth = kernel_exp(factor * z[i])
+            sinh[i], cosh[i] = (growth - 1 / growth) * (0.5 / factor), (growth + 1 / growth) / 2
+        logarithms(cosh, log_slope)
+        for i in range(len(z)):
+            total[i] -= (z[i] * z[i] + LOG_2PI) / 2 + log_slope[i]
+        for batch in range(n_batches):
+            for i in range(size):
+                value = sinh[batch * size + i]
+                noise[c, batch, 0, i], noise[c, batch, 1, i] = value, -value
 
 
 def common_normals(owner: Array, n_sets: int, n_draws: int, seed: int) -> Iterator[Array]:
@@ -107,9 +147,23 @@ def common_normals(owner: Array, n_sets: int, n_draws: int, seed: int) -> Iterat
     sobol = qmc.Sobol(size := int(rank.max(initial=0)) + 1, scramble=False, bits=_BITS)
     shift = np.random.default_rng(seed).integers(2**_BITS, size=(size, 1))
     for _ in range(n_sets):
-        normal = _shifted_normals(sobol.random(half).T, shift)
+        normal = _shifted_normals(_digits(sobol.random(half)), shift, np.arange(size))
         yield np.hstack([normal, -normal])[rank]
 
 
-def _shifted_normals(points: Array, shift: Array) -> Array:
-    return ndtri((((points * 2**_BITS).astype(np.int64) ^ shift) + 0.5) / 2**_BITS)
+@jit
+def _shifted_normals(points: Array, shifts: Array, rank: Array) -> Array:
+    """(coordinates, points) The quantiles of the points of each one's rank. ``shifts`` has a column
+    for each batch of the points."""
+    n_points, n_batches = points.shape[1], shifts.shape[1]
+    normal, work = np.empty((len(rank), n_points)), np.empty((5, n_points))
+    tail, side, size = work[0], work[1], n_points // n_batches
+    for c in range(len(rank)):
+        for batch in range(n_batches):
+            for i in range(batch * size, (batch + 1) * size):
+                share = ((points[rank[c], i] ^ shifts[c, batch]) + 0.5) / 2**_BITS
+                tail[i], side[i] = min(share, 1 - share), 1.0 if share < 0.5 else -1.0
+        lower_quantiles(tail, normal[c], work[2], work[3], work[4])
+        for i in range(n_points):
+            normal[c, i] *= side[i]
+    return normal

@@ -1,24 +1,30 @@
 """The marginal likelihood, its score and its observed information, from weighted draws."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import log2
+from operator import is_not
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from scipy.special import logsumexp
 
 from bayes_me.backend.space import Space
 from bayes_me.exceptions import SpecificationError
+from bayes_me.integration.by_draws import ByDraws
 from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.draws import BATCHES, Copies, Draws, no_draws, proposals, standard_normals
 from bayes_me.types import Array, Tensor
 
 #: Draws are evaluated in blocks of about this many numbers, to bound the memory.
-_BLOCK = 250_000
+_BLOCK, _NARROWEST = 250_000, 8
 _TUNING_DRAWS = 32
+#: NumPy gets through this many rows x draws x points in about the time that it takes to record and
+#: compile a tape. A climb whose information has this many rows x points is sure to need more.
+_WORTH_RECORDING, _LARGE = 8_000_000, 50_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Slopes:
     ----------
     subject_scores
         (subjects, parameters)
+    missing
+        The information that would be gained if the noise were known.
     score_cov, score_bias
         The Monte Carlo error of ``score``.
     """
@@ -46,6 +54,7 @@ class Slopes:
     subject_scores: Array
     score_cov: Array
     score_bias: Array
+    missing: Array
 
 
 class Marginal:
@@ -78,8 +87,10 @@ class Marginal:
         self.gradients = space.gradients(pt.sum(loglik * weights), complete.noise)
         self._inputs = unweighted = [complete.noise, *complete.tuning, *complete.given]
         self._superseded = space.function([], [pt.as_tensor(complete.superseded)])
-        self._loglik = space.function(unweighted, [loglik])
-        self._score = space.function([weights, *unweighted], [loglik, self.gradients[0]])
+        self._score = ByDraws(space.program([weights, *unweighted], [loglik, self.gradients[0]]))
+        # The groups' mode is dense algebra, which a tape would leave to NumPy, and repeat.
+        self._can_record, self._work = complete.levels is None, 0
+        self._weighed: tuple[list[Any], Weighed] | None = None
         if complete.retuned:
             self._retune = space.function(unweighted, complete.retuned)
             self._tuning_noise = no_draws().noise
@@ -92,6 +103,10 @@ class Marginal:
     def is_exact(self) -> bool:
         """Whether there is no Monte Carlo error."""
         return not len(self.complete.owner)
+
+    @cached_property
+    def _loglik(self) -> ByDraws:
+        return ByDraws(self.space.program(self._inputs, [self.complete.loglik, pt.zeros(0)]))
 
     def is_superseded(self, points: Iterable[Array]) -> bool:
         return all(self._superseded(point)[0] for point in points)
@@ -126,14 +141,19 @@ class Marginal:
 
     def log_ratios(self, point: Array, draws: Draws) -> Array:
         """(subjects, draws) The log importance ratios."""
-        noise = [draws.noise[:, block] for block in blocks(draws)]
-        inputs = *self.tuning, *self.given
-        parts = self._each(lambda x: self._loglik(point, x, *inputs)[0], noise, noise[0])
-        return np.hstack(parts) - draws.log_density
+        function, by_draw = self._score, [np.ones((1, 1)), draws.noise]
+        if not (self.is_exact and self._score.is_recorded):  # then it outruns NumPy's value alone
+            function, by_draw = self._loglik, [draws.noise]
+        parts = self._over_blocks(function, point[None], by_draw, draws)
+        return np.hstack([loglik[0] for _, loglik, _ in parts]) - draws.log_density
 
     def weigh(self, point: Array, draws: Draws) -> Weighed:
-        found = weighed(self.log_ratios(point, draws))
-        return replace(found, loglik=self._share * found.loglik)
+        """The last answer is kept, since a climb asks again where its trial step has landed."""
+        question = [point, draws, *self.tuning, *self.given]
+        if self._weighed is None or any(map(is_not, question, self._weighed[0])):
+            found = weighed(self.log_ratios(point, draws))
+            self._weighed = question, replace(found, loglik=self._share * found.loglik)
+        return self._weighed[1]
 
     def weigh_with(
         self, changes: Sequence[Mapping[Tensor, Array]], point: Array, draws: Draws
@@ -167,9 +187,9 @@ class Marginal:
     def score(self, point: Array, draws: Draws, of_copies: Array | None = None) -> Array:
         """``of_copies`` has other weights for the copies."""
         share = self._share if of_copies is None else self.complete.weight * of_copies
-        weights, rest = self.weigh(point, draws).weights * share[:, None], self.tuning + self.given
-        inputs = [(point, weights[:, b], draws.noise[:, b], *rest) for b in blocks(draws)]
-        return np.sum([self._score(*values)[1] for values in inputs], axis=0)
+        weights = self.weigh(point, draws).weights * share[:, None]
+        parts = self._over_blocks(self._score, point[None], [weights, draws.noise], draws)
+        return np.sum([score[0] for _, _, score in parts], axis=0)
 
     def slopes(self, point: Array, draws: Draws, weights: Array) -> Slopes:
         """Fisher's identity for the score, and Louis's for the information.
@@ -186,17 +206,15 @@ class Marginal:
         by_batch = np.zeros((len(weights), n_batches, size))
         batch = np.eye(n_batches)[np.arange(len(draws)) * n_batches // len(draws)]
         share = self._share[:, None]
-        for block in blocks(draws):
-            gradient, hessian, each = self._differences(
-                point, draws.noise[:, block], share * weights[:, block]
-            )
+        for block, gradient, hessian, each in self._differences(point, draws, share * weights):
             score += gradient
             complete -= hessian
             weighted = each * weights[:, block]
             squares += (share * weighted).reshape(size, -1) @ each.reshape(size, -1).T
             by_batch += (weighted @ batch[block]).transpose(1, 2, 0)
         scores = by_batch.sum(axis=1)
-        information = (complete + complete.T) / 2 - (squares - (share * scores).T @ scores)
+        missing = squares - (share * scores).T @ scores
+        information = (complete + complete.T) / 2 - missing
         # A step in proportion to the standard error balances truncation against rounding.
         self._steps = (1e-3 if self.is_exact else 1e-5) / np.sqrt(1 + np.abs(np.diag(complete)))
 
@@ -213,41 +231,64 @@ class Marginal:
             share * scores,
             score_cov=inflation * errors.T @ errors,
             score_bias=bias,
+            missing=missing,
         )
 
     def _differences(
-        self, point: Array, noise: Array, weights: Array
-    ) -> tuple[Array, Array, Array]:
-        """The weighted score, its Jacobian, and (parameters, subjects, draws) scores."""
-        moves = np.diag(self._steps)
-        points = [*(point + moves), *(point - moves if self.is_exact else []), point]
-        results = self._each(
-            lambda at: self._score(at, weights, noise, *self.tuning, *self.given), points, noise
-        )
-        loglik, score = map(np.array, zip(*results, strict=True))
-        before = slice(len(point), -1) if self.is_exact else -1
+        self, point: Array, draws: Draws, weights: Array
+    ) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """For each block: the weighted score, its Jacobian, and (parameters, subjects, draws)
+        scores."""
+        moves, size = np.diag(self._steps), len(point)
+        points = np.array([*(point + moves), *(point - moves if self.is_exact else []), point])
+        before = slice(size, -1) if self.is_exact else -1
         steps = self._steps[:, None] * (1 + self.is_exact)
-        each = (loglik[: len(point)] - loglik[before]) / steps[:, :, None]
-        return score[-1], (score[: len(point)] - score[before]) / steps, each
+        by_draw = [weights, draws.noise]
+        for block, loglik, score in self._over_blocks(self._score, points, by_draw, draws):
+            each = (loglik[:size] - loglik[before]) / steps[:, :, None]
+            yield block, score[-1], (score[:size] - score[before]) / steps, each
 
-    def _each(
-        self, function: Callable[[Any], Any], items: Iterable[Any], noise: Array
-    ) -> list[Any]:
-        """Map over threads, if the arrays are large enough for NumPy to work without the GIL."""
-        if noise.size < _BLOCK // 4 or self._cores == 1:
-            return list(map(function, items))
+    def _over_blocks(
+        self, function: ByDraws, points: Array, by_draw: Sequence[Array], draws: Draws
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Each block of draws with the function's outputs. Several blocks go to several threads."""
+        others = [*self.tuning, *self.given]
+        if self._can_record and self._is_worth_recording(len(points), draws):
+            function.record(points[0], by_draw, others)
+        # NumPy is slow on narrow blocks. A tape is not, and more of them keep more threads busy.
+        slices = list(blocks(draws, _BLOCK // 4 if function.is_recorded else _BLOCK))
+
+        def evaluate(block: slice) -> tuple[slice, Array, Array]:
+            return block, *function(points, [x[:, block] for x in by_draw], others)
+
+        if len(slices) == 1 or self._cores == 1:
+            yield from map(evaluate, slices)
+            return
         with ThreadPoolExecutor(self._cores) as pool:
-            return list(pool.map(function, items))
+            yield from pool.map(evaluate, slices)
+
+    def _is_worth_recording(self, n_points: int, draws: Draws) -> bool:
+        """Counts the work that is asked for. The answer depends on sizes alone, not on a clock, so
+        that a seed repeats to the last digit."""
+        if self.is_exact:
+            return n_points > 1
+        n_rows = max([len(draws.noise) // 2, *map(len, self.tuning)])
+        self._work += n_rows * len(draws) * n_points
+        if n_rows * n_points > _LARGE:
+            self._work += _WORTH_RECORDING
+        return self._work > _WORTH_RECORDING
 
 
 def weighed(log_ratios: Array) -> Weighed:
-    with np.errstate(invalid="ignore"):
-        total = logsumexp(log_ratios, axis=1, keepdims=True)
-        return Weighed(total[:, 0] - np.log(log_ratios.shape[1]), np.exp(log_ratios - total))
+    highest = log_ratios.max(axis=1, keepdims=True)
+    highest[~np.isfinite(highest)] = 0
+    with np.errstate(all="ignore"):
+        ratios = np.exp(log_ratios - highest)
+        total = ratios.sum(axis=1, keepdims=True)
+        return Weighed((highest + np.log(total / ratios.shape[1]))[:, 0], ratios / total)
 
 
-def blocks(draws: Draws) -> Iterator[slice]:
-    width = max(16, _BLOCK // max(len(draws.noise), 1))
-    count = -(-len(draws) // width)
-    for index in range(count):
-        yield slice(index * len(draws) // count, (index + 1) * len(draws) // count)
+def blocks(draws: Draws, size: int = _BLOCK) -> Iterator[slice]:
+    """Their widths are powers of two, as the number of draws is."""
+    width = 2 ** int(log2(max(_NARROWEST, size // max(len(draws.noise), 1))))
+    return (slice(first, first + width) for first in range(0, len(draws), width))

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me.data.design import find_patterns
+from bayes_me.data.panel import subject_bounds
 from bayes_me.layers.bridge import bridge_nodes, bridge_rule
 from bayes_me.layers.misread_responses import OrdinalResponse
 from bayes_me.layers.ordinal_kernels import emission_kernel, forward_kernel
@@ -99,7 +100,7 @@ class Summation:
     ) -> None:
         """``rule`` has nodes and their weights, in place of ``n_nodes``."""
         parts, subject = _Parts(graph, "records" if shared else "row"), graph.data.panel.subject
-        self.bounds = np.searchsorted(subject, np.arange(subject[-1] + 2))
+        self.bounds = subject_bounds(subject)
         self.weights: Tensor
         self.nodes, self.weights = rule or (pt.zeros(1), np.ones(1))
         if graph.effects.attenuation is not None and rule is None:

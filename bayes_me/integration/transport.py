@@ -22,7 +22,15 @@ import pytensor.tensor as pt
 
 from bayes_me.backend.band_ops import band_multiply, band_root, band_solve
 from bayes_me.layers.cholesky import SerialEffects
-from bayes_me.layers.linear import Squares, inverse_root, product, split_columns, sum_by, transposed
+from bayes_me.layers.linear import (
+    Squares,
+    inverse_root,
+    product,
+    split_columns,
+    sum_by,
+    take,
+    transposed,
+)
 from bayes_me.specification.families import LOG_2PI
 from bayes_me.types import Array, Tensor
 
@@ -84,7 +92,7 @@ class Predictor:
 
     def at(self, latent: Latent) -> Tensor:
         """(rows, draws)"""
-        values = combine(self.shared, latent.shared[self.subject])
+        values = combine(self.shared, take(latent.shared, self.subject))
         values += self.centre[:, None] + combine(self.own, latent.own)
         return values if self.serial is None else values + latent.serial
 
@@ -181,10 +189,11 @@ def draw_shared(
     gram, pull = split_columns(sum_by(cross, subject), size, residuals)
     factor, log_jacobian = inverse_root(gram + np.eye(size), size)
     g = product(transposed(factor), product(factor, pull) + noise)
-    draw = SharedDraw(g, log_jacobian, weight, residuals - combine(shared, g[subject]))
+    g_by_row = take(g, subject)
+    draw = SharedDraw(g, log_jacobian, weight, residuals - combine(shared, g_by_row))
     if predictor.serial is None:
         return draw
-    return replace(draw, root=root, pulled=of_residuals - combine(on_g, g[subject]))
+    return replace(draw, root=root, pulled=of_residuals - combine(on_g, g_by_row))
 
 
 def no_noise(*shape: int) -> Tensor:

@@ -25,12 +25,17 @@ def subject_codes(subject: Array) -> Array:
     return codes
 
 
+def take(values: Tensor, places: Array) -> Tensor:
+    """``values[places]``. Given a NumPy index, PyTensor would first look through it in Python."""
+    return pt.as_tensor(values)[pt.constant(places)]
+
+
 def sum_by(values: Tensor, group: Array, n_groups: int | None = None) -> Tensor:
     """Sum the first axis within groups that are numbered from 0."""
     values = pt.as_tensor(values)
     column = np.zeros((n_groups or int(group.max()) + 1, *[1] * (values.ndim - 1)))
     # pytensor.tensor.zeros would run its rewrites to find the shape, which is slow.
-    return (column + pt.zeros_like(values[:1].sum(axis=0)))[group].inc(values)
+    return take(column + pt.zeros_like(values[:1].sum(axis=0)), group).inc(values)
 
 
 def product(left: Tensor, right: Tensor) -> Tensor:

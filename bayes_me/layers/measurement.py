@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 
 from bayes_me.backend.band_ops import band_solve
 from bayes_me.data.design import find_patterns
-from bayes_me.data.panel import Panel, visit_numbers
+from bayes_me.data.panel import Panel, subject_bounds, visit_numbers
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.linear import (
     Squares,
@@ -27,6 +27,7 @@ from bayes_me.layers.linear import (
     product,
     subject_codes,
     sum_by,
+    take,
     transposed,
 )
 from bayes_me.specification.families import LOG_2PI
@@ -218,16 +219,17 @@ class Records:
         truth_on_z = product(loadings.within, transposed(inverse_root(z_precision, n_own)[0]))
 
         # 4. Only now do the values enter, so from here on every row is worked out.
-        rows, (residual, scatter) = self.example_of, self.residuals(law, values)
+        rows, kind = pt.constant(self.example_of), pt.constant(self._kind)  # see `take`
+        residual, scatter = self.residuals(law, values)
 
         def explain(residuals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             """From (rows, channels, k): how far they move X, what is left of them, and g."""
             white = product(whiten[rows], residuals)
             h_mean = sum_by(product(transposed(white_on_h[rows]), white), self.subject)
-            h_by_row = h_mean[self.subject]
+            h_by_row = take(h_mean, self.subject)
             moved = product(truth_on_h[rows], h_by_row) + product(gain[rows], white)
             unexplained = white - product(white_on_h[rows], h_by_row)
-            return moved, unexplained, product(g_root[self._kind], h_mean)
+            return moved, unexplained, product(g_root[kind], h_mean)
 
         def shifted(shifts: Tensor) -> tuple[Tensor, list[Squares]]:
             moved, unexplained, g = explain(self.with_shifts(law, residual, shifts))
@@ -247,7 +249,7 @@ class Records:
         of_replicates += np.log(np.maximum(counts, 1))
         log_det = row_log_det - (of_replicates + counts * LOG_2PI).sum(axis=1) / 2
         return TrueValues(
-            logp=(sum_by(log_det, kinds) + subject_log_det)[self._kind] - squares / 2,
+            logp=(sum_by(log_det, kinds) + subject_log_det)[kind] - squares / 2,
             mean=law.mean + moved,
             shared=truth_on_h[rows],
             own=truth_on_z[rows],
@@ -303,7 +305,7 @@ class Records:
         return table[:, :-1] if self._is_reading[channel] else table[:, -1:]
 
     def _find_examples(self, description: Array) -> None:
-        starts = np.searchsorted(self.subject, np.arange(self.subject[-1] + 2))
+        starts = subject_bounds(self.subject)
         kinds: dict[bytes, int] = {}
         parts = np.split(description, starts[1:-1])
         self._kind = np.array([kinds.setdefault(part.tobytes(), len(kinds)) for part in parts])

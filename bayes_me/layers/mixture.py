@@ -6,6 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from bayes_me.data.panel import subject_bounds
 from bayes_me.layers.chain import chain_loglik, chain_paths
 from bayes_me.layers.linear import sum_by
 from bayes_me.layers.responses import Response
@@ -100,11 +101,6 @@ class Unanswered:
         """(rows, draws) From as many uniforms."""
         silence = self._silence + pt.zeros_like(uniform)[:, None, None]
         return chain_paths(silence, self._moves, uniform, *self._rows)
-
-
-def subject_bounds(subject: Array) -> Array:
-    """Each subject's rows run from one to the next."""
-    return np.searchsorted(subject, np.arange(subject[-1] + 2))
 
 
 def in_states(by_state: Tensor, states: Tensor, n_states: int) -> Tensor:

@@ -4,6 +4,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.backend.kernel_op import Kernel, jit
+from bayes_me.backend.vector_math import kernel_exp, kernel_expm1
 from bayes_me.types import Array, Tensor
 
 #: Conditional logits are held within this, so that no probability underflows (e^-400 = 2e-174).
@@ -11,62 +12,112 @@ _LOGIT_LIMIT = 400.0
 _TINY = 1e-290
 _HUGE = 1e290
 _LANES = 128
+#: The rows that `_emit` has for each category, and those that it carries from one to the next.
+#: They lie in flat arrays at these offsets, so that the compiler can tell that they do not overlap.
+_LOGIT, _ODDS, _GAP, _WEIGHT, _JUMP, _BY_WEIGHT, _BY_LOGIT = range(0, 7 * _LANES, _LANES)
+_AT_LEAST, _TOTAL, _COTANGENT = range(0, 3 * _LANES, _LANES)
 
 
 @jit
 def _emit(
     cotangent: Array, logits: Array, nodes: Array, evidence: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The probability of each pattern's response record. An empty cotangent skips the gradient."""
+    """The probability of each pattern's response record, as (nodes, states, patterns). An empty
+    cotangent skips the gradient.
+
+    Patterns are the longest axis, so a group of them advances together, one in each lane.
+    """
     differentiate = len(cotangent) > 0
     n_patterns, n_states, n_cuts = logits.shape
-    n_nodes = len(nodes)
-    emission = np.zeros((n_patterns, n_states, n_nodes))
-    d_logits = np.zeros((n_patterns, n_states, n_cuts))
-    d_nodes = np.zeros(n_nodes)
-    d_evidence = np.zeros((n_patterns, n_cuts + 1))
-    # Row k of at_least is P(Y >= k), and row k of below is P(Y < k + 1).
-    at_least, below = np.ones((n_cuts + 1, n_nodes)), np.ones((n_cuts + 1, n_nodes))
-    node_odds, odds = np.empty(n_nodes), np.empty(n_nodes)
-    widest = 0.0
-    for q in range(n_nodes):
-        node_odds[q] = np.exp(nodes[q])
-        widest = max(widest, abs(nodes[q]))
+    emission = np.empty((len(nodes), n_states, n_patterns))
+    d_logits = np.empty((n_patterns, n_states, n_cuts))
+    d_nodes, d_evidence = np.zeros(len(nodes)), np.zeros((n_patterns, n_cuts + 1))
+    work = np.empty((n_cuts + 1, 7 * _LANES))
+    running, node_odds, widest_node = np.empty(3 * _LANES), np.empty(len(nodes)), 0.0
+    for q in range(len(nodes)):
+        node_odds[q], widest_node = np.exp(nodes[q]), max(widest_node, abs(nodes[q]))
 
-    for u in range(n_patterns):
-        for h in range(n_states):
-            for k in range(n_cuts):
-                logit = logits[u, h, k]
-                if abs(logit) + widest < _LOGIT_LIMIT:  # one exponential then serves every node
-                    factor = np.exp(logit)
-                    for q in range(n_nodes):
-                        odds[q] = factor * node_odds[q]
-                else:
-                    for q in range(n_nodes):
-                        odds[q] = np.exp(min(max(logit + nodes[q], -_LOGIT_LIMIT), _LOGIT_LIMIT))
-                for q in range(n_nodes):
-                    below[k, q] = 1 / (1 + odds[q])
-                    at_least[k + 1, q] = odds[q] * below[k, q]
+    for h in range(n_states):
+        for first in range(0, n_patterns, _LANES):
+            n = min(_LANES, n_patterns - first)
+            widest = _by_category(work, logits[first:, h], evidence[first:], n)
+            # Unless the odds would overflow, one exponential serves every node.
+            is_extreme = not widest + widest_node < _LOGIT_LIMIT
+            for q in range(len(nodes)):
+                # P(Y = k) = gap_k P(Y >= k) P(Y < k + 1), which keeps its digits in both tails.
+                for s in range(n):
+                    running[_AT_LEAST + s], running[_TOTAL + s] = 1.0, 0.0
+                for s in range(n if differentiate else 0):
+                    running[_COTANGENT + s] = cotangent[q, h, first + s]
+                for k in range(n_cuts):
+                    cut = work[k]
+                    for s in range(n if is_extreme else 0):
+                        logit = cut[_LOGIT + s] + nodes[q]
+                        cut[_ODDS + s] = np.exp(min(max(logit, -_LOGIT_LIMIT), _LOGIT_LIMIT))
+                    factor = 1.0 if is_extreme else node_odds[q]
+                    if differentiate:
+                        d_nodes[q] += _cut_with_slopes(cut, factor, running, n)
+                    else:
+                        _cut(cut, factor, running, n)
+                top, out = work[n_cuts], emission[q, h, first:]
+                for s in range(n):
+                    out[s] = running[_TOTAL + s] + top[_WEIGHT + s] * running[_AT_LEAST + s]
+                for s in range(n if differentiate else 0):
+                    top[_BY_WEIGHT + s] += running[_COTANGENT + s] * running[_AT_LEAST + s]
 
-            for y in range(n_cuts + 1):
-                gap = -np.expm1(logits[u, h, y] - logits[u, h, y - 1]) if 0 < y < n_cuts else 1.0
-                weight = gap * evidence[u, y]
-                for q in range(n_nodes):
-                    emission[u, h, q] += weight * at_least[y, q] * below[y, q]
-                if differentiate:
-                    total = 0.0
-                    for q in range(n_nodes):
-                        total += cotangent[u, h, q] * at_least[y, q] * below[y, q]
-                    d_evidence[u, y] += gap * total
-
-            for k in range(n_cuts if differentiate else 0):
-                jump, total = evidence[u, k + 1] - evidence[u, k], 0.0
-                for q in range(n_nodes):
-                    slope = jump * cotangent[u, h, q] * at_least[k + 1, q] * below[k, q]
-                    d_nodes[q] += slope
-                    total += slope
-                d_logits[u, h, k] = total
+            for s in range(n if differentiate else 0):
+                for k in range(n_cuts + 1):
+                    d_evidence[first + s, k] += work[k, _GAP + s] * work[k, _BY_WEIGHT + s]
+                for k in range(n_cuts):
+                    d_logits[first + s, h, k] = work[k, _BY_LOGIT + s]
     return emission, d_logits, d_nodes, d_evidence
+
+
+@jit
+def _by_category(work: Array, logits: Array, evidence: Array, n: int) -> float:
+    """Fill in what is the same at every node, and return the size of the largest logit."""
+    n_cuts, widest = logits.shape[1], 0.0
+    for k in range(n_cuts + 1):
+        cut = work[k]
+        for s in range(n):
+            cut[_GAP + s], cut[_BY_WEIGHT + s], cut[_BY_LOGIT + s] = 1.0, 0.0, 0.0
+        for s in range(n if k < n_cuts else 0):
+            cut[_LOGIT + s], cut[_JUMP + s] = logits[s, k], evidence[s, k + 1] - evidence[s, k]
+            widest = max(widest, abs(logits[s, k]))
+        for s in range(n if k < n_cuts else 0):
+            cut[_ODDS + s] = kernel_exp(cut[_LOGIT + s])
+        for s in range(n if 0 < k < n_cuts else 0):
+            cut[_GAP + s] = -kernel_expm1(cut[_LOGIT + s] - work[k - 1, _LOGIT + s])
+        for s in range(n):
+            cut[_WEIGHT + s] = cut[_GAP + s] * evidence[s, k]
+    return widest
+
+
+@jit
+def _cut(cut: Array, factor: float, running: Array, n: int) -> None:
+    """Add one category to the total, and step up to the next."""
+    for s in range(n):
+        scaled = factor * cut[_ODDS + s]
+        below = 1 / (1 + scaled)
+        running[_TOTAL + s] += cut[_WEIGHT + s] * running[_AT_LEAST + s] * below
+        running[_AT_LEAST + s] = scaled * below
+
+
+@jit
+def _cut_with_slopes(cut: Array, factor: float, running: Array, n: int) -> float:
+    """The same, and the gradient. Returns the part of it that is the node's."""
+    by_node = 0.0
+    for s in range(n):
+        scaled, cotangent = factor * cut[_ODDS + s], running[_COTANGENT + s]
+        below = 1 / (1 + scaled)
+        share, at_least = running[_AT_LEAST + s] * below, scaled * below
+        slope = cut[_JUMP + s] * cotangent * at_least * below
+        running[_TOTAL + s] += cut[_WEIGHT + s] * share
+        running[_AT_LEAST + s] = at_least
+        cut[_BY_WEIGHT + s] += cotangent * share
+        cut[_BY_LOGIT + s] += slope
+        by_node += slope
+    return by_node
 
 
 @jit
@@ -74,14 +125,18 @@ def _emission_value(logits: Array, nodes: Array, evidence: Array) -> Array:
     return _emit(np.empty((0, 0, 0)), logits, nodes, evidence)[0]
 
 
-emission_kernel = Kernel(
+_emission = Kernel(
     "emission",
     _emission_value,
     _emit,
     n_floats=3,
     ndim=3,
-    shape=lambda logits, nodes, evidence: (logits[0], logits[1], nodes[0]),
+    shape=lambda logits, nodes, evidence: (nodes[0], logits[1], logits[0]),
 )
+
+
+def emission_kernel(logits: Tensor, nodes: Tensor, evidence: Tensor) -> Tensor:
+    return _emission(logits, nodes, evidence).T
 
 
 @jit
@@ -99,10 +154,10 @@ def _forward_backward(
     ``order`` lists the subjects from most visits to fewest. A group of them advances together,
     one in each lane (the last axis), and ``active[j]`` of them have a row j.
     """
-    n_patterns, n_states, n_nodes = emission.shape
+    n_nodes, n_states, n_patterns = emission.shape
     n_subjects, longest = len(order), bounds[order[0] + 1] - bounds[order[0]]
     loglik = np.empty(n_subjects)
-    d_emission = np.zeros((n_patterns, n_states, n_nodes))
+    d_emission = np.zeros((n_nodes, n_states, n_patterns))
     d_transition = np.zeros((n_patterns, n_states, n_states))
     d_weights = np.zeros(n_nodes)
 
@@ -139,7 +194,7 @@ def _forward_backward(
                     total[s] = 0.0
                 for h in range(n_states):
                     for s in range(n):
-                        emitted[q, j, h, s] = emission[kind[j, s], h, q]
+                        emitted[q, j, h, s] = emission[q, h, kind[j, s]]
                     for s in range(n):
                         predicted[q, j, h, s] = move[j, 0, h, s] * filtered[q, j, 0, s]
                     for g in range(1, n_states if j else 1):
@@ -194,7 +249,7 @@ def _forward_backward(
                         onward[h, s] = scaled * emitted[q, j, h, s]
                         backward[h, s] = scaled * predicted[q, j, h, s]
                     for s in range(n):
-                        d_emission[kind[j, s], h, q] += backward[h, s]
+                        d_emission[q, h, kind[j, s]] += backward[h, s]
                 for g in range(n_states if j else 1):
                     for s in range(n):
                         backward[g, s] = 0.0
@@ -232,4 +287,4 @@ def forward_kernel(
     emission: Tensor, transition: Tensor, weights: Tensor, pattern: Tensor, bounds: Tensor
 ) -> Tensor:
     order = pt.argsort(bounds[:-1] - bounds[1:], kind="stable")
-    return _forward(emission, transition, weights, pattern, bounds, order)
+    return _forward(pt.transpose(emission), transition, weights, pattern, bounds, order)

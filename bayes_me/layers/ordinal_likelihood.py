@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import disconnected_grad
 
+from bayes_me.data.panel import subject_bounds
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.linear import subject_codes
 from bayes_me.layers.misclassification import reading_likelihood
@@ -70,7 +71,7 @@ def MisclassifiedOrdinal(
     """
     subject, observed = subject_codes(subject), np.asarray(observed)
     pattern = np.arange(len(subject)) if pattern is None else np.asarray(pattern)
-    bounds = np.flatnonzero(np.r_[True, subject[1:] != subject[:-1], True])
+    bounds = subject_bounds(subject)
     _check_arguments(subject, observed, pt.as_tensor(logits), matrices, transition)
 
     def by_pattern(square: Tensor) -> Tensor:

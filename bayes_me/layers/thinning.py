@@ -64,12 +64,13 @@ def thinning_logp(
     counts, later = pt.as_tensor(counts), later_rows(subject)
     if not len(later):
         return poisson_logp(counts[:, None], log_mean)
-    ratio = pt.exp(log_mean[later] - (log_mean if as_earlier is None else as_earlier)[later - 1])
+    later, earlier = pt.constant(later), pt.constant(later - 1)  # see `linear.take`
+    ratio = pt.exp(log_mean[later] - (log_mean if as_earlier is None else as_earlier)[earlier])
     share, kept = new_share(survival[:, None], ratio)
     log_new = log_mean[later].inc(pt.log(share))
     odds = kept / ((1 - kept) * share * pt.exp(log_mean[later]))
     survivor_sum = survivor_sum_kernel if fused else survivor_sum_graph
-    before, after = counts[later - 1], counts[later]
+    before, after = counts[earlier], counts[later]
     carried = before[:, None] * pt.log1p(-kept) + survivor_sum(odds, before, after)
     return poisson_logp(counts[:, None], log_new)[later].inc(carried)
 

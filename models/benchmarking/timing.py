@@ -51,7 +51,7 @@ def in_new_process(*arguments: Any, caches: str) -> dict[str, Any]:
 
 
 def _import_everything() -> None:
-    for name in ("bayes_me.bayes.nuts", "bayes_me.studies", "pymc", "pandas", "formulaic"):
+    for name in ("bayes_me.estimators.nuts.fit", "bayes_me.studies", "pymc", "pandas", "formulaic"):
         import_module(name)
 
 
@@ -139,10 +139,11 @@ def _gradient(model: Any) -> Callable[[], Callable[[], object]]:
     """A function that sets up one chain's memory, and returns its gradient."""
     import numpy as np
 
+    from bayes_me.data.rowwise import as_sampled
     from bayes_me.estimators.nuts.pilot import run_pilot
     from bayes_me.integration.target import target_of
 
-    pilot = run_pilot(target_of(model.prepared))
+    pilot = run_pilot(target_of(as_sampled(model.prepared)))
     if pilot.rule:  # the same for both sizes, as more subjects may call for a finer one
         pilot = replace(pilot, level=2)
     point = np.random.default_rng(0).normal(size=pilot.size)

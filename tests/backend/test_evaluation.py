@@ -58,14 +58,16 @@ def test_values_and_gradients_equal_pytensors(name, width):
     rng = np.random.default_rng(1)
     numpy = stable_function(inputs, outputs)
     graph = (simplified if width == 4 else Program)(inputs, outputs)
-    tape = Tape(graph, [rng.normal(size=(3, width)), rng.normal(size=width)]).runner()
+    tape = Tape(graph, [rng.normal(size=(3, width)), rng.normal(size=width)])
+    runners = tape.runner(), tape.runner(fused=True)
     for _ in range(3):
         point = rng.normal(size=(3, width)), rng.normal(size=width)
         flat = np.concatenate([np.ravel(y) for y in expected(*point)])
         np.testing.assert_allclose(
             np.concatenate([y.ravel() for y in numpy(*point)]), flat, 1e-9, 1e-12
         )
-        np.testing.assert_allclose(tape(np.r_[point[0].ravel(), point[1]]), flat, 1e-9, 1e-12)
+        for run in runners:
+            np.testing.assert_allclose(run(np.r_[point[0].ravel(), point[1]]), flat, 1e-9, 1e-12)
 
 
 def test_directional_derivative_equals_a_finite_difference():

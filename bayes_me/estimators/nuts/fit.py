@@ -7,7 +7,7 @@ import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from bayes_me.backend.compat import adaptation_from_draws
+from bayes_me.backend.compat import adaptation_from_draws, exact_for_normals
 from bayes_me.backend.density import BACKENDS
 from bayes_me.backend.space import Space
 from bayes_me.data.prepared import Prepared
@@ -36,6 +36,8 @@ _STATISTICS = {
     "mean_tree_accept": "acceptance_rate",
 }
 _CHECKED_DRAWS = 40
+#: A `Pilot.coupling` below this is slight.
+_LOOSE = 5.0
 #: Without a stated target_accept, the second is tried if the first gives a divergence.
 _ACCEPTANCE = (0.8, 0.95)
 
@@ -147,13 +149,34 @@ def _sampler_seed(seed: int) -> int:
     return seed if seed < 2**64 else int(np.random.default_rng(seed).integers(2**63))
 
 
+def _dynamics(pilot: Pilot, target_accept: float) -> dict[str, Any]:
+    """nutpie's arguments for how it steps, and how it learns the posterior's scales."""
+    has_noise = pilot.size > len(pilot.laplace.mode)
+    windows = {"early_window_switch_freq": 40} if has_noise else {}
+    # After the pilot the posterior is nearly a standard normal, and steps that are exact for one
+    # can be twice as long. Not so where the noise and the parameters depend much on each other,
+    # or where divergences have called for a higher acceptance.
+    is_nearly_normal = pilot.coupling < _LOOSE and target_accept <= _ACCEPTANCE[0]
+    if is_nearly_normal and (exact := exact_for_normals()):
+        return exact | windows
+    # Gradients reflect a parameter's spread given the latent values, but the sampler needs its
+    # marginal spread. Draws alone give that, over windows that are not too short.
+    return adaptation_from_draws() | windows if has_noise else {}
+
+
 def _run_once(
     pilot: Pilot, options: NutsOptions, seed: int, progress: bool
 ) -> tuple[Array, dict[str, Array]]:
+    assert options.target_accept is not None
     size = len(pilot.laplace.mode)
     kept = pilot.size if options.keep_latent else size
-    # Chains start twice as far apart as the posterior is wide, so that R-hat can fail.
-    spread = np.where(np.arange(pilot.size) < size, 2, 1)
+
+    def start(seed: int) -> Array:
+        """Chains start twice as far apart as the posterior is wide, so that R-hat can fail. nutpie
+        takes its first scales from the gradient, and noise of size one gives it the right ones."""
+        normal = np.random.default_rng(seed).normal(size=pilot.size)
+        return np.r_[2 * normal[:size], np.sign(normal[size:])]
+
     compiled = from_pyfunc(
         pilot.size,
         pilot.whitened_density,
@@ -161,11 +184,8 @@ def _run_once(
         [np.dtype("float64")],
         [(kept,)],
         ["z"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(0, spread),
+        make_initial_point_fn=start,
     )
-    # Gradients reflect a parameter's spread given the latent values, but the sampler needs its
-    # marginal spread. Draws alone give that, over windows that are not too short.
-    adaptation = {**adaptation_from_draws(), "early_window_switch_freq": 40}
     running = nutpie.sample(
         compiled,
         draws=int(options.draws),
@@ -178,7 +198,7 @@ def _run_once(
         progress_bar=progress,
         save_warmup=False,
         blocking=False,
-        **(adaptation if pilot.size > size else {}),
+        **_dynamics(pilot, options.target_accept),
     )
     try:
         trace = running.wait()

@@ -126,6 +126,8 @@ class Pilot:
         Of the parameters, which come first. Any noise after them is roughly standard already.
     latent, marginal
         With such noise: the latent values as graphs of the model, and the likelihood without them.
+    coupling
+        How much the noise would tell of the parameters, over what the data do, at the most.
     """
 
     density: Density
@@ -133,6 +135,7 @@ class Pilot:
     laplace: Laplace
     latent: Mapping[str, Tensor] = field(default_factory=dict)
     marginal: Marginal | None = None
+    coupling: float = 0.0
 
     @property
     def rule(self) -> Mapping[str, Array]:
@@ -143,7 +146,7 @@ class Pilot:
         return len(self.density.space.start)
 
     def whitened_density(self) -> LogDensity:
-        return self.laplace.whiten(self.density.function(self.level))
+        return self.laplace.whiten(self.density.function(self.level, is_hot=True))
 
     @property
     def can_refine(self) -> bool:
@@ -194,7 +197,7 @@ def _with_latent_noise(
     target: Target, complete: CompleteData, space: Space, backend: type[Density]
 ) -> Pilot:
     """Tune the change of variables at the mode, and add its noise and likelihood to the model."""
-    marginal, laplace = _marginal_mode(complete, space)
+    marginal, laplace, coupling = _marginal_mode(complete, space)
     complete, levels = marginal.complete, marginal.complete.levels
     inputs = dict(zip(complete.tuning, map(pt.as_tensor, marginal.tuning), strict=True))
     n_own = len(complete.owner)
@@ -217,10 +220,10 @@ def _with_latent_noise(
     else:
         slope = space.gradients(loglik.sum())[0]
     by_name = dict(zip(complete.latent, latent, strict=True))
-    return Pilot(backend(space, slope=slope), 0, laplace, by_name, marginal)
+    return Pilot(backend(space, slope=slope), 0, laplace, by_name, marginal, coupling)
 
 
-def _marginal_mode(complete: CompleteData, space: Space) -> tuple[Marginal, Laplace]:
+def _marginal_mode(complete: CompleteData, space: Space) -> tuple[Marginal, Laplace, float]:
     """The parameters are whitened by their *marginal* posterior. With the conditional one, the
     sampler would take small steps along the very directions that the latent values leave open."""
     function = space.function([], space.log_density)
@@ -238,4 +241,6 @@ def _marginal_mode(complete: CompleteData, space: Space) -> tuple[Marginal, Lapl
     ascent.marginal.retune(ascent.point, 2)
     curvature, directions = np.linalg.eigh(np.nan_to_num(step.slopes.information))
     scales = np.maximum(np.abs(curvature), _WIDEST_SD**-2) ** -0.5
-    return ascent.marginal, Laplace(ascent.point, directions * scales)
+    basis = directions * scales
+    coupling = np.linalg.eigvalsh(basis.T @ np.nan_to_num(step.slopes.missing) @ basis)[-1]
+    return ascent.marginal, Laplace(ascent.point, basis), float(coupling)
