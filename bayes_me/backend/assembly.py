@@ -178,4 +178,5 @@ class Assembly:
 
 
 def _first_addresses(values: Sequence[Operand]) -> list[int]:
-    return [first_address(x.addresses) for x in values if isinstance(x, Cells)]
+    """An empty array is in no buffer."""
+    return [first_address(x.addresses) for x in values if isinstance(x, Cells) and x.addresses.size]

@@ -101,6 +101,7 @@ class _Graph:
             for reader in afterwards:
                 release(reader)
             groups.append(group)
+        assert not any(waiting), "The steps wait for each other."
         return groups
 
     def loop(self, group: list[int], results: list[int], needed: set[int]) -> Task:

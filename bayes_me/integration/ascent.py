@@ -71,7 +71,9 @@ class Ascent:
             self.marginal = self.marginal.successor()
             self.draw(len(self.draws))
         # Retuning moves the draws. Near the top they stay as they are, so that the steps settle.
-        if not last or last.distance > _SETTLING or self._has_new_draws:
+        # But with groups the tuning is also part of Laplace's approximation, and must keep up.
+        is_settling = last and last.distance < _SETTLING and not self._has_new_draws
+        if not is_settling or self.marginal.complete.levels is not None:
             self.marginal.retune(self.point, 2)
         self._last, self._has_new_draws = self._step(), False
         return self._last

@@ -11,6 +11,7 @@ from bayes_me.backend.kernel_op import inlined
 from bayes_me.backend.program import Program
 from bayes_me.backend.tape import Tape
 from bayes_me.backend.vector_math import kernel_exp, kernel_expm1, kernel_log, kernel_mills_ratio
+from bayes_me.integration.truncation import truncate
 
 RNG = np.random.default_rng(0)
 SIZES = np.r_[10.0 ** RNG.uniform(-320, 308, 2000), 10.0 ** RNG.uniform(-3, 3, 4000)]
@@ -90,3 +91,13 @@ def test_random_graphs_and_their_gradients_at_every_remainder_of_a_vector(seed):
     found = tape.each_output(run(np.concatenate(values)))
     for ours, expected in zip(found, plain_function(inputs, outputs)(*values), strict=True):
         np.testing.assert_allclose(ours, expected, 1e-9, 1e-11)
+
+
+def test_a_kernel_may_have_an_empty_gradient():
+    lags, x = pt.dmatrix(), pt.dvector()
+    column, ones = -x[:, None], np.ones(60)
+    total = pt.sum(truncate(lags, column, ones, column, ones, column, ones, np.arange(60)))
+    outputs, values = [total, *pt.grad(total, [x, lags])], [np.empty((0, 60)), RNG.normal(size=60)]
+    expected = plain_function([lags, x], outputs)(*values)
+    for ours, theirs in zip(fused([lags, x], outputs, values), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, 1e-12)
