@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bayes_me.estimators.gee2.moments import VARIANCE_FLOOR, Margins, Pairs, path_covariance
 from bayes_me.estimators.gee2.problem import Batch, Cohort, Problem, batches
@@ -103,10 +104,20 @@ class ExactMeanEquation:
 
     def scores(self, weights: Array, responses: Array) -> Array:
         """(subjects, mean parameters)"""
-        pattern, n_subjects = self._batch.pattern, len(weights)
-        by_path = responses.reshape(n_subjects, 1, 1, -1) @ self._gain[pattern]
-        residual = by_path[:, :, 0] - self._centre[pattern]
-        return np.einsum("np,npb->nb", self._path_weights(weights), residual)
+        n_subjects, (n_patterns, n_paths, _, n_mean) = len(weights), self._gain.shape
+        # A subject weighs the paths of its own pattern. As a sparse product, that copies no gains.
+        places = self._batch.pattern[:, None] * n_paths + np.arange(n_paths)
+        weighing = csr_array(
+            (
+                self._path_weights(weights).ravel(),
+                places.ravel(),
+                np.arange(n_subjects + 1) * n_paths,
+            ),
+            shape=(n_subjects, n_patterns * n_paths),
+        )
+        gain = weighing @ self._gain.reshape(n_patterns * n_paths, -1)
+        gained = responses.reshape(n_subjects, 1, -1) @ gain.reshape(n_subjects, -1, n_mean)
+        return gained[:, 0] - weighing @ self._centre.reshape(-1, n_mean)
 
     def bread(self, subject_weight: Array, weights: Array) -> Array:
         """The weighted sum of D' inv(V) D."""
