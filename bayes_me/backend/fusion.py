@@ -19,12 +19,14 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from bayes_me.backend import vector_math
+from bayes_me.backend.lanes import SHORTEST_LANE
 from bayes_me.backend.machine import Code
-from bayes_me.backend.recorder import SHORTEST_LANE, Instruction
+from bayes_me.backend.recorder import Instruction
 from bayes_me.backend.vector_math import Value
 
 #: The doubles in a vector. LLVM splits it on a processor whose own are shorter.
 WIDTH = 4
+#: The elements that one pass of a loop takes before the next pass does. See `_Emitter`.
 _BLOCK = 32
 _DOUBLE, _INDEX, _COUNT = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)

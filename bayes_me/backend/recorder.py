@@ -1,25 +1,18 @@
-"""Record array operations as instructions for the `machine`.
-
-Arrays here are long along one axis (rows or subjects) and short along the others. They are cut into
-*lanes* along the long axis, and each lane is one instruction. Broadcasting over the short axes then
-moves nothing, and a lane that is constant or already computed costs nothing.
-"""
+"""Record array operations as instructions for the `machine`, one for each of their `lanes`."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import compress, pairwise
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_me.backend.lanes import SHORTEST_PIECE, distinct, layout_of, pieces
 from bayes_me.backend.machine import Code
 from bayes_me.types import Array
 
-SHORTEST_LANE, _MOST_LANES = 48, 200
-_SHORTEST_PIECE, _MOST_PIECES = 64, 8
 #: The addresses of the constants 0 and 1.
 _ZERO, _ONE = 0, 1
 _WITH_NUMBER = {
@@ -113,7 +106,7 @@ class Recorder:
 
     def accumulate(self, code: Code, base: Operand, positions: Array, values: Operand) -> Cells:
         """``base`` with ``values`` added (``SUM_AT``) or maximised at flat positions."""
-        result, split = self.addresses(base).flatten(), _layout(positions.shape).split
+        result, split = self.addresses(base).flatten(), layout_of(positions.shape).split
         combine = Code.ADD if code == Code.SUM_AT else Code.MAXIMUM
         is_cells = isinstance(values, Cells)
         sources = split(values.addresses if is_cells else values)
@@ -122,7 +115,7 @@ class Recorder:
             if code == Code.SUM_AT and lane == (_ZERO, True):
                 continue
             if not np.all(targets[1:] > targets[:-1]):
-                targets, places = _distinct(targets)
+                targets, places = distinct(targets)
                 lane = self._grouped(code, lane, places, len(targets))
             before = self._lane(result[targets], True)
             lane = self._elementwise(combine, len(targets), (before, lane))
@@ -171,10 +164,10 @@ class Recorder:
     def _by_lane(self, function: Callable[..., _Lane], *operands: Operand) -> Cells:
         kinds = [isinstance(x, Cells) for x in operands]
         arrays = [x.addresses if isinstance(x, Cells) else np.asarray(x) for x in operands]
-        layout = _layout(np.broadcast(*arrays).shape)
+        layout = layout_of(np.broadcast(*arrays).shape)
         result = np.empty((layout.n_lanes, layout.length), dtype=np.int64)
         for places, *rows in zip(result, *map(layout.split, arrays), strict=True):
-            for piece in _pieces(list(compress(rows, kinds))):
+            for piece in pieces(list(compress(rows, kinds))):
                 n = len(places[piece])
                 lane = function(n, *map(self._lane, (row[piece] for row in rows), kinds))
                 places[piece] = _cells(lane, n)
@@ -194,7 +187,7 @@ class Recorder:
     def _collected(self, row: Array) -> int:
         """Bring cells together: piece by piece, if they lie in long stretches."""
         starts = np.flatnonzero(row[1:] - row[:-1] != 1) + 1
-        if (len(starts) + 1) * _SHORTEST_PIECE > len(row):
+        if (len(starts) + 1) * SHORTEST_PIECE > len(row):
             return self._emit(Code.GATHER, len(row), (), row)
         # A stretch may run on from one buffer into the next, which will be placed elsewhere.
         cuts = [0]
@@ -274,51 +267,6 @@ def _shortcut(code: Code, lanes: Sequence[_Lane]) -> _Lane | None:
     if (code, last) in ((Code.SUBTRACT, zero), (Code.DIVIDE, one)):
         return first
     return None
-
-
-class _Layout:
-    """How arrays of one shape are cut into lanes. Small ones are a single lane."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        size, longest = prod(shape), max(shape, default=1)
-        is_whole = longest < SHORTEST_LANE or size // longest > _MOST_LANES
-        self.length = size if is_whole else longest
-        self.n_lanes = size and size // self.length
-        self._shape = shape
-        self._axes = sorted(range(len(shape)), key=None if is_whole else shape.__getitem__)
-        self._back = np.argsort(self._axes).tolist()
-
-    def split(self, values: Array) -> Array:
-        """(lanes, length) of an array that broadcasts to the shape."""
-        if np.shape(values) != self._shape:
-            values = np.broadcast_to(values, self._shape)
-        return np.transpose(values, self._axes).reshape(self.n_lanes, self.length)
-
-    def joined(self, lanes: Array) -> Array:
-        return lanes.reshape([self._shape[axis] for axis in self._axes]).transpose(self._back)
-
-
-_layout = lru_cache(maxsize=256)(_Layout)
-
-
-def _pieces(rows: Sequence[Array]) -> list[slice]:
-    """Lanes that were joined from a few long ones are taken apart again, to save copying them."""
-    joined = [row for row in rows if row[-1] - row[0] not in (0, len(row) - 1)]
-    if not joined:
-        return [slice(None)]
-    steps = np.diff(joined)
-    cuts = np.flatnonzero(np.any((steps < 0) | (steps > 1), axis=0)) + 1
-    if len(cuts) > _MOST_PIECES or len(cuts) * _SHORTEST_PIECE > len(rows[0]):
-        return [slice(None)]
-    return [slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(rows[0])])]
-
-
-def _distinct(values: Array) -> tuple[Array, Array]:
-    """The distinct values, and each one's place among them. Those in order need no sorting."""
-    if (values[1:] < values[:-1]).any():
-        return np.unique(values, return_inverse=True)
-    is_new = np.append(True, values[1:] != values[:-1])
-    return values[is_new], is_new.cumsum() - 1
 
 
 def _cells(lane: _Lane, n: int) -> Any:

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 from bayes_me.backend.fusion import can_fuse, is_cheap
 from bayes_me.backend.recorder import Instruction
 
+#: In a loop. A longer one would be slow to compile, and take too much of a thread's stack.
+_MOST_STEPS = 600
+
 
 class Task(NamedTuple):
     """A step, with the buffers that it reads and those that it writes.
@@ -94,7 +97,7 @@ class _Graph:
             n = min(n for n, indices in ready.items() if indices)
             group: list[int] = []
             afterwards: list[int] = []
-            while ready[n] and (n or not group):
+            while ready[n] and len(group) < (_MOST_STEPS if n else 1):
                 group.append(index := ready[n].pop())
                 for reader in readers[index]:
                     (release if index in self.handed[reader] else afterwards.append)(reader)
@@ -113,14 +116,14 @@ class _Graph:
             body.add(index := pending.pop())
             pending += self.handed[index].intersection(group) - body
 
-        while candidates := {s for index in body for s in self.handed[index]} - body:
-            at_hand = {b for i in body for b in self._tasks[i].reads | self._tasks[i].writes}
-            cheaper = (
-                x for x in sorted(candidates, reverse=True) if self._saves(x, at_hand, needed)
-            )
-            if (again := next(cheaper, None)) is None:
-                break
-            body.add(again)
+        at_hand = {b for i in body for b in self._tasks[i].reads | self._tasks[i].writes}
+        candidates = {source for index in body for source in self.handed[index]} - body
+        while candidates and len(body) < 2 * _MOST_STEPS:
+            candidates.remove(index := max(candidates))
+            if self._saves(index, at_hand, needed):
+                body.add(index)
+                at_hand |= self._tasks[index].reads
+                candidates |= self.handed[index] - body
 
         reads: set[int] = set()
         for index in body:

@@ -82,7 +82,8 @@ def _stages(
         table[0] += whole - central
         return table
 
-    has_copy = weights(at_estimates) != 0
+    weight = weights(at_estimates)
+    has_copy = weight != 0
     _require_affordable(data, int(has_copy.sum(axis=(0, 1)) @ np.bincount(panel.subject)))
     copy, rows = np.nonzero(has_copy.reshape(-1, panel.n_subjects)[:, panel.subject])
     of_errors, of_categories = np.divmod(copy, has_copy.shape[1])
@@ -96,7 +97,7 @@ def _stages(
     as_read = designs_in_states(data.regression.in_states(data.recorded_states))
     fixed, random = as_read(fresh.variables(fresh.sizes.values)[:, :, 0])
     exact = error_free(data, [fixed[:, 0], random], used)
-    copies = Copies(np.nonzero(has_copy)[2], weights(at_estimates)[has_copy])
+    copies = Copies(np.nonzero(has_copy)[2], weight[has_copy])
     stacked = copied(exact, rows, copy, design(at_estimates)), copies
     stages = Stages(
         first, exact, design, stacked, categories.influence, lambda x: weights(x)[has_copy]

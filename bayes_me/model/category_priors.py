@@ -65,9 +65,9 @@ def _rate_coefficients(
 ) -> Tensor:
     errors, counts = readings.errors_possible, readings.validation_counts()
     start = np.zeros((errors.sum(), len(readings.rate_design.names)))
-    start[:, 0] = np.log((counts + 1) / (np.diag(counts)[:, None] + 9 * (not counts.any()) + 1))[
-        errors
-    ]
+    # The odds of each error against a right reading. Without validated rows, one in ten.
+    odds = (counts + 1) / (np.diag(counts)[:, None] + 1) if counts.any() else counts + 0.1
+    start[:, 0] = np.log(odds[errors])
     if any(map(declare.is_stated, block.names)):
         scale = np.tile(readings.rate_scaling.scale, len(start))
         return declare.coefficients(block, scale, start.ravel())

@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy.special import erfcx
 
+from bayes_me.backend import scheduling
 from bayes_me.backend.evaluate import plain_function
 from bayes_me.backend.kernel_op import inlined
 from bayes_me.backend.program import Program
@@ -78,7 +79,9 @@ def random_graph(rng, rows, of_groups, group):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_random_graphs_and_their_gradients_at_every_remainder_of_a_vector(seed):
+def test_random_graphs_and_their_gradients_at_every_remainder_of_a_vector(seed, monkeypatch):
+    if seed >= 6:
+        monkeypatch.setattr(scheduling, "_MOST_STEPS", 5)
     rng, n_rows, n_groups = np.random.default_rng(seed), 200 + seed, 50 + seed // 2
     group = np.sort(np.r_[:n_groups, rng.integers(n_groups, size=n_rows - n_groups)])
     inputs = pt.dvectors("rows", "groups")
