@@ -76,14 +76,10 @@ def set_group(data: Any, name: str, group: xr.Dataset) -> None:
         data.extend(as_inference_data({name: group}), join="right")
 
 
-def exact_for_normals() -> dict[str, Any]:
-    """nutpie's arguments for steps that follow a normal law exactly, if it has those.
-
-    Such steps are accepted however long they are, until one meets a tail that is not normal and
-    diverges. Hence the limit.
-    """
+def exact_for_normals(longest_step: float) -> dict[str, Any]:
+    """nutpie's arguments for steps that follow a normal law exactly, if it has those."""
     is_recent = _nutpie_takes("adaptation")
-    return {"exact_normal_trajectory": True, "max_step_size": 1.0} if is_recent else {}
+    return {"exact_normal_trajectory": True, "max_step_size": longest_step} if is_recent else {}
 
 
 def _nutpie_takes(argument: str) -> bool:

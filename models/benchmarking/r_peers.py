@@ -17,6 +17,9 @@ cat(median(replicate(%d, system.time(fit())[["elapsed"]])))
 """
 # The truth has the same law as ours. Compiling is left out, by timing a second run of the model.
 _BRMS = """
+# Debian keeps Boost's headers outside the package BH.
+if (system.file("include", "boost", package = "BH") == "")
+  rstan::rstan_options(boost_lib = "/usr/include")
 data$error <- 1
 model <- bf(hypertension ~ mi(BMI) + AGE + (1 | RANDID), family = bernoulli()) +
   bf(BMI | mi(error) ~ AGE + (1 | RANDID)) + set_rescor(FALSE)

@@ -38,6 +38,11 @@ _STATISTICS = {
 _CHECKED_DRAWS = 40
 #: A `Pilot.coupling` below this is slight.
 _LOOSE = 5.0
+#: Limits of the steps that are exact for a normal law. Longer ones diverge in any other tail. With
+#: noise they also end a trajectory early, before the slowest parameters have moved.
+_LONGEST_STEP, _LONGEST_WITH_NOISE = 1.0, 0.4
+#: With fewer coordinates than this, ordinary steps are nearly as long as that.
+_MUCH_NOISE = 3000
 #: Without a stated target_accept, the second is tried if the first gives a divergence.
 _ACCEPTANCE = (0.8, 0.95)
 
@@ -157,7 +162,8 @@ def _dynamics(pilot: Pilot, target_accept: float) -> dict[str, Any]:
     # can be twice as long. Not so where the noise and the parameters depend much on each other,
     # or where divergences have called for a higher acceptance.
     is_nearly_normal = pilot.coupling < _LOOSE and target_accept <= _ACCEPTANCE[0]
-    if is_nearly_normal and (exact := exact_for_normals()):
+    exact = exact_for_normals(_LONGEST_WITH_NOISE if has_noise else _LONGEST_STEP)
+    if exact and is_nearly_normal and (pilot.size > _MUCH_NOISE or not has_noise):
         return exact | windows
     # Gradients reflect a parameter's spread given the latent values, but the sampler needs its
     # marginal spread. Draws alone give that, over windows that are not too short.
