@@ -15,6 +15,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import bayes_me as bme
 from bayes_me.studies import simulate_glmm
@@ -105,7 +106,9 @@ def scaling() -> None:
     for name in ("with_slopes", "with_clinics", "with_both_errors"):
         print(name)
         methods = {"mcem": once} | ({"corrected": once | {"pairs": 4}} if "slopes" in name else {})
-        timing.scaling(f"models.benchmarking.cohorts:{name}", 300, 4, methods)
+        # The cross-check of a misclassified covariate is a whole fit, and would hide the iteration.
+        with patch("bayes_me.estimators.table._cross_check", return_value={}):
+            timing.scaling(f"models.benchmarking.cohorts:{name}", 300, 4, methods)
 
 
 if __name__ == "__main__":
