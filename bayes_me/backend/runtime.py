@@ -26,7 +26,7 @@ def one_blas_thread() -> Any:
 def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Build graphs in float64 whatever ``floatX`` is. The information needs all its digits.
 
-    PyTensor's note of where each variable was made is left out, as it takes a quarter of the time.
+    PyTensor's note of where each variable was made is left out, as it slows the building.
     """
 
     @wraps(function)
