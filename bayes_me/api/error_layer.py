@@ -26,18 +26,35 @@ class ErrorLayer(Displayed):
 
     Parameters
     ----------
-    data, subject, time, errors
-        As in `GLMM`.
+    data
+        A pandas or polars DataFrame with one row for each subject and visit.
+    subject, time
+        Column names. Without ``time``, the order of a subject's rows stands for it.
+    errors
+        A `Classical`, `Calibrated` or `Berkson` for each covariate with error, without
+        ``validation``.
     exposure
         The error-free terms that the true covariates depend on. Name every such term of your
         response model, or their coefficients will be biased.
 
+    Raises
+    ------
+    DataError
+        If a row cannot be used. None is dropped, since the true values must line up with your rows.
+
     Examples
     --------
-    >>> layer = ErrorLayer(data, subject="id", errors={"w": Classical(sd=0.8)}, exposure="1 + z")
-    >>> with pm.Model():
+    A regression of ``y`` on the truth behind ``w``, ready for ``pm.sample``:
+
+    >>> import pymc as pm
+    >>> data = bme.studies.simulate_glmm(50, 3, family="gaussian", seed=1).data
+    >>> errors = {"w": bme.Classical(sd=0.8)}
+    >>> layer = bme.ErrorLayer(data, subject="id", time="visit", errors=errors, exposure="1 + z")
+    >>> with pm.Model() as model:
     ...     truth = layer.true_covariates()["w"]
-    ...     pm.Normal("y", pm.Normal("slope") * truth, 1, observed=data["y"])
+    ...     b = pm.Normal("b", 0, 5, shape=3)
+    ...     mean = b[0] + b[1] * truth + b[2] * data["z"].to_numpy()
+    ...     y = pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=data["y"].to_numpy())
     """
 
     def __init__(
@@ -93,6 +110,22 @@ class ErrorLayer(Displayed):
 
         The model gains the readings as observed data, and variables such as ``error_var``,
         ``reliability`` and ``exposure``.
+
+        Returns
+        -------
+        dict
+            By the names in ``errors``, a tensor with one true value for each row.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> data = bme.studies.simulate_glmm(50, 3, seed=1).data
+        >>> errors = {"w": bme.Classical(sd=0.8)}
+        >>> layer = bme.ErrorLayer(data, subject="id", errors=errors, exposure="1 + z")
+        >>> with pm.Model():
+        ...     truth = layer.true_covariates()
+        >>> list(truth)
+        ['w']
         """
         from bayes_me.model.covariates import error_law, records_of
         from bayes_me.model.declarations import Declarations

@@ -34,10 +34,28 @@ def load(path: str | os.PathLike[str]) -> Fit[Model]:
 
     The file holds no code, and its formulas may call only the functions that any formula may.
 
+    Parameters
+    ----------
+    path
+        The netCDF file.
+
+    Returns
+    -------
+    Fit
+        With its model and the columns of data that it uses, so it can predict and be refitted.
+
     Raises
     ------
     DataError
         If the file is of another kind, damaged, or from a later version of this package.
+
+    Examples
+    --------
+    >>> fit = bme.studies.simulate_ordinal(200, seed=1).model().fit("gee2")
+    >>> fit.save("fit.nc")
+    >>> again = bme.load("fit.nc")
+    >>> again.method, again.model.formula
+    ('gee2', 'S ~ W + treatment + C(visit)')
     """
 
     from bayes_me.backend.compat import as_inference_data

@@ -86,14 +86,32 @@ class GLMM(Model):
         How NUTS and MCEM sum out a misclassified covariate that changes between visits:
         ``"rowwise"``, or ``"joint"`` for a hidden Markov chain, as in `Ordinal`.
 
+    References
+    ----------
+    Hoque, M. E. and Torabi, M. Modeling the random effects covariance matrix for longitudinal data
+    with covariates measurement error.
+
+    Nakamura, T. (1990). Corrected score functions for errors-in-variables models: Methodology and
+    application to generalized linear models. *Biometrika*, 77, 127-137.
+
     Examples
     --------
-    >>> proposed = GLMM(
-    ...     "hypertension ~ BMI + age", data, subject="id", time="exam", family="bernoulli",
-    ...     errors={"BMI": Classical(level="subject")}, covariance=Cholesky(),
+    The reading ``w`` has an error with a standard deviation of 0.8, and its true slope is 2. The
+    naive fit falls short of that.
+
+    >>> data = bme.studies.simulate_glmm(200, 4, family="gaussian", seed=1).data
+    >>> model = bme.GLMM(
+    ...     "y ~ w + z + group", data, subject="id", time="visit",
+    ...     errors={"w": bme.Classical(sd=0.8)},
     ... )
-    >>> naive_2 = proposed.replace(covariance=RandomIntercept())
-    >>> naive_1 = naive_2.naive()
+    >>> model.fit("corrected", seed=1).summary().loc[["w"], ["estimate", "se"]].round(2)
+               estimate    se
+    parameter
+    w              1.96  0.08
+    >>> model.naive().fit("mcem", seed=1).summary().loc[["w"], ["estimate", "se"]].round(2)
+               estimate    se
+    parameter
+    w              1.37  0.05
     """
 
     key = "glmm"

@@ -30,7 +30,11 @@ from bayes_me.specification.model import Specification, as_dict
 
 
 class Model(Displayed):
-    """An immutable specification with its data. Building one compiles nothing."""
+    """An immutable specification with its data. Building one compiles nothing.
+
+    Print a model to see its equations, its priors and its numbers of subjects and rows. The
+    arguments of its constructor, other than the data, are also its attributes.
+    """
 
     formula: str
     subject: str | None
@@ -80,9 +84,22 @@ class Model(Displayed):
         Priors and fixed values are kept for the parameters that the new model still has. A model
         keeps only the columns that it uses, so pass ``data=`` too if the change needs others.
 
+        Parameters
+        ----------
+        **changes
+            Arguments of the constructor, with their new values.
+
+        Returns
+        -------
+        Model
+            A new one of the same class. This one stays as it is.
+
         Examples
         --------
-        >>> simpler = model.replace(covariance=RandomIntercept())
+        >>> model = bme.studies.simulate_glmm(50, seed=1).model()
+        >>> simpler = model.replace(formula="y ~ w + z", covariance=bme.RandomIntercept())
+        >>> simpler.formula, simpler.covariance, simpler.errors
+        ('y ~ w + z', RandomIntercept(), {'w': Classical(sd=0.8)})
         """
         for name in changes:
             require_argument(name, list(inspect.signature(type(self)).parameters))
@@ -103,6 +120,19 @@ class Model(Displayed):
         """The same model, with the readings taken for the truth and validation columns ignored.
 
         Replicates within a visit are averaged.
+
+        Returns
+        -------
+        Model
+            A new one of the same class, without errors. Its fit shows what the correction changed.
+
+        Examples
+        --------
+        >>> model = bme.studies.simulate_glmm(50, seed=1).model()
+        >>> model.errors
+        {'w': Classical(sd=0.8)}
+        >>> model.naive().errors
+        {}
         """
         return self.replace(data=self.prepared.readings_as_truth(), errors=None)
 
@@ -120,7 +150,9 @@ class Model(Displayed):
         Parameters
         ----------
         method
-            ``"nuts"``, or a frequentist method of the model.
+            ``"nuts"`` for a posterior, or a frequentist method of the model: ``"mcem"``,
+            ``"corrected"`` or ``"calibration"`` for a `GLMM`; ``"gql"``, ``"mcem"`` or
+            ``"calibration"`` for a `PoissonAR`; ``"gee2"`` for an `Ordinal`.
         seed
             The same seed gives the same result.
         progress
@@ -133,10 +165,31 @@ class Model(Displayed):
             ``backend="pytensor"`` samples the same model as PyMC itself compiles it, which is far
             slower, as a cross-check. The model lists the other methods' options.
 
+        Returns
+        -------
+        Fit
+            Its ``summary()`` has the estimates, under the same names for every method.
+
+        Raises
+        ------
+        SpecificationError
+            If the method does not take this model, its errors or one of the options.
+
         Warns
         -----
         ConvergenceWarning, IdentificationWarning
             If the result cannot be trusted. ``fit.warnings`` keeps every message.
+
+        Examples
+        --------
+        >>> model = bme.studies.simulate_ordinal(300, seed=1).model()
+        >>> fit = model.fit("gee2", max_iter=50)
+        >>> fit.converged
+        True
+        >>> fit.summary().loc[["treatment"], ["estimate", "lower", "upper"]].round(2)
+                   estimate  lower  upper
+        parameter
+        treatment     -0.63  -0.96   -0.3
         """
         if seed is not None:
             require_count("seed", seed, 0)
@@ -159,6 +212,17 @@ class Model(Displayed):
         as_sampled
             Return the very model that ``fit`` samples. Its posterior is the same, but its normal
             latent values are in variables that were tuned to the data, and mix much faster.
+
+        Returns
+        -------
+        pymc.Model
+            With the priors and the likelihood. Changing it does not change this model.
+
+        Examples
+        --------
+        >>> model = bme.studies.simulate_glmm(50, seed=1).model()
+        >>> model.pymc_model().observed_RVs
+        [true_value_records, response]
         """
         from bayes_me.estimators.nuts.pilot import run_pilot
         from bayes_me.integration.target import plain_model, target_of
@@ -176,7 +240,7 @@ class Model(Displayed):
     def plot_trajectories(
         self, column: str | None = None, *, by: str | None = None, most: int = 60, ax: Any = None
     ) -> Any:
-        """Draw a line for each subject and the mean over time, and return the ``Axes``.
+        """Draw a line for each subject and the mean over time.
 
         Parameters
         ----------
@@ -186,6 +250,18 @@ class Model(Displayed):
             A column whose values split the subjects into groups, each with its own trend.
         most
             The number of subjects to draw. The trend is that of all.
+        ax
+            The Matplotlib axes to draw on. By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> model = bme.studies.simulate_glmm(50, family="gaussian", seed=1).model()
+        >>> ax = model.plot_trajectories("w", by="group")
         """
         from bayes_me.results.plots.data import trajectories
 

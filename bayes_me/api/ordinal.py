@@ -56,13 +56,33 @@ class Ordinal(Model):
         For GEE2: a column with each subject's sampling weight, and one whose levels are the
         independent units of the sandwich, in place of the subjects.
 
+    References
+    ----------
+    Xu, Y., Liu, S. S. and Yi, G. Y. (2021). mgee2: An R package for marginal analysis of
+    longitudinal ordinal data with misclassified responses and covariates. *The R Journal*,
+    RJ-2021-093.
+
+    Chen, Z., Yi, G. Y. and Wu, C. (2014). Marginal analysis of longitudinal ordinal data with
+    misclassification in both response and covariates. *Biometrical Journal*, 56(1), 69-85.
+
     Examples
     --------
-    >>> model = Ordinal(
-    ...     "S ~ W + treatment", data, subject="ID", time="visit",
-    ...     errors={"S": Misclassified(matrix=P), "W": Misclassified(truth="X")},
+    The response ``S`` is misread at known rates. Those of the covariate ``W`` are estimated from
+    the rows on which ``X`` has its true category.
+
+    >>> data = bme.studies.simulate_ordinal(300, seed=1).data
+    >>> P = [[0.95, 0.04, 0.01], [0.03, 0.95, 0.02], [0.01, 0.04, 0.95]]
+    >>> model = bme.Ordinal(
+    ...     "S ~ W + treatment + C(visit)", data, subject="ID", time="visit",
+    ...     errors={"S": bme.Misclassified(matrix=P), "W": bme.Misclassified(truth="X")},
     ... )
-    >>> model.fit("gee2").summary()
+    >>> table = model.fit("gee2").summary()
+    >>> table.loc[["W[T.1]", "W[T.2]", "treatment"], ["estimate", "se"]].round(2)
+               estimate    se
+    parameter
+    W[T.1]         0.83  0.17
+    W[T.2]         1.05  0.16
+    treatment     -0.64  0.17
     """
 
     key = "ordinal"

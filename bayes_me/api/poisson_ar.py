@@ -30,17 +30,51 @@ class PoissonAR(Model):
 
     Parameters
     ----------
-    formula, data, subject, time, errors, offset, priors, fixed, weights, cluster, likelihood
-        As in `GLMM`. A stated error that the readings do not allow is refused by ``fit``. A term
-        for the subject replaces g. GQL takes no other random term than that intercept.
+    formula
+        ``"counts ~ terms"``, written as for a `GLMM`. A random term for the subject replaces g. GQL
+        takes no other random term than that intercept.
+    data
+        A pandas or polars DataFrame with one row for each subject and visit.
+    subject, time
+        Column names. Without ``time``, the order of a subject's rows stands for it. Without
+        ``subject``, it is the formula's grouping column if there is just one.
+    errors
+        A `Classical`, `Calibrated` or `Berkson` for each continuous covariate with error, and a
+        `Misclassified` for each categorical one. A stated error that the readings do not allow is
+        refused by ``fit``.
+    offset
+        A column or an expression on the log scale, such as ``"np.log(years)"``.
+    priors
+        Distributions such as ``pm.Normal.dist(0, 1)``, in your units. Only NUTS uses them.
+    fixed
+        Parameters to hold at a value, such as ``{"rho": 0.3}``.
+    weights, cluster
+        A column with each subject's sampling weight, and one whose levels are the independent units
+        of a sandwich, as in `GLMM`.
+    likelihood
+        How NUTS and MCEM sum out a misclassified covariate that changes between visits:
+        ``"rowwise"``, or ``"joint"`` for a hidden Markov chain, as in `Ordinal`.
+
+    References
+    ----------
+    Oyet, A. Nonstationary longitudinal autoregressive mixed model for count data with measurement
+    error in covariates: estimation and asymptotics. Accepted for publication in April 2024.
 
     Examples
     --------
-    >>> model = PoissonAR(
-    ...     "y ~ x1 + x2", data, subject="id", time="t",
-    ...     errors={"x1": Classical(variance=0.5, correlation=0.25)},
-    ... )
-    >>> model.fit("gql").summary()
+    The true slopes are 0.3 and 0.1.
+
+    >>> data = bme.studies.simulate_counts(300, seed=1).data
+    >>> errors = {
+    ...     "x1": bme.Classical(variance=0.5, correlation=0.25),
+    ...     "x2": bme.Classical(variance=0.2, correlation=0.5),
+    ... }
+    >>> model = bme.PoissonAR("y ~ 0 + x1 + x2", data, subject="id", time="t", errors=errors)
+    >>> model.fit("gql").summary().loc[["x1", "x2"], ["estimate", "se"]].round(2)
+               estimate    se
+    parameter
+    x1             0.25  0.03
+    x2             0.10  0.03
     """
 
     key = "poisson_ar"

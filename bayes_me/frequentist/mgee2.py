@@ -54,7 +54,26 @@ class Mgee2Result:
         return vars(self)[field]
 
     def summary(self) -> pd.DataFrame:
-        """Estimates, standard errors, intervals and Wald tests of ``beta`` and ``alpha``."""
+        """Estimates, standard errors, intervals and Wald tests of ``beta`` and ``alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns of `Fit.summary`.
+
+        Examples
+        --------
+        >>> from bayes_me.frequentist import mgee2
+        >>> data = bme.studies.simulate_ordinal(300, seed=1).data
+        >>> result = mgee2.ordGEE2("S ~ treatment", "ID", data)
+        >>> result.summary()[["estimate", "se"]].round(2)
+                                estimate    se
+        parameter
+        S>=1                        0.71  0.11
+        S>=2                       -0.65  0.10
+        treatment                  -0.61  0.15
+        association[Intercept]      0.59  0.15
+        """
         return self.fit.summary().loc[self.variance.index]
 
     def __repr__(self) -> str:
@@ -73,12 +92,37 @@ def ordGEE2(
 
     Parameters
     ----------
+    formula
+        ``"response ~ terms"``. Write ``C(column)`` for a factor that is stored as numbers.
     id
         The column that names the subjects.
+    data
+        A DataFrame with one row for each subject and visit, and a subject's rows in time order.
     corstr
-        ``"exchangeable"``, ``"log-linear"`` or ``"independence"``.
+        The global odds ratio between two visits: ``"exchangeable"``, ``"log-linear"`` or
+        ``"independence"``.
     maxit, tol
-        The iteration ends when no standardised parameter moves by more than ``tol``.
+        The iteration ends after ``maxit`` steps, or when no standardised parameter moves by more
+        than ``tol``.
+
+    Returns
+    -------
+    Mgee2Result
+        The fields of R's result.
+
+    References
+    ----------
+    Xu, Y., Liu, S. S. and Yi, G. Y. (2021). mgee2: An R package for marginal analysis of
+    longitudinal ordinal data with misclassified responses and covariates. *The R Journal*,
+    RJ-2021-093.
+
+    Examples
+    --------
+    >>> from bayes_me.frequentist import mgee2
+    >>> data = bme.studies.simulate_ordinal(300, seed=1).data
+    >>> result = mgee2.ordGEE2("S ~ C(W) + treatment + C(visit)", "ID", data)
+    >>> print(f"{result.beta['treatment']:.2f}")
+    -0.60
     """
     return _fit("ordGEE2", formula, id, data, corstr, {}, maxit, tol)
 
@@ -94,15 +138,54 @@ def mgee2k(
     maxit: int = 50,
     tol: float = 1e-3,
 ) -> Mgee2Result:
-    """GEE2 with known misclassification rates. The other arguments are those of `ordGEE2`.
+    """GEE2 with known misclassification rates.
 
     Parameters
     ----------
+    formula
+        ``"response ~ terms"``. Write ``C(column)`` for a factor that is stored as numbers.
+    id
+        The column that names the subjects.
+    data
+        A DataFrame with one row for each subject and visit, and a subject's rows in time order.
+    corstr
+        The global odds ratio between two visits: ``"exchangeable"``, ``"log-linear"`` or
+        ``"independence"``.
     misvariable
         The misclassified covariate.
     gamMat, varphiMat
         For the response and for the covariate, log(P[k, l] / P[k, 0]) for l = 1..K, with the true
         category k = 0 first: a flat list, R's one-row matrix, or a (K + 1, K) table.
+    maxit, tol
+        The iteration ends after ``maxit`` steps, or when no standardised parameter moves by more
+        than ``tol``.
+
+    Returns
+    -------
+    Mgee2Result
+        The fields of R's result.
+
+    References
+    ----------
+    Xu, Y., Liu, S. S. and Yi, G. Y. (2021). mgee2: An R package for marginal analysis of
+    longitudinal ordinal data with misclassified responses and covariates. *The R Journal*,
+    RJ-2021-093.
+
+    Chen, Z., Yi, G. Y. and Wu, C. (2014). Marginal analysis of longitudinal ordinal data with
+    misclassification in both response and covariates. *Biometrical Journal*, 56(1), 69-85.
+
+    Examples
+    --------
+    >>> from bayes_me.frequentist import mgee2
+    >>> data = bme.studies.simulate_ordinal(300, seed=1).data
+    >>> P = np.array([[0.95, 0.04, 0.01], [0.03, 0.95, 0.02], [0.01, 0.04, 0.95]])
+    >>> logits = np.log(P[:, 1:] / P[:, :1])
+    >>> result = mgee2.mgee2k(
+    ...     "S ~ W + treatment + C(visit)", "ID", data,
+    ...     misvariable="W", gamMat=logits, varphiMat=logits,
+    ... )
+    >>> print(f"{result.beta['treatment']:.2f}")
+    -0.63
     """
     if not isinstance(misvariable, str) or gamMat is None or varphiMat is None:
         raise SpecificationError(
@@ -131,16 +214,54 @@ def mgee2v(
     y_truth: str = "Y",
     x_truth: str = "X",
 ) -> Mgee2Result:
-    """Two-stage GEE2 with validation data. The other arguments are those of `mgee2k`.
+    """Two-stage GEE2 with validation data.
 
     Parameters
     ----------
+    formula
+        ``"response ~ terms"``. Write ``C(column)`` for a factor that is stored as numbers.
+    id
+        The column that names the subjects.
+    data
+        A DataFrame with one row for each subject and visit, and a subject's rows in time order.
+    corstr
+        The global odds ratio between two visits: ``"exchangeable"``, ``"log-linear"`` or
+        ``"independence"``.
+    misvariable
+        The misclassified covariate.
     valid_sample_ind
         A column that is 1 on validated rows and 0 elsewhere.
     y_mcformula, x_mcformula
         What the rates depend on, such as ``"S ~ 1"`` (the default) or ``"W ~ age"``.
+    maxit, tol
+        The iteration ends after ``maxit`` steps, or when no standardised parameter moves by more
+        than ``tol``.
     y_truth, x_truth
         The columns of true categories. They are read only on validated rows.
+
+    Returns
+    -------
+    Mgee2Result
+        The fields of R's result.
+
+    References
+    ----------
+    Xu, Y., Liu, S. S. and Yi, G. Y. (2021). mgee2: An R package for marginal analysis of
+    longitudinal ordinal data with misclassified responses and covariates. *The R Journal*,
+    RJ-2021-093.
+
+    Chen, Z., Yi, G. Y. and Wu, C. (2014). Marginal analysis of longitudinal ordinal data with
+    misclassification in both response and covariates. *Biometrical Journal*, 56(1), 69-85.
+
+    Examples
+    --------
+    The simulated columns ``W``, ``delta``, ``Y`` and ``X`` have the names that are the defaults.
+
+    >>> from bayes_me.frequentist import mgee2
+    >>> data = bme.studies.simulate_ordinal(1000, seed=1).data
+    >>> result = mgee2.mgee2v("S ~ W + treatment + C(visit)", "ID", data)
+    >>> print(f"{result.beta['treatment']:.2f}")
+    -0.57
     """
     response, terms = parse_formula(formula)
     rate_formulas = {response.text: y_mcformula, misvariable: x_mcformula}
@@ -160,7 +281,30 @@ def mgee2v(
 
 
 def plot_model(x: Mgee2Result, conf_level: float = 0.95, *, ax: Any = None) -> Any:
-    """Plot exp(estimate) with its interval for every parameter, and return the ``Axes``."""
+    """Plot exp(estimate) with its interval for every parameter.
+
+    Parameters
+    ----------
+    x
+        The result of `ordGEE2`, `mgee2k` or `mgee2v`.
+    conf_level
+        The coverage of the intervals.
+    ax
+        The Matplotlib axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from bayes_me.frequentist import mgee2
+    >>> data = bme.studies.simulate_ordinal(300, seed=1).data
+    >>> ax = mgee2.plot_model(mgee2.ordGEE2("S ~ C(W) + treatment", "ID", data), 0.9)
+    >>> ax.get_xlabel()
+    'exp(estimate) and 90% interval'
+    """
     from bayes_me.results.plots.forest import forest
 
     if not isinstance(x, Mgee2Result):

@@ -55,10 +55,13 @@ def read_data(
 
     Parameters
     ----------
+    path
+        The file. Its content tells its format, or else its suffix does.
     table
         The sheet, or the R data frame, if the file has several.
     encoding, delimiter, decimal
-        Such as ``"cp1251"``, ``";"`` and ``","``.
+        The character set, the mark between columns and the decimal mark, such as ``"cp1251"``,
+        ``";"`` and ``","``.
     dates
         The order in dates such as 01/02/2024: ``"dmy"``, ``"mdy"`` or ``"ymd"``.
     header
@@ -70,10 +73,29 @@ def read_data(
         By column: ``"text"``, ``"number"`` (which gives a labelled column's codes), or the list of
         its categories from lowest to highest.
 
+    Returns
+    -------
+    DataFrame
+        The file's table, with its rows numbered from 0.
+
     Raises
     ------
     DataError
         If the file is damaged or ambiguous. The message names the place and the way out.
+
+    Examples
+    --------
+    A file with semicolons, decimal commas, and -99 for a missing value:
+
+    >>> with open("visits.csv", "w") as file:
+    ...     for line in ["id;bmi;pain", "1;24,5;mild", "1;-99;none", "2;31,2;severe"]:
+    ...         print(line, file=file)
+    >>> order = ["none", "mild", "severe"]
+    >>> bme.read_data("visits.csv", missing=[-99], types={"pain": order})
+       id   bmi    pain
+    0   1  24.5    mild
+    1   1   NaN    none
+    2   2  31.2  severe
     """
     options = Options(table, encoding, delimiter, decimal, dates, header, missing, types or {})
     return read_numbered(path, options).reset_index(drop=True)

@@ -15,13 +15,58 @@ from bayes_me.types import Array, Tensor
 
 
 def bridge_quantile(probability: Tensor, attenuation: Tensor) -> Tensor:
-    """The quantile at u: log(sin(f pi u) / sin(f pi (1 - u))) / f."""
+    """The quantile function of the bridge distribution of Wang and Louis (2003).
+
+    ::
+
+        b = log(sin(f pi u) / sin(f pi (1 - u))) / f
+
+    Parameters
+    ----------
+    probability
+        u, between 0 and 1, of any shape.
+    attenuation
+        f, between 0 and 1.
+
+    Returns
+    -------
+    tensor
+        b, elementwise.
+
+    Examples
+    --------
+    >>> bme.layers.bridge_quantile([0.1, 0.5, 0.9], 0.5).eval().round(2)
+    array([-3.69,  0.  ,  3.69])
+    """
     probability = pt.as_tensor(probability, dtype="float64")
     return bridge_nodes(pt.log(probability) - pt.log1p(-probability), attenuation)
 
 
 def bridge_nodes(points: Tensor, attenuation: Tensor) -> Tensor:
-    """The quantiles at u = expit(points). On that scale both tails keep their digits."""
+    """The quantiles at u = expit(points). On that scale both tails keep their digits.
+
+    Parameters
+    ----------
+    points
+        logit(u), such as those of `bridge_rule`.
+    attenuation
+        f, between 0 and 1.
+
+    Returns
+    -------
+    tensor
+        The values of the bridge intercept, elementwise.
+
+    Examples
+    --------
+    The intercept averages out of a logistic model, and leaves a marginal logit of 1:
+
+    >>> points, weights = bme.layers.bridge_rule(33)
+    >>> intercepts = bme.layers.bridge_nodes(points, 0.5).eval()
+    >>> mean = weights @ (1 / (1 + np.exp(-(1 / 0.5 + intercepts))))
+    >>> print(f"{np.log(mean / (1 - mean)):.3f}")
+    1.000
+    """
     attenuation = pt.cast(attenuation, "float64")
     angle = np.float64(np.pi) * attenuation
     upper, lower = pt.sin(angle * pt.sigmoid(points)), pt.sin(angle * pt.sigmoid(-points))
@@ -33,6 +78,24 @@ def bridge_rule(n_nodes: int) -> tuple[Array, Array]:
 
     It is the trapezoid rule on a sinh scale for logit(u). The integrand is analytic there, so the
     error falls geometrically. More nodes make the grid both finer and wider.
+
+    Parameters
+    ----------
+    n_nodes
+        At least 3. The smaller f, the more are needed.
+
+    Returns
+    -------
+    points, weights
+        NumPy arrays, (n_nodes,). The weights sum to one.
+
+    Examples
+    --------
+    >>> points, weights = bme.layers.bridge_rule(5)
+    >>> points.round(2)
+    array([-6.71, -1.78,  0.  ,  1.78,  6.71])
+    >>> weights.round(3)
+    array([0.01 , 0.318, 0.343, 0.318, 0.01 ])
     """
     require_count("n_nodes", n_nodes, 3)
     steps = np.linspace(-1, 1, n_nodes) * np.arcsinh(6)
@@ -46,6 +109,23 @@ def bridge_log_odds_ratio(logits: Tensor, attenuation: Tensor) -> Tensor:
 
     It differs a little between pairs of cuts (k, k'). They are averaged with the usual weights of
     a 2 x 2 table, 1 / sum(1 / cell), as an estimate of one common odds ratio would weigh them.
+
+    Parameters
+    ----------
+    logits
+        (K,) The logits of P(Y >= k).
+    attenuation
+        f, between 0 and 1.
+
+    Returns
+    -------
+    tensor
+        One number, which is positive.
+
+    Examples
+    --------
+    >>> print(f"{bme.layers.bridge_log_odds_ratio([0.7, -0.7], 0.7).eval():.2f}")
+    1.33
     """
     points, weights = bridge_rule(201)
     conditional = pt.as_tensor(logits)[:, None] / attenuation + bridge_nodes(points, attenuation)

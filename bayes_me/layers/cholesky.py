@@ -93,6 +93,8 @@ def ModifiedCholesky(
 
     Parameters
     ----------
+    name
+        That of the variable in the model.
     garp
         (rows, lags) Column k weighs the visit k + 1 before. Entries that would reach before a
         subject's first row are ignored. A number, or one for each row, gives a first-order process.
@@ -100,19 +102,41 @@ def ModifiedCholesky(
         A number, or (rows,).
     subject
         (rows,) Subject ids. A subject's rows are adjacent and in time order.
+    mean
+        A number, or (rows,).
     centred
         Sample u itself, which suits informative responses such as large counts. By default the
         free variable is ``name + "_innovation"``, standard normal, which suits binary responses.
     observed
         Makes u the data, as in Pourahmadi's model. The log-density has one value for each subject.
+    dims
+        The name of the rows' dimension in the model.
+
+    Returns
+    -------
+    tensor
+        u, (rows,).
+
+    References
+    ----------
+    Pourahmadi, M. (1999). Joint mean-covariance models with applications to longitudinal data:
+    unconstrained parameterisation. *Biometrika*, 86(3), 677-690.
 
     Examples
     --------
-    >>> with pm.Model():
-    ...     delta = pm.Normal("delta", shape=2)
-    ...     u = ModifiedCholesky(
-    ...         "u", garp=delta[0] + delta[1] * group, log_innovation=0.1, subject=ids
+    Effects that carry over from one visit to the next, for two subjects with three visits each:
+
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     u = bme.layers.ModifiedCholesky(
+    ...         "u",
+    ...         garp=pm.Normal("garp", 0, 0.5),
+    ...         log_innovation=pm.Normal("log_innovation"),
+    ...         subject=np.repeat([1, 2], 3),
     ...     )
+    ...     y = pm.Bernoulli("y", logit_p=u, observed=[0, 0, 1, 1, 1, 1])
+    >>> model.free_RVs
+    [garp, log_innovation, u_innovation]
     """
     codes = subject_codes(subject)
     garp, log_innovation, mean = (

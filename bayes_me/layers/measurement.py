@@ -401,6 +401,8 @@ def TrueCovariates(
 
     Parameters
     ----------
+    name
+        That of the variable in the model.
     subject
         (rows,) Subject ids. A subject's rows are adjacent.
     readings
@@ -419,6 +421,29 @@ def TrueCovariates(
         (rows, p) Validated values, with NaN for none.
     error_scale, truth_scale
         Known factors, broadcast to (rows, p). An ``error_scale`` of zero marks an exact reading.
+
+    Returns
+    -------
+    tensor
+        X, (rows, p).
+
+    Examples
+    --------
+    One covariate, which is read with a known error on three subjects' two visits:
+
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     x = bme.layers.TrueCovariates(
+    ...         "x",
+    ...         subject=np.repeat([1, 2, 3], 2),
+    ...         readings=np.array([[0.2], [0.9], [-1.1], [np.nan], [1.4], [2.0]]),
+    ...         mean=pm.Normal("mean"),
+    ...         between_root=pm.HalfNormal("between_sd", shape=(1, 1)),
+    ...         within_root=pm.HalfNormal("within_sd", shape=(1, 1)),
+    ...         error_sd=0.5,
+    ...     )
+    >>> [variable.name for variable in model.observed_RVs]
+    ['x_records']
     """
     codes, readings = subject_codes(subject), np.asarray(readings, dtype=float)
     if readings.ndim not in (2, 3) or len(readings) != len(codes):

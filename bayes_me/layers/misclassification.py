@@ -23,7 +23,23 @@ _LARGEST_TILT = 200.0
 def misclassification_matrix(logits: Tensor, possible: Tensor | None = None) -> Tensor:
     """P[k, l] = exp(logits[k, l]) / sum over l, with exact zeros where ``possible`` is false.
 
-    Both have the shape (..., levels, levels).
+    Parameters
+    ----------
+    logits
+        (..., levels, levels), with a row for each true category.
+    possible
+        Booleans of that shape. By default every reading is possible.
+
+    Returns
+    -------
+    tensor
+        P[true, observed], (..., levels, levels). Each row sums to one.
+
+    Examples
+    --------
+    >>> bme.layers.misclassification_matrix(np.log([[9, 1], [1, 4]])).eval().round(2)
+    array([[0.9, 0.1],
+           [0.2, 0.8]])
     """
     logits = pt.as_tensor(logits)
     possible = np.array(True) if possible is None else possible
@@ -33,10 +49,32 @@ def misclassification_matrix(logits: Tensor, possible: Tensor | None = None) -> 
 
 
 def reading_likelihood(matrix: Tensor, reading: Tensor, truth: Tensor) -> Tensor:
-    """The probability of each row's record, for each true category: (rows, levels).
+    """The probability of each row's record, for each true category.
 
     It is P[k, reading], or 1 without a reading, and 0 for any k other than a known truth.
-    ``matrix`` is (levels, levels) or (rows, levels, levels).
+
+    Parameters
+    ----------
+    matrix
+        P[true, observed], (levels, levels) or (rows, levels, levels).
+    reading, truth
+        (rows,) Integer codes from 0, with -1 where there is none.
+
+    Returns
+    -------
+    tensor
+        (rows, levels)
+
+    Examples
+    --------
+    The first row is read as 1, the second has no record, and the third is read as 1 but is known to
+    be 0:
+
+    >>> P = np.array([[0.9, 0.1], [0.2, 0.8]])
+    >>> bme.layers.reading_likelihood(P, reading=[1, -1, 1], truth=[-1, -1, 0]).eval().round(2)
+    array([[0.1, 0.8],
+           [1. , 1. ],
+           [0.1, 0. ]])
     """
     matrix, reading = pt.as_tensor(matrix), pt.as_tensor(reading)
     read = _indicators(reading, matrix.shape[-1])
@@ -46,10 +84,38 @@ def reading_likelihood(matrix: Tensor, reading: Tensor, truth: Tensor) -> Tensor
 
 
 def unbiased_surrogates(matrix: Tensor, reading: Tensor, truth: Tensor) -> Tensor:
-    """Values whose mean, given the truth, is its vector of indicators: (rows, levels).
+    """Values whose mean, given the truth, is its vector of indicators.
 
     They are the indicators themselves where the truth is known, row ``reading`` of inv(P)
-    elsewhere, and zeros where nothing was recorded. ``matrix`` is as in `reading_likelihood`.
+    elsewhere, and zeros where nothing was recorded.
+
+    Parameters
+    ----------
+    matrix
+        P[true, observed], (levels, levels) or (rows, levels, levels).
+    reading, truth
+        (rows,) Integer codes from 0, with -1 where there is none.
+
+    Returns
+    -------
+    tensor
+        (rows, levels)
+
+    References
+    ----------
+    Chen, Z., Yi, G. Y. and Wu, C. (2014). Marginal analysis of longitudinal ordinal data with
+    misclassification in both response and covariates. *Biometrical Journal*, 56(1), 69-85.
+
+    Examples
+    --------
+    The first row is read as 1, the second has no record, and the third is read as 1 but is known to
+    be 0:
+
+    >>> P = np.array([[0.9, 0.1], [0.2, 0.8]])
+    >>> bme.layers.unbiased_surrogates(P, reading=[1, -1, 1], truth=[-1, -1, 0]).eval().round(2)
+    array([[-0.29,  1.29],
+           [ 0.  ,  0.  ],
+           [ 1.  ,  0.  ]])
     """
     matrix, truth = pt.as_tensor(matrix), pt.as_tensor(truth)
     read = _indicators(pt.as_tensor(reading), matrix.shape[-1])

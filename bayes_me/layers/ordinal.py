@@ -11,16 +11,47 @@ def cumulative_logits(thresholds: Tensor, predictor: Tensor) -> Tensor:
 
 
 def cumulative_probability(logits: Tensor) -> Tensor:
-    """P(Y >= k) = 1 / (1 + exp(-logit_k)), elementwise."""
+    """P(Y >= k) = 1 / (1 + exp(-logit_k)), elementwise.
+
+    Parameters
+    ----------
+    logits
+        Those of P(Y >= k): a threshold plus the linear predictor.
+
+    Returns
+    -------
+    tensor
+        In the shape of ``logits``.
+
+    Examples
+    --------
+    >>> bme.layers.cumulative_probability(np.log([3, 1 / 4])).eval().round(2)
+    array([0.75, 0.2 ])
+    """
     return pt.sigmoid(logits)
 
 
 def category_probabilities(logits: Tensor) -> Tensor:
-    """P(Y = k) for k = 0..K, shape (..., K + 1), from the decreasing logits of P(Y >= k), (..., K).
+    """P(Y = k) for k = 0..K, under the proportional-odds model.
 
     A difference of two cumulative probabilities loses all its digits in the upper tail, so::
 
         P(Y = k) = P(Y >= k) P(Y < k + 1) (1 - exp(logit_{k+1} - logit_k))
+
+    Parameters
+    ----------
+    logits
+        (..., K) Those of P(Y >= k), which decrease in k.
+
+    Returns
+    -------
+    tensor
+        (..., K + 1) The probabilities, which sum to one along the last axis.
+
+    Examples
+    --------
+    >>> bme.layers.category_probabilities(np.log([3, 1 / 4])).eval().round(2)
+    array([0.25, 0.55, 0.2 ])
     """
     logits = pt.as_tensor(logits)
     at_least, below = cumulative_probability(logits), cumulative_probability(-logits)
@@ -41,6 +72,28 @@ def joint_survival(first: Tensor, second: Tensor, log_odds_ratio: Tensor) -> Ten
     large psi::
 
         2 psi a b / (1 + e (a + b) + sqrt(1 + 2 e (a + b - 2 a b) + e^2 (a - b)^2)),   e = psi - 1
+
+    Parameters
+    ----------
+    first, second
+        The margins, a = P(Y >= k) and b = P(Y' >= k').
+    log_odds_ratio
+        log psi. At zero, the two responses are independent.
+
+    Returns
+    -------
+    tensor
+        In the shape that the three arguments broadcast to.
+
+    References
+    ----------
+    Williamson, J. M., Kim, K. and Lipsitz, S. R. (1995). Analyzing bivariate ordinal data using a
+    global odds ratio. *Journal of the American Statistical Association*, 90(432), 1432-1437.
+
+    Examples
+    --------
+    >>> bme.layers.joint_survival(0.5, 0.5, np.log([1, 9])).eval().round(3)
+    array([0.25 , 0.375])
     """
     excess = pt.expm1(log_odds_ratio)
     total, product = first + second, first * second

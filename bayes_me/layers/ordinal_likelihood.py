@@ -47,6 +47,8 @@ def MisclassifiedOrdinal(
 
     Parameters
     ----------
+    name
+        That of the variable in the model.
     logits
         (patterns, states, K) The logit of P(Y >= k) at a random intercept of zero, decreasing in k.
     matrices
@@ -65,9 +67,39 @@ def MisclassifiedOrdinal(
     pattern
         (rows,) The pattern of each row, so that rows with equal covariates share their work. By
         default every row is its own pattern.
+    dims
+        The names of the three dimensions of ``observed`` in the model.
     fused
         Use the Numba kernels. Without them the graph is far slower, but has second derivatives and
         runs on every PyTensor backend.
+
+    Returns
+    -------
+    tensor
+        The records' random variable, in the shape of ``observed``.
+
+    Examples
+    --------
+    Two subjects are seen twice, and their responses are misread at the rates P. The last row's true
+    response is known. This gives each subject's log-likelihood:
+
+    >>> import pymc as pm
+    >>> P = np.array([[0.9, 0.1, 0.0], [0.1, 0.8, 0.1], [0.0, 0.1, 0.9]])
+    >>> records = np.array([[[0, -1]], [[1, -1]], [[2, -1]], [[2, 2]]])
+    >>> points, weights = bme.layers.bridge_rule(33)
+    >>> attenuation = 0.7
+    >>> with pm.Model():
+    ...     y = bme.layers.MisclassifiedOrdinal(
+    ...         "y",
+    ...         logits=np.tile([0.7, -0.7], (4, 1, 1)) / attenuation,
+    ...         matrices=[P],
+    ...         nodes=bme.layers.bridge_nodes(points, attenuation),
+    ...         weights=weights,
+    ...         subject=np.array([1, 1, 2, 2]),
+    ...         observed=records,
+    ...     )
+    >>> pm.logp(y, records).eval().round(2)
+    array([-2.23, -1.88])
     """
     subject, observed = subject_codes(subject), np.asarray(observed)
     pattern = np.arange(len(subject)) if pattern is None else np.asarray(pattern)

@@ -103,15 +103,47 @@ def ThinnedPoisson(
 
     Parameters
     ----------
+    name
+        That of the variable in the model.
     log_mean
         A number, or (rows,).
     rho
         From 0 to below 1: the chance that an event survives one unit of time.
     subject, time
         (rows,) A subject's rows are adjacent and in time order. By default they are a unit apart.
+    observed
+        (rows,) The counts, with none missing.
+    dims
+        The name of the rows' dimension in the model.
     fused
         Use the Numba kernel. Without it the graph is slower for large counts, but has second
         derivatives and runs on every PyTensor backend.
+
+    Returns
+    -------
+    tensor
+        The counts' random variable, (rows,).
+
+    References
+    ----------
+    McKenzie, E. (1988). Some ARMA models for dependent sequences of Poisson counts. *Advances in
+    Applied Probability*, 20, 822-835.
+
+    Oyet, A. Nonstationary longitudinal autoregressive mixed model for count data with measurement
+    error in covariates: estimation and asymptotics. Accepted for publication in April 2024.
+
+    Examples
+    --------
+    The log-probability of each of two subjects' three counts:
+
+    >>> import pymc as pm
+    >>> counts = np.array([2, 3, 2, 0, 1, 4])
+    >>> with pm.Model():
+    ...     y = bme.layers.ThinnedPoisson(
+    ...         "y", log_mean=np.log(2), rho=0.4, subject=np.repeat([1, 2], 3), observed=counts
+    ...     )
+    >>> pm.logp(y, counts).eval().round(2)
+    array([-4.19, -6.01])
     """
     codes = subject_codes(subject)
     later, clock = later_rows(codes), np.arange(len(codes)) if time is None else np.asarray(time)

@@ -11,6 +11,14 @@ class RandomIntercept:
     """One normal effect for each subject, with the variance ``var_subject``.
 
     A term for the subject in the formula, such as ``(1 + t | id)``, takes its place.
+
+    Examples
+    --------
+    It is the default of a `GLMM`:
+
+    >>> data = bme.studies.simulate_glmm(50, seed=1).data
+    >>> bme.GLMM("y ~ w + z", data, subject="id", family="bernoulli").covariance
+    RandomIntercept()
     """
 
 
@@ -33,7 +41,15 @@ class Autoregressive:
 
     Examples
     --------
-    >>> covariance = Autoregressive(residual=True)
+    >>> data = bme.studies.simulate_glmm(200, family="gaussian", error_sd=0, seed=1).data
+    >>> model = bme.GLMM(
+    ...     "y ~ w + z + group", data, subject="id", time="visit", covariance=bme.Autoregressive()
+    ... )
+    >>> model.fit("mcem").summary().loc[["var_serial", "rho"], ["estimate", "se"]].round(2)
+                estimate    se
+    parameter
+    var_serial      1.77  0.10
+    rho             0.61  0.02
     """
 
     residual: bool = False
@@ -69,11 +85,28 @@ class Cholesky:
         Give a Gaussian response an independent residual as well, with the variance
         ``var_residual``. Without one it is Pourahmadi's model.
 
+    References
+    ----------
+    Pourahmadi, M. (1999). Joint mean-covariance models with applications to longitudinal data:
+    unconstrained parameterisation. *Biometrika*, 86(3), 677-690.
+
+    Lee, K., Lee, J., Hagan, J. and Yoo, J. K. (2012). Modeling the random effects covariance matrix
+    for generalized linear mixed models. *Computational Statistics & Data Analysis*, 56(6),
+    1545-1551.
+
+    Hoque, M. E. and Torabi, M. Modeling the random effects covariance matrix for longitudinal data
+    with covariates measurement error.
+
     Examples
     --------
-    >>> by_group = Cholesky(garp="0 + I(step == 1) + I(step == 1):group", innovation="1 + group")
-    >>> smooth = Cholesky(garp="1 + lag + I(lag**2)", innovation="1 + time")
-    >>> own_start = Cholesky(innovation="1 + first")
+    A first-order process that differs between two groups, one whose dependence falls smoothly with
+    the time apart, and one whose first visit has a variance of its own:
+
+    >>> by_group = bme.Cholesky(
+    ...     garp="0 + I(step == 1) + I(step == 1):group", innovation="1 + group"
+    ... )
+    >>> smooth = bme.Cholesky(garp="1 + lag + I(lag**2)", innovation="1 + time")
+    >>> own_start = bme.Cholesky(innovation="1 + first")
     """
 
     garp: str = "0 + I(step == 1)"
@@ -89,6 +122,16 @@ class Cholesky:
         """Any covariance over the visits: a GARP for each pair, and a variance for each visit.
 
         Every subject needs a row for each visit up to its last, though its response may be missing.
+
+        Returns
+        -------
+        Cholesky
+            The value for ``covariance=``.
+
+        Examples
+        --------
+        >>> bme.Cholesky.unstructured()
+        Cholesky(garp='0 + visit_pair', innovation='0 + C(visit)', residual=False)
         """
         return cls(garp="0 + visit_pair", innovation="0 + C(visit)")
 

@@ -111,11 +111,25 @@ class Classical(ReadingError):
         Let near visits have similar true values: the truth's visit effects then have the
         correlation ``exposure_rho ** (time apart)``. By default they are independent.
 
+    References
+    ----------
+    Carroll, R. J., Ruppert, D., Stefanski, L. A. and Crainiceanu, C. M. (2006). *Measurement Error
+    in Nonlinear Models: A Modern Perspective*. Chapman & Hall/CRC.
+
     Examples
     --------
-    >>> known = Classical(sd=0.8)
-    >>> repeated = Classical(level="subject")
-    >>> validated = Classical(truth="biomarker")
+    The error's size is known, from its standard deviation or from the reading's reliability:
+
+    >>> bme.Classical(sd=0.8)
+    Classical(sd=0.8)
+    >>> from_a_paper = bme.Classical(reliability=0.7)
+
+    It is estimated, from two readings at each visit, from the visits themselves, or from the rows
+    that also have the true value:
+
+    >>> twice = bme.Classical(replicates=["sbp1", "sbp2"])
+    >>> constant = bme.Classical(level="subject")
+    >>> validated = bme.Classical(truth="biomarker")
     """
 
 
@@ -124,7 +138,7 @@ class Calibrated(ReadingError):
     """reading = intercept + slope truth + coefficients . terms + error: a biased instrument.
 
     With ``truth``, whichever of these is not given is estimated. Without it, they default to 0, 1
-    and none. The other arguments are those of `Classical`, and the size is in the reading's units.
+    and none.
 
     Parameters
     ----------
@@ -135,11 +149,26 @@ class Calibrated(ReadingError):
     formula
         Error-free terms that the bias depends on. By default, the columns in ``coefficients``.
         They join the default ``exposure``. The response among them makes the error differential.
+    sd, variance, reliability, correlation
+        The error that is left beside the bias, as in `Classical`. Its size is in the reading's
+        units.
+    truth, validation, replicates
+        The data that determine the bias and the error, as in `Classical`.
+    level, exposure, drift
+        The law of the truth, as in `Classical`.
+
+    References
+    ----------
+    Carroll, R. J., Ruppert, D., Stefanski, L. A. and Crainiceanu, C. M. (2006). *Measurement Error
+    in Nonlinear Models: A Modern Perspective*. Chapman & Hall/CRC.
 
     Examples
     --------
-    >>> known = Calibrated(intercept=2.0, slope=0.8, sd=0.5)
-    >>> estimated = Calibrated(truth="measured_weight", formula="1 + sex")
+    An instrument whose bias is known, and a self-report whose bias differs by sex and is estimated
+    from the rows that were also measured:
+
+    >>> known = bme.Calibrated(intercept=2.0, slope=0.8, sd=0.5)
+    >>> estimated = bme.Calibrated(truth="measured_weight", formula="1 + sex")
     """
 
     intercept: float | None = None
@@ -172,14 +201,27 @@ class Berkson(ContinuousError):
 
     Parameters
     ----------
-    sd, variance, correlation, truth, validation
-        As in `Classical`. With ``truth`` alone, the size is estimated.
+    sd, variance
+        The spread of the truth around the assigned value: a number, a column or a prior, as in
+        `Classical`.
+    correlation
+        The known share of the error variance that persists within a subject.
+    truth
+        A column with the true value on validated rows and NaN elsewhere. With this alone, the size
+        is estimated.
+    validation
+        Another study's DataFrame, with the assigned value and ``truth``.
     level
         ``"subject"`` if the assigned value and the truth are constant within a subject.
 
+    References
+    ----------
+    Carroll, R. J., Ruppert, D., Stefanski, L. A. and Crainiceanu, C. M. (2006). *Measurement Error
+    in Nonlinear Models: A Modern Perspective*. Chapman & Hall/CRC.
+
     Examples
     --------
-    >>> Berkson(sd=0.5, correlation=0.3)
+    >>> bme.Berkson(sd=0.5, correlation=0.3)
     Berkson(sd=0.5, correlation=0.3)
     """
 

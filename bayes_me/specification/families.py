@@ -108,6 +108,11 @@ class Family:
 
     Attributes
     ----------
+    title
+        What a fit's printout calls it.
+    variance
+        ``variance(mean, extra, trials)`` is the variance function of a generalised linear model,
+        for the response per trial.
     equation, extra_equation
         For the printout: what the predictor equals, and what ``extra`` does.
     logp, draw
@@ -139,6 +144,8 @@ class Family:
     logp: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
     draw: Callable[[np.random.Generator, Array, Array, Array], Array]
     in_pymc: Callable[[Tensor, Tensor, Array], tuple[str, dict[str, Tensor]]]
+    title: str
+    variance: Callable[[Array, float, Array], Array]
     extra: str | None = None
     extra_equation: str = ""
     kind: Literal["independent", "thinned", "ordinal"] = "independent"
@@ -183,6 +190,8 @@ _BERNOULLI = Family(
     logp=lambda y, x, _, trials: binomial_logp(y, x, trials),
     draw=lambda rng, mean, _, trials: rng.binomial(np.asarray(trials, dtype=int), mean),
     in_pymc=lambda x, _, trials: ("Binomial", {"n": trials.astype(int), "logit_p": x}),
+    title="bernoulli (logit link)",
+    variance=lambda mean, _, trials: mean * (1 - mean) / trials,
     # A binary response says little, and cannot rule out an explosive process by itself.
     innovation_prior=(0.0, 1.0),
     garp_prior=0.5,
@@ -194,6 +203,8 @@ _POISSON = Family(
     logp=lambda y, x, *_: poisson_logp(y, x),
     draw=_draw_poisson,
     in_pymc=lambda x, *_: ("Poisson", {"mu": pt.exp(x)}),
+    title="poisson (log link)",
+    variance=lambda mean, *_: mean,
     is_poisson=True,
     shows_overdispersion=True,
 )
@@ -210,6 +221,7 @@ FAMILIES = {
             attenuation=1.0,
             noise=Noise(lambda e: normal_logp(e, 0, np.float64(1)), sd=1.0),
         ),
+        title="bernoulli (probit link)",
         equation="probit P({y} = {event})",
         logp=lambda y, x, *_: normal_log_cdf((2 * y - 1) * x),
         in_pymc=lambda x, *_: ("Bernoulli", {"logit_p": normal_log_cdf(x) - normal_log_cdf(-x)}),
@@ -221,6 +233,8 @@ FAMILIES = {
         logp=_BERNOULLI.logp,
         draw=_BERNOULLI.draw,
         in_pymc=_BERNOULLI.in_pymc,
+        title="binomial (logit link)",
+        variance=_BERNOULLI.variance,
         shows_overdispersion=True,
     ),
     "poisson": _POISSON,
@@ -234,6 +248,8 @@ FAMILIES = {
             "NegativeBinomial",
             {"mu": pt.exp(x), "alpha": 1 / (dispersion + _LEAST_DISPERSION)},
         ),
+        title="negative binomial (log link)",
+        variance=lambda mean, dispersion, _: mean + dispersion * mean**2,
         extra="dispersion",
         extra_equation="var({y}) around that mean = mean + dispersion x mean^2",
     ),
@@ -244,6 +260,8 @@ FAMILIES = {
         logp=lambda y, x, variance, _: normal_logp(y, x, variance),
         draw=lambda rng, mean, variance, _: rng.normal(mean, np.sqrt(variance)),
         in_pymc=lambda x, variance, _: ("Normal", {"mu": x, "sigma": pt.sqrt(variance)}),
+        title="gaussian (identity link)",
+        variance=lambda mean, *_: np.ones_like(mean),
         extra="var_residual",
         extra_equation="var({y}) around that mean = var_residual",
         is_normal=True,
@@ -252,12 +270,13 @@ FAMILIES = {
     "thinned": replace(
         _POISSON,
         kind="thinned",
+        title="poisson, with binomial thinning between visits (log link)",
         marginal="poisson",
         equation="log mean",
         extra="rho",
         extra_equation="{y} = Binomial(last {y}, rho^gap) + Poisson(mean - rho^gap x last mean)",
     ),
-    "ordinal": replace(_BERNOULLI, kind="ordinal", support="ordered"),
+    "ordinal": replace(_BERNOULLI, kind="ordinal", support="ordered", title="ordinal (cumulative logit link)"),
 }
 
 #: What other software calls the families.

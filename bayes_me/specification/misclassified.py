@@ -56,11 +56,26 @@ class Misclassified:
         The terms of a likelihood's model for a true covariate. By default they are the error-free
         terms of the response formula, and the true value of each continuous covariate with error.
 
+    References
+    ----------
+    Chen, Z., Yi, G. Y. and Wu, C. (2014). Marginal analysis of longitudinal ordinal data with
+    misclassification in both response and covariates. *Biometrical Journal*, 56(1), 69-85.
+
     Examples
     --------
-    >>> known = Misclassified(matrix=[[0.9, 0.1], [0.2, 0.8]])
-    >>> screened = Misclassified(sensitivity=0.8, specificity=0.9)
-    >>> validated = Misclassified(truth="biopsy", formula="1 + age")
+    Known rates, as a matrix or as the same two numbers. A true 0 is read as 1 in 10% of the rows,
+    and a true 1 as 0 in 20%:
+
+    >>> known = bme.Misclassified(matrix=[[0.9, 0.1], [0.2, 0.8]])
+    >>> the_same = bme.Misclassified(sensitivity=0.8, specificity=0.9)
+
+    Those rates, from a study of 50 people in each true category:
+
+    >>> uncertain = bme.Misclassified(sensitivity=0.8, specificity=0.9, concentration=50)
+
+    Rates that depend on age, and are estimated from the rows with a biopsy:
+
+    >>> validated = bme.Misclassified(truth="biopsy", formula="1 + age")
     """
 
     matrix: Array | None

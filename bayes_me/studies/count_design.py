@@ -30,16 +30,23 @@ def simulate_counts(
     covariate_seed: int | None = None,
     seed: int | np.random.Generator | None = None,
 ) -> Simulation:
-    """Simulate the paper's eq. (2.1), with readings x1 and x2 of two true covariates.
+    """Simulate eq. (2.1) of Oyet's paper, with readings x1 and x2 of two true covariates.
 
     The first is standard normal and the second a standardised chi-square on 4 degrees of freedom,
     both drawn afresh at each time. There is no intercept.
 
     Parameters
     ----------
+    n_subjects, n_times
+        The numbers of subjects, and of rows for each.
+    coefficients
+        The slopes of the two true covariates, on the log scale.
+    var_subject
+        The variance of the subjects' normal effects.
     rho
-        By default, 0.005 below the largest that the covariates allow, as in the paper. If it is
-        given, a subject whose mean would fall too fast for it draws new covariates.
+        The chance that an event survives to the next time. By default, 0.005 below the largest that
+        the covariates allow, as in the paper. If it is given, a subject whose mean would fall too
+        fast for it draws new covariates.
     error_variances, correlations
         Each error's variance, and the share of it that persists.
     persistent_error
@@ -49,12 +56,27 @@ def simulate_counts(
         The share of subjects who leave, completely at random, at a time after the first.
     covariate_seed
         Holds the true covariates fixed over replicates, as in the paper.
+    seed
+        A number or a NumPy generator. The same seed gives the same data.
 
     Returns
     -------
     Simulation
         ``data`` has ``id``, ``t``, ``y``, ``x1`` and ``x2``. ``latent`` has the true ``x1`` and
         ``x2``, and the subject's effect ``u``. Its model knows the errors' sizes.
+
+    References
+    ----------
+    Oyet, A. Nonstationary longitudinal autoregressive mixed model for count data with measurement
+    error in covariates: estimation and asymptotics. Accepted for publication in April 2024.
+
+    Examples
+    --------
+    >>> study = bme.studies.simulate_counts(100, rho=0.3, seed=1)
+    >>> study.data.shape
+    (400, 5)
+    >>> study.truth.to_dict()
+    {'x1': 0.3, 'x2': 0.1, 'var_subject': 0.5, 'rho': 0.3}
     """
     require_count("n_subjects", n_subjects)
     require_count("n_times", n_times)
@@ -126,7 +148,31 @@ def paper_error_estimates(data: Any, columns: Sequence[str], *, subject: str) ->
     Parameters
     ----------
     data
-        Every subject must have the same number of rows, at least two, and no gaps.
+        A DataFrame. Every subject must have the same number of rows, at least two, and no gaps.
+    columns
+        The names of the readings.
+    subject
+        The column that names the subjects.
+
+    Returns
+    -------
+    DataFrame
+        A row for each of ``columns``, with its ``variance`` and ``correlation``.
+
+    References
+    ----------
+    Oyet, A. Nonstationary longitudinal autoregressive mixed model for count data with measurement
+    error in covariates: estimation and asymptotics. Accepted for publication in April 2024.
+
+    Examples
+    --------
+    The errors' true variances are 0.5 and 0.2, and their correlations 0.25 and 0.5.
+
+    >>> data = bme.studies.simulate_counts(300, 4, seed=1).data
+    >>> bme.studies.paper_error_estimates(data, ["x1", "x2"], subject="id").round(2)
+        variance  correlation
+    x1      1.11        -0.33
+    x2      0.89        -0.33
     """
     table = select_columns(data, [subject, *columns])
     values = pd.DataFrame({name: numbers(plain_column(table[name])) for name in columns})

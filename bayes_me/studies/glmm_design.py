@@ -76,7 +76,7 @@ def simulate_glmm(
     dropout: float = 0.0,
     seed: int | np.random.Generator | None = None,
 ) -> Simulation:
-    """Simulate the paper's eq. (12), with a reading w of the true x.
+    """Simulate eq. (12) of Hoque and Torabi's paper, with a reading w of the true x.
 
     ::
 
@@ -86,9 +86,13 @@ def simulate_glmm(
 
     Parameters
     ----------
+    n_subjects, n_visits
+        The numbers of subjects, and of rows for each.
     design
         The covariance of u: ``"eq13"``, or ``"model1"`` to ``"model3"`` of the paper's Case 2. The
         GARPs of Models 2 and 3 are explosive, as published.
+    error_sd
+        The standard deviation of w - x.
     error
         ``"normal"``, with ``error_sd``. ``"skew-normal"`` is Case 1 as printed: location 0, scale
         10 and shape 15, so its mean is 7.96 and its SD 6.05, and ``error_sd`` is not used.
@@ -101,12 +105,27 @@ def simulate_glmm(
         ``"bernoulli"`` as in the paper, ``"poisson"``, or ``"gaussian"`` with no further residual.
     dropout
         The share of subjects who leave, completely at random, at a visit after the first.
+    seed
+        A number or a NumPy generator. The same seed gives the same data.
 
     Returns
     -------
     Simulation
         ``data`` has ``id``, ``visit``, ``time`` = (visit - 1) / 10, ``group``, ``z``, ``w`` and
         ``y``. ``latent`` has ``x`` and ``u``. Its model knows the error's variance.
+
+    References
+    ----------
+    Hoque, M. E. and Torabi, M. Modeling the random effects covariance matrix for longitudinal data
+    with covariates measurement error.
+
+    Examples
+    --------
+    >>> study = bme.studies.simulate_glmm(100, family="gaussian", seed=1)
+    >>> list(study.data.columns)
+    ['id', 'visit', 'time', 'group', 'z', 'w', 'y']
+    >>> print(f"{(study.data['w'] - study.latent['x']).std():.1f}")
+    0.8
     """
     require_count("n_subjects", n_subjects)
     require_count("n_visits", n_visits)
@@ -161,17 +180,42 @@ def simulate_glmm(
 def simulate_cohort(
     n_subjects: int = 373, n_visits: int = 10, *, seed: int | np.random.Generator | None = None
 ) -> Simulation:
-    """Simulate a cohort like the Manitoba Follow-up Study, from the paper's Table 5 ("Proposed").
+    """Simulate a cohort like the Manitoba Follow-up Study, with BMI and hypertension.
+
+    The parameters are those of Hoque and Torabi's Table 5 ("Proposed").
 
     True BMI is constant, and read with error at each visit. The paper gives the age at entry (mean
     30.6, SD 5.24, from 20.2 to 52.6), the 9.1% with heart disease by the tenth visit, and
     five-year intervals for the first fifteen years. After those we assume three-year intervals.
+
+    Parameters
+    ----------
+    n_subjects, n_visits
+        The numbers of subjects, and of rows for each.
+    seed
+        A number or a NumPy generator. The same seed gives the same data.
 
     Returns
     -------
     Simulation
         ``data`` has ``id``, ``visit``, ``age``, ``ihd``, ``BMI`` and ``hypertension``. ``latent``
         has the true ``BMI`` and ``u``.
+
+    References
+    ----------
+    Hoque, M. E. and Torabi, M. Modeling the random effects covariance matrix for longitudinal data
+    with covariates measurement error.
+
+    Tate, R. B., Cuddy, T. E. and Mathewson, F. A. L. (2015). Cohort profile: The Manitoba Follow-up
+    study (MFUS). *International Journal of Epidemiology*, 44(5), 1528-1536.
+
+    Examples
+    --------
+    >>> study = bme.studies.simulate_cohort(seed=1)
+    >>> study.formula
+    'hypertension ~ BMI + age + ihd'
+    >>> study.model().errors
+    {'BMI': Classical(level='subject', exposure='1')}
     """
     require_count("n_subjects", n_subjects)
     require_count("n_visits", n_visits)

@@ -44,13 +44,19 @@ def simulate_ordinal(
         logit P(Y >= k) = thresholds[k] + covariate_effects[X] + treatment_effect treatment
                           + visit_effects[visit]
 
-    The default coefficients are the paper's Table 1. It states neither the association nor the
-    distribution of X, so those defaults are read off its example data.
+    The default coefficients are Table 1 of Xu, Liu and Yi's paper. It states neither the
+    association nor the distribution of X, so those defaults are read off its example data.
 
     Parameters
     ----------
+    n_subjects, n_visits
+        The numbers of subjects, and of rows for each.
+    thresholds
+        The logits of P(Y >= k), which decrease. Y has one more category than there are thresholds.
     covariate_effects
         Of each category of X but the first.
+    treatment_effect
+        The log odds ratio of the treatment, which the first half of the subjects get.
     visit_effects
         From the first visit on. They repeat if there are more visits.
     odds_ratio
@@ -58,18 +64,38 @@ def simulate_ordinal(
         table by pair of cuts.
     response_matrix, covariate_matrix
         P[true, observed].
+    covariate_probabilities
+        The share of each category of X.
     covariate_persistence
         The chance that X is carried over from the visit before, instead of drawn afresh.
     validation
         The share of rows that show the truth.
     dropout
         The share of subjects who leave, completely at random, at a visit after the first.
+    seed
+        A number or a NumPy generator. The same seed gives the same data.
 
     Returns
     -------
     Simulation
         ``data`` has ``ID``, ``visit``, ``treatment``, ``S``, ``W``, and ``Y`` and ``X`` where
         ``delta`` is 1. ``latent`` has ``Y`` and ``X`` on every row. Its model knows the rates.
+
+    References
+    ----------
+    Xu, Y., Liu, S. S. and Yi, G. Y. (2021). mgee2: An R package for marginal analysis of
+    longitudinal ordinal data with misclassified responses and covariates. *The R Journal*,
+    RJ-2021-093.
+
+    Examples
+    --------
+    By default, 5% of the readings are wrong.
+
+    >>> study = bme.studies.simulate_ordinal(1000, seed=1)
+    >>> list(study.data.columns)
+    ['ID', 'visit', 'treatment', 'S', 'W', 'Y', 'X', 'delta']
+    >>> print(f"{(study.data['W'] != study.latent['X']).mean():.2f}")
+    0.05
     """
     require_count("n_subjects", n_subjects)
     require_count("n_visits", n_visits)

@@ -52,6 +52,10 @@ def replicate(
         By label: the name of a method, to fit the simulation's own model with, or a function
         ``analysis(simulation, seed)``. That returns a fit, or a table by parameter with
         ``estimate``, ``se``, ``lower`` and ``upper``. An exception in it counts as a failed fit.
+    n_replicates
+        How many data sets to simulate.
+    seed
+        That of the whole study, from which each replicate's own are derived.
     level
         The coverage of the fits' intervals.
     checkpoint
@@ -62,6 +66,13 @@ def replicate(
         enough to repay starting them.
     client
         A ``dask.distributed.Client``, or a ``concurrent.futures.Executor``, to use instead.
+    progress
+        Show a progress bar.
+
+    Returns
+    -------
+    Study
+        Its ``summary()`` has each measure with its Monte Carlo error.
 
     Warns
     -----
@@ -70,12 +81,20 @@ def replicate(
 
     Examples
     --------
-    >>> study = replicate(
-    ...     functools.partial(simulate_counts, 100),
-    ...     {"gql": "gql", "naive": lambda data, seed: data.model().naive().fit("gql")},
-    ...     200,
+    A real study needs hundreds of replicates. Five are enough to show the naive fit's bias.
+
+    >>> from functools import partial
+    >>> study = bme.studies.replicate(
+    ...     partial(bme.studies.simulate_counts, 200),
+    ...     {"gql": "gql", "naive": lambda simulation, seed: simulation.model().naive().fit("gql")},
+    ...     5,
+    ...     workers=1,
     ... )
-    >>> study.summary()
+    >>> study.summary().xs("x1", level="parameter")[["truth", "bias", "bias_mcse"]].round(2)
+              truth  bias  bias_mcse
+    analysis
+    gql         0.3  0.01       0.02
+    naive       0.3 -0.09       0.01
     """
     if not callable(design):
         raise SpecificationError(
@@ -109,7 +128,33 @@ def replicate(
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
-    """Open the checkpoint of `replicate`, with the replicates that have finished."""
+    """Open the checkpoint of `replicate`, with the replicates that have finished.
+
+    Parameters
+    ----------
+    path
+        The file that was given as ``checkpoint``. The study may still be running.
+
+    Returns
+    -------
+    Study
+        Of the finished replicates.
+
+    Raises
+    ------
+    DataError
+        If the file is not such a checkpoint, or has no finished replicate.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> design = partial(bme.studies.simulate_ordinal, 200)
+    >>> study = bme.studies.replicate(
+    ...     design, {"gee2": "gee2"}, 3, checkpoint="run.jsonl", workers=1
+    ... )
+    >>> bme.studies.load_study("run.jsonl").n_replicates
+    3
+    """
     settings, records, _ = read_checkpoint(Path(path).expanduser())
     if settings["kind"] != _KIND:
         raise DataError(f"{path} is the checkpoint of {settings['kind']}(). Repeat that call.")

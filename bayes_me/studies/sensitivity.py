@@ -76,8 +76,15 @@ def sensitivity(
     level, null
         A conclusion is whether the interval of this coverage lies above ``null``, lies below it,
         or includes it.
-    checkpoint, workers, client, progress
-        As in `bayes_me.studies.replicate`.
+    checkpoint
+        A file that keeps each finished fit. The same call resumes from it.
+    workers, client, progress
+        Where the fits run, and whether a progress bar is shown, as in `replicate`.
+
+    Returns
+    -------
+    Sensitivity
+        Its ``table`` has every estimate, and ``changes`` the places where a conclusion changes.
 
     Warns
     -----
@@ -86,9 +93,16 @@ def sensitivity(
 
     Examples
     --------
-    >>> result = sensitivity(model, {"BMI": {"reliability": [1, 0.9, 0.8, 0.7]}}, "mcem")
-    >>> result.changes
-    >>> sensitivity(ordinal, {("S", "W"): {"rate": [0, 0.05, 0.1]}}, "gee2").plot()
+    What if 5% or 10% of the responses were misread?
+
+    >>> data = bme.studies.simulate_ordinal(300, seed=1).data
+    >>> model = bme.Ordinal("S ~ treatment + C(visit)", data, subject="ID", time="visit")
+    >>> result = bme.sensitivity(model, {"S": {"rate": [0, 0.05, 0.1]}}, "gee2", workers=1)
+    >>> result.table.query("parameter == 'treatment'").iloc[:, :4].round(2)
+        rate[S]  parameter  estimate    se
+    2      0.00  treatment     -0.63  0.15
+    8      0.05  treatment     -0.68  0.17
+    14     0.10  treatment     -0.75  0.19
     """
     if not isinstance(model, Model):
         raise SpecificationError("sensitivity takes a model. For that of a fit, pass fit.model.")

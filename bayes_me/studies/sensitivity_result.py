@@ -52,9 +52,26 @@ class Sensitivity(Displayed):
         self.changes = pd.DataFrame(self._changes(), columns=columns)
 
     def plot(self, parameters: Sequence[str] | str | None = None, *, ax: Any = None) -> Any:
-        """Each estimate and its interval against the grid's first setting. Returns the ``Axes``.
+        """Draw each estimate and its interval against the grid's first setting.
 
-        By default there is a panel for each coefficient but the intercept.
+        Parameters
+        ----------
+        parameters
+            The names to draw, each in a panel. By default, every coefficient but the intercept.
+        ax
+            The Matplotlib axes to draw on, one for each panel. By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on, or an array of them if there are several panels.
+
+        Examples
+        --------
+        >>> data = bme.studies.simulate_ordinal(300, seed=1).data
+        >>> model = bme.Ordinal("S ~ treatment + C(visit)", data, subject="ID", time="visit")
+        >>> result = bme.sensitivity(model, {"S": {"rate": [0, 0.05, 0.1]}}, "gee2", workers=1)
+        >>> ax = result.plot("treatment")
         """
         from bayes_me.results.plots.sensitivity import draw_sensitivity
         from bayes_me.results.plots.style import literal, one_or_all, panels

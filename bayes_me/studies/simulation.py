@@ -14,9 +14,11 @@ from bayes_me.types import Array
 
 @dataclass(frozen=True)
 class Simulation:
-    """A simulated study.
+    """A simulated study. Each argument is also an attribute.
 
-    Attributes
+    The simulators return one. Build your own to give `replicate` another design.
+
+    Parameters
     ----------
     data
         What an analyst would see.
@@ -28,6 +30,18 @@ class Simulation:
         The parameters, named as in ``fit.summary()``.
     model_class, arguments
         The model that matches the design, and its keyword arguments. See `model`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> x = rng.normal(size=200)
+    >>> data = pd.DataFrame({"w": rng.normal(x, 0.5), "y": rng.normal(2 * x, 1)})
+    >>> study = bme.studies.Simulation(
+    ...     data=data, latent=pd.DataFrame({"x": x}), formula="y ~ w", truth=pd.Series({"w": 2.0}),
+    ...     model_class=bme.GLMM, arguments={"errors": {"w": bme.Classical(sd=0.5)}},
+    ... )
+    >>> study.model().errors
+    {'w': Classical(sd=0.5)}
     """
 
     data: pd.DataFrame
@@ -38,7 +52,26 @@ class Simulation:
     arguments: Mapping[str, Any]
 
     def model(self, **changes: Any) -> Any:
-        """The model that matches the design, with any of its arguments changed."""
+        """The model that matches the design, with any of its arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of the model's constructor, ``formula`` and ``data`` among them.
+
+        Returns
+        -------
+        Model
+            A `GLMM`, `PoissonAR` or `Ordinal` on the simulated data, not yet fitted.
+
+        Examples
+        --------
+        >>> study = bme.studies.simulate_ordinal(200, seed=1)
+        >>> study.model().association
+        'exchangeable'
+        >>> study.model(association="log-linear").association
+        'log-linear'
+        """
         arguments = {"formula": self.formula, "data": self.data, **self.arguments}
         return self.model_class(**(arguments | changes))
 

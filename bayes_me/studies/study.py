@@ -33,6 +33,8 @@ class Study(Displayed):
         A row for each replicate, analysis and parameter, with its ``truth``.
     counts
         The number of fits of each analysis, by status.
+    n_replicates, level
+        The number of replicates, and the coverage that the intervals were meant to have.
     """
 
     def __init__(self, records: Mapping[int, Record], level: float) -> None:
@@ -61,6 +63,22 @@ class Study(Displayed):
         include
             ``"converged"`` takes the fits that are ok or flagged, ``"ok"`` the first alone, and
             ``"all"`` also those that did not converge.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by analysis and parameter. The Monte Carlo error of ``bias`` is ``bias_mcse``,
+            and likewise for the other measures.
+
+        Examples
+        --------
+        >>> from functools import partial
+        >>> design = partial(bme.studies.simulate_ordinal, 200)
+        >>> study = bme.studies.replicate(design, {"gee2": "gee2"}, 5, workers=1)
+        >>> study.summary().loc[[("gee2", "treatment")], ["n", "truth", "mean"]].round(2)
+                            n  truth  mean
+        analysis parameter
+        gee2     treatment  5  -0.69 -0.69
         """
         require_choice("value of include", include, list(_INCLUDED))
         rows = {
