@@ -46,7 +46,16 @@ BELOW = {
 }
 #: Members that serve the package's other parts, though their names have no underscore. The
 #: reference shows every other member, and tests/test_docstrings.py checks those.
-INTERNAL = ["key", "page", "plain", "post_fit", "prepared", "replicates", "trouble"]
+INTERNAL = [
+    "key",
+    "page",
+    "plain",
+    "post_fit",
+    "prepared",
+    "replicates",
+    "require_likelihood",
+    "trouble",
+]
 
 project = "bayes_me"
 version = release = bayes_me.__version__
@@ -70,6 +79,7 @@ myst_heading_anchors = 4
 nb_execution_mode = "off"
 nb_merge_streams = True
 
+highlight_language = "text"  # for the equations in docstrings
 default_role = "py:obj"
 add_module_names = False
 toc_object_entries_show_parents = "hide"
@@ -81,12 +91,14 @@ autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_use_param = False  # keeps "sd, variance" as one entry
 napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_attr_annotations = False
 napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"bayes_me {version}"
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
+html_js_files = ["mathml.js"]
 html_copy_source = False
 html_show_copyright = False
 
