@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -147,6 +148,21 @@ def estimates(fit):
     return fit.summary()["estimate"].to_dict()
 
 
+def largest(gaps):
+    """In size. pandas' own maximum would pass over a lost standard error or a missing parameter."""
+    sizes = np.abs(np.asarray(gaps, dtype=float))
+    assert np.isfinite(sizes).all(), gaps
+    return sizes.max()
+
+
+def assert_only_boundaries_lack_errors(fit):
+    """The estimates that have no standard error are those that a warning puts on a boundary."""
+    table, pattern = fit.summary(), r"The estimate of (.+) is on the boundary of its range"
+    listed = " ".join(re.findall(pattern, "\n".join(fit.warnings)))
+    lacking = table.index[~np.isfinite(table["se"])]
+    assert set(lacking) == set(re.findall(r"'([^']+)'", listed)), fit.warnings
+
+
 def at_values(model, graph, **values):
     """A graph of a PyMC model, with its unconstrained variables at these values or at zero."""
     point = {name: np.zeros_like(x) for name, x in model.initial_point().items()} | values
@@ -226,6 +242,18 @@ def quietly(model, method, **options):
     """A fit whose warnings the test reads from it."""
     with ignoring(bme.BayesMeWarning):
         return model.fit(method, **{"seed": 1, "progress": False, **options})
+
+
+def waist_study(n_rows=650, validated=0.4, seed=0):
+    """One row a subject. Waist circumference (wc) stands in for visceral fat (vat), which is known
+    for a share of them and raises insulin resistance (ir_ln). tbf is total body fat."""
+    rng = np.random.default_rng(seed)
+    sex, age = rng.integers(2, size=n_rows), rng.integers(45, 66, size=n_rows)
+    tbf = rng.normal(sex - 1.5, 0.75)
+    vat = rng.normal(0.2 - 2 * sex + 0.01 * age + 0.9 * tbf, 0.7)
+    columns = {"sex": sex, "age": age, "tbf": tbf, "wc": rng.normal(0.75 * vat - 0.1, 0.7)}
+    columns["ir_ln"] = rng.normal(0.5 + 0.2 * vat - 0.45 * sex + 0.01 * age + 0.3 * tbf, 0.3)
+    return pd.DataFrame(columns | {"vat": np.where(rng.random(n_rows) < validated, vat, np.nan)})
 
 
 def graph_at(model, parameters):

@@ -10,12 +10,14 @@ from tests.helpers import (
     estimates,
     glmm,
     ignoring,
+    largest,
     mcem,
     noisy_panel,
     poisson_ar,
     quietly,
     read_data,
     reference,
+    waist_study,
 )
 from tests.oracles.mixed import Covariate, given_records
 
@@ -26,7 +28,7 @@ def calibration(model):
 
 @pytest.fixture(scope="module")
 def vat():
-    return read_data("vat").assign(id=lambda d: d.index)
+    return waist_study().assign(id=lambda d: d.index)
 
 
 def waist_for_fat(data, bias="1 + sex + age + tbf"):
@@ -47,13 +49,14 @@ def two_regressions(data, keeps_validated=True):
 
 
 @pytest.mark.parametrize("bias", ["1", "1 + sex + age + tbf"])
-def test_the_published_example_matches(vat, bias):
+def test_the_published_example_matches(bias):
     """mecor replaces the validated values too, which we keep. The oracle can do either."""
-    data, found, published = vat, waist_for_fat(vat, bias), reference("calibration")
+    data = read_data("vat").assign(id=lambda d: d.index)
+    found, published = waist_for_fat(data, bias), reference("calibration")
     wanted = list(published["estimate"].values())
     np.testing.assert_allclose(two_regressions(data, keeps_validated=False), wanted, atol=1e-5)
     found = found.loc[list(published["estimate"])]
-    assert np.abs((found["estimate"] - wanted) / found["se"]).max() < 0.5
+    assert largest((found["estimate"] - wanted) / found["se"]) < 0.5
     assert abs(found.loc["wc", "estimate"] - wanted[1]) < 0.5 * published["delta_se_wc"]
 
 
@@ -104,7 +107,7 @@ def test_the_count_models_slopes_are_recovered():
     found, naive = (
         quietly(x, "calibration").summary().loc[["x1", "x2"]] for x in (model, model.naive())
     )
-    assert ((found["estimate"] - study.truth) / found["se"]).abs().max() < 3
+    assert largest((found["estimate"] - study.truth[found.index]) / found["se"]) < 3
     assert ((naive["estimate"] - study.truth) / naive["se"]).abs().max() > 3
     with pytest.raises(bme.SpecificationError, match="Unknown method 'corrected'"):
         poisson_ar(study.data, "y ~ x1").fit("corrected")

@@ -12,7 +12,16 @@ import bayes_me as bme
 from bayes_me import Calibrated, Cholesky, Classical
 from bayes_me.model.names import response_blocks
 from bayes_me.parameters import names_of
-from tests.helpers import drifting_panel, estimates, glmm, ignoring, mcem, noisy_panel, quietly
+from tests.helpers import (
+    drifting_panel,
+    estimates,
+    glmm,
+    ignoring,
+    largest,
+    mcem,
+    noisy_panel,
+    quietly,
+)
 from tests.oracles.mixed import Covariate, corrected_logliks, newton_check
 
 W, KNOWN = Covariate("w", ["w"]), {"w": Classical(sd=0.6)}
@@ -145,7 +154,7 @@ def test_counts_without_a_random_effect_match_the_exactly_corrected_score():
 
     model = glmm(data, errors=KNOWN, family="poisson", covariance=None)
     found = corrected(model, pairs=64).summary().iloc[:3]
-    assert np.abs((found["estimate"] - root(score, [0, 0.5, 0.3]).x) / found["se"]).max() < 0.15
+    assert largest((found["estimate"] - root(score, [0, 0.5, 0.3]).x) / found["se"]) < 0.15
 
 
 def test_the_reported_monte_carlo_error_is_the_scatter_over_seeds():

@@ -18,7 +18,7 @@ from tests.helpers import (
     mixed_errors_panel,
     model_of,
     quietly,
-    read_data,
+    waist_study,
 )
 
 SLOW = partial(pytest.param, marks=pytest.mark.slow)
@@ -91,7 +91,7 @@ def test_the_uncertainty_of_its_replicates_is_carried(kind, method):
 
 @pytest.mark.parametrize("method", ["corrected", SLOW("mcem"), SLOW("nuts"), SLOW("calibration")])
 def test_waist_circumference_for_visceral_fat(method):
-    data, other = read_data("vat"), read_data("vat_external")
+    data, other = waist_study(), waist_study(100, validated=1, seed=1).drop(columns="ir_ln")
     formula, error = (
         "ir_ln ~ wc + sex + age + tbf",
         partial(Calibrated, truth="vat", formula="sex + age + tbf"),

@@ -11,7 +11,17 @@ from statsmodels.api import MNLogit
 
 import bayes_me as bme
 from bayes_me.studies import simulate_ordinal
-from tests.helpers import KNOWN, VALIDATED, P, central_difference, gee2, ignoring, misread, ordinal
+from tests.helpers import (
+    KNOWN,
+    VALIDATED,
+    P,
+    central_difference,
+    gee2,
+    ignoring,
+    largest,
+    misread,
+    ordinal,
+)
 from tests.oracles.ordinal import gee2_terms
 
 BINARY = np.array([[0.9, 0.1], [0.2, 0.8]])
@@ -195,7 +205,8 @@ def test_long_panels_switch_to_the_pairwise_form_and_recover_the_truth():
     model = ordinal(study.data, study.formula)
     fit = model.fit("gee2")
     assert fit.details["paths"] == "pairwise"
-    assert np.abs((fit.summary().estimate - study.truth) / fit.summary().se).max() < 3.5
+    table = fit.summary().loc[study.truth.index]
+    assert largest((table.estimate - study.truth) / table.se) < 3.5
     with pytest.raises(bme.SpecificationError, match="531,441 paths"):
         model.fit("gee2", paths="exact")
 
@@ -204,9 +215,9 @@ def test_separation_is_named(small):
     small["flag"] = ((small.S == 2) & (small.ID < 40)).astype(int)
     with pytest.warns(bme.BayesMeWarning) as caught:
         fit = ordinal(small, "S ~ flag + treatment", errors=None).fit("gee2")
-    assert any(
-        w.category is bme.IdentificationWarning and "'flag'" in str(w.message) for w in caught
-    )
+    (text,) = [str(w.message) for w in caught if w.category is bme.IdentificationWarning]
+    assert text.startswith("The data do not determine")
+    assert "'flag'" in text.partition(":")[0]
     assert np.isnan(fit.summary().se["flag"])
     assert fit.warnings == [str(w.message) for w in caught]
 
@@ -216,7 +227,7 @@ def test_an_extreme_covariate_value_does_not_stop_the_fit(small):
     expected = gee2(small, "S ~ x", errors=None)
     small.loc[small.index[small.S == 2][0], "x"] = 60
     found = gee2(small, "S ~ x", errors=None)
-    assert np.abs((found.estimate - expected.estimate) / expected.se).max() < 0.3
+    assert largest((found.estimate - expected.estimate) / expected.se) < 0.3
 
 
 def test_more_error_than_the_data_allow_is_not_passed_off_as_a_fit(small):

@@ -8,7 +8,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import bayes_me as bme
 from bayes_me.frequentist import mgee2
-from tests.helpers import P, gee2, read_data, real_ordinal, reference
+from tests.helpers import P, gee2, largest, read_data, real_ordinal, reference
 
 FITS = [
     *(
@@ -45,11 +45,11 @@ def test_log_linear_association_converges_on_heart(rates):
 
 
 def test_shuffling_changes_nothing_and_one_row_changes_little():
-    data = read_data("obs1")
+    data = bme.studies.simulate_ordinal(1000, 3, seed=0).data
     base = gee2(data)
     pd.testing.assert_frame_equal(gee2(data.sample(frac=1, random_state=3)), base, check_exact=True)
     for row in [0, 1, 2, 1499, 2999]:
-        shift = np.abs(gee2(data.drop(index=row)).estimate - base.estimate).max()
+        shift = largest(gee2(data.drop(index=row)).estimate - base.estimate)
         assert 0 < shift < 0.02
 
 
@@ -68,13 +68,13 @@ def test_two_levels_under_independence_are_logistic_gee(small):
     np.testing.assert_allclose(found, np.c_[other.params, other.bse], atol=1e-7)
 
 
-@pytest.fixture
-def factors():
-    return read_data("obs1").astype(dict.fromkeys(["S", "W", "treatment", "visit"], "category"))
+def as_factors(data):
+    return data.astype(dict.fromkeys(["S", "W", "treatment", "visit"], "category"))
 
 
 @pytest.mark.parametrize("corstr", ["exchangeable", "log-linear"])
-def test_the_r_functions_take_the_papers_calls(factors, corstr):
+def test_the_r_functions_take_the_papers_calls(corstr):
+    factors = as_factors(read_data("obs1"))
     call = {"formula": "S~W+treatment+visit", "id": "ID", "data": factors, "corstr": corstr}
     call["tol"] = 1e-8
     results = {
@@ -103,7 +103,8 @@ def test_each_log_ratio_matrix_goes_to_its_own_column(small):
     )
 
 
-def test_mgee2v_reads_the_truth_only_where_delta_is_one(factors):
+def test_mgee2v_reads_the_truth_only_where_delta_is_one():
+    factors = as_factors(bme.studies.simulate_ordinal(seed=0).data)
     expected = mgee2.mgee2v("S ~ W", "ID", factors).beta
     pd.testing.assert_series_equal(
         mgee2.mgee2v("S ~ W", "ID", factors.fillna({"Y": 9, "X": 0})).beta, expected

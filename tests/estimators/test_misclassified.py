@@ -16,6 +16,7 @@ from tests.helpers import (
     NOISY,
     RATES,
     estimates,
+    largest,
     mcem,
     misread,
     mixed_errors_panel,
@@ -31,14 +32,31 @@ LONG = partial(pytest.param, marks=pytest.mark.long)
 SLOPE = "w[T.1]"
 
 
-def herpes(**error):
+def two_by_two(n_rows=3000, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.integers(2, size=n_rows)
+    y = 1 * (rng.random(n_rows) < expit(x - 0.5))
+    return pd.DataFrame({"x": x, "y": y, "w": misread(x, RATES, rng), "u": misread(y, RATES, rng)})
+
+
+def case_control(data=None, **error):
+    """By default, of 2,000 simulated subjects of whom 300 are validated."""
+    if data is None:
+        data = two_by_two(2000).assign(x=lambda d: d["x"].where(d.index < 300))
     errors = {"w": Misclassified(**{"truth": "x", **error})}
-    return bme.GLMM("y ~ w", read_data("herpes"), family="bernoulli", errors=errors)
+    return bme.GLMM("y ~ w", data, family="bernoulli", errors=errors)
 
 
-def proxy():
+def proxy(data=None):
+    """By default, of 5,000 simulated rows of which 300 are validated."""
+    if data is None:
+        rng = np.random.default_rng(0)
+        x, z = rng.integers(2, size=(2, 5000))
+        y = rng.normal(0.3 * x - 0.3 * z, 0.5)
+        w = 1 * (rng.logistic(size=5000) < 3 * x - 1.5 - y)
+        data = pd.DataFrame({"y": y, "z": z, "w": w, "x": pd.Series(x[:300])}, index=range(5000))
     errors = {"w": Misclassified(truth="x", formula="1 + y + z", exposure="1")}
-    return bme.GLMM("y ~ w + z", read_data("proxy"), errors=errors)
+    return bme.GLMM("y ~ w + z", data, errors=errors)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +65,7 @@ def proxy():
 def test_the_case_control_study(key, formula):
     expected, model = (
         reference("misclassified")["herpes"]["log_odds_ratio"],
-        herpes(formula=formula),
+        case_control(read_data("herpes"), formula=formula),
     )
     found = mcem(model).summary().loc[SLOPE]
     assert found["estimate"] == pytest.approx(expected[key][0], abs=0.01 * expected[key][1])
@@ -56,29 +74,23 @@ def test_the_case_control_study(key, formula):
 
 
 def test_a_reading_that_depends_on_a_continuous_response():
-    expected, table = reference("misclassified")["proxy"], mcem(proxy()).summary()
+    data = read_data("proxy")
+    expected, table = reference("misclassified")["proxy"], mcem(proxy(data)).summary()
     for ours, theirs in [(SLOPE, "w"), ("z", "z")]:
         value, se = expected["terms"][theirs]
         assert table.loc[ours, "estimate"] == pytest.approx(value, abs=0.5 * se)
-    naive = proxy().replace(
-        data=read_data("proxy").query("x.isna()"), errors=None
-    )  # unvalidated rows
+    naive = proxy(data).replace(data=data.query("x.isna()"), errors=None)  # unvalidated rows
     assert estimates(mcem(naive))["w"] == pytest.approx(expected["naive_w"], abs=1e-4)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("build", [herpes, LONG(partial(herpes, formula="y")), LONG(proxy)])
+@pytest.mark.parametrize(
+    "build", [case_control, LONG(partial(case_control, formula="y")), LONG(proxy)]
+)
 def test_the_posterior_agrees_with_the_maximum(build):
     best, drawn = (x(build()).summary().loc[SLOPE] for x in (mcem, short_nuts))
     assert drawn["estimate"] == pytest.approx(best["estimate"], abs=0.4 * best["se"])
     assert drawn["se"] == pytest.approx(best["se"], rel=0.25)
-
-
-def two_by_two(n_rows=3000, seed=0):
-    rng = np.random.default_rng(seed)
-    x = rng.integers(2, size=n_rows)
-    y = 1 * (rng.random(n_rows) < expit(x - 0.5))
-    return pd.DataFrame({"x": x, "y": y, "w": misread(x, RATES, rng), "u": misread(y, RATES, rng)})
 
 
 @pytest.mark.parametrize(
@@ -165,10 +177,10 @@ def test_rates_that_nothing_determines_are_refused():
     with pytest.raises(bme.SpecificationError, match="readings alone cannot tell"):
         Misclassified()
     with pytest.raises(bme.SpecificationError, match=r"Nothing determines.*w:0->1\|y"):
-        herpes(truth=None, formula="y")
+        case_control(truth=None, formula="y")
     with pytest.raises(bme.SpecificationError, match="no better than chance"):
         Misclassified(sensitivity=0.3, specificity=0.6)
-    model = herpes(truth=None, sensitivity=pm.Beta.dist(40, 10), specificity=0.9)
+    model = case_control(truth=None, sensitivity=pm.Beta.dist(40, 10), specificity=0.9)
     with pytest.raises(bme.SpecificationError, match=r"takes no priors.*sensitivity"):
         model.fit("mcem")
 
@@ -178,7 +190,7 @@ def test_rates_that_nothing_determines_are_refused():
 )
 def test_priors_that_let_the_labels_switch_are_reported(prior, is_doubted):
     rates = {name: pm.Beta.dist(*prior) for name in ("sensitivity", "specificity")}
-    fit = quietly(herpes(truth=None, **rates), "nuts", draws=100, chains=1)
+    fit = quietly(case_control(truth=None, **rates), "nuts", draws=100, chains=1)
     assert any("labels of its true categories" in text for text in fit.warnings) == is_doubted
 
 
@@ -210,13 +222,13 @@ def test_a_differential_error_may_be_stated_by_its_coefficients():
 def test_a_misread_response_goes_with_a_history_term_and_costs_only_its_own_parameters():
     data = mixed_errors_panel(60, 3, kind="bernoulli").assign(known=lambda d: d["y"][::2])
     errors = {"y": Misclassified(truth="known", formula="z"), "w": NOISY}
-    with pytest.warns(bme.DataWarning):
+    with pytest.warns(bme.DataWarning, match="lag"):
         assert "lag(w)" in repr(model_of("bernoulli", data, "y ~ w + lag(w)", errors=errors))
     fits = {
         label: mcem(bme.GLMM("u ~ x", two_by_two(), family="bernoulli", errors={"u": error}))
         for label, error in [("known", MISREAD), ("sure", Misclassified(RATES, concentration=1e5))]
     }
-    assert bme.compare(fits).aic()["difference"].max() < 0.01
+    assert largest(bme.compare(fits).aic()["difference"]) < 0.01
 
 
 @pytest.mark.long

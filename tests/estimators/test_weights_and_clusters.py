@@ -13,6 +13,7 @@ from tests.helpers import (
     clinic_panel,
     estimates,
     glmm,
+    largest,
     noisy_panel,
     ordinal,
     poisson_ar,
@@ -65,7 +66,9 @@ def test_a_weight_of_two_is_the_subject_entered_twice(case):
         quietly(model(doubled), method),
     )
     table = theirs.summary().query("se > 0")
-    assert ((ours.summary()["estimate"] - table["estimate"]) / table["se"]).abs().max() < gap
+    assert (
+        largest((ours.summary()["estimate"][table.index] - table["estimate"]) / table["se"]) < gap
+    )
     unweighted = quietly(model(weighted), method).summary()
     assert ((unweighted["estimate"] - table["estimate"]) / table["se"]).abs().max() > 0.2
     if method == "mcem":

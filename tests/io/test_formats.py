@@ -14,7 +14,7 @@ import pytest
 import rdata
 
 import bayes_me as bme
-from tests.helpers import gee2, read_data
+from tests.helpers import gee2
 
 FILES = Path(__file__).with_name("files")
 PAIN = {0: "none", 1: "mild", 2: "severe"}
@@ -27,7 +27,7 @@ WRITERS = {
     "por": lambda table, path: pyreadstat.write_por(table.rename(columns=short), path),
     "xpt": pyreadstat.write_xport,
     "rds": lambda table, path: rdata.write_rds(path, table),
-    "RData": lambda table, path: rdata.write_rda(path, {"obs1": table}),
+    "RData": lambda table, path: rdata.write_rda(path, {"study": table}),
 }
 
 
@@ -36,11 +36,10 @@ def short(name):
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
-def test_obs1_gives_the_same_estimates_from_every_format(suffix, tmp_path):
-    data, path = read_data("obs1"), tmp_path / f"obs1.{suffix}"
-    WRITERS[suffix](data, path)
+def test_a_study_gives_the_same_estimates_from_every_format(suffix, small, tmp_path):
+    WRITERS[suffix](small, path := tmp_path / f"study.{suffix}")
     table = bme.read_data(path).rename(columns={"TREATMEN": "treatment"})
-    pd.testing.assert_frame_equal(gee2(table), gee2(data), rtol=1e-9)
+    pd.testing.assert_frame_equal(gee2(table), gee2(small), rtol=1e-9)
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "parquet", "dta", "sav", "rds"])

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bayes_me as bme
-from tests.helpers import gee2, ignoring, read_data
+from tests.helpers import gee2, ignoring
 
 CLEAN = """id,seen,arm,weight,note
 007,2020-01-31,drug,70.5,café
@@ -80,8 +80,8 @@ def test_every_form_gives_the_same_table(form, saved):
         assert as_lists(bme.read_data(saved(FORMS[form](CLEAN)))) == WANTED
 
 
-def test_every_form_of_obs1_gives_the_same_estimates(saved):
-    data = read_data("obs1")
+def test_every_form_of_a_study_gives_the_same_estimates(saved):
+    data = bme.studies.simulate_ordinal(seed=0).data
     text = data.assign(ID=data["ID"].map("{:05}".format)).to_csv(index=False)
     head, rest = text.split("\n", 1)
     forms = [form(text) for form in FORMS.values()] + [f"{head.swapcase()}\n{rest}"]

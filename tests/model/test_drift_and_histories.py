@@ -16,6 +16,7 @@ from tests.helpers import (
     graph_at,
     graph_loglik,
     ignoring,
+    largest,
     noisy_panel,
     quietly,
     short_nuts,
@@ -141,7 +142,7 @@ def test_the_corrected_fit_and_a_drifting_truth_recover_a_lag_and_the_naive_fit_
         "naive": quietly(model.naive(), "mcem"),
     }
     tables = {label: fit.summary().loc[truth.index] for label, fit in fits.items()}
-    gaps = {label: ((x["estimate"] - truth) / x["se"]).abs().max() for label, x in tables.items()}
+    gaps = {label: largest((x["estimate"] - truth) / x["se"]) for label, x in tables.items()}
     assert gaps.pop("naive") > 10
     assert max(gaps.values()) < 3
     rho = fits["drift"].summary().loc["exposure_rho[w]"]
@@ -188,4 +189,6 @@ def test_nuts_agrees_with_maximum_likelihood():
     with ignoring(bme.SpecificationWarning, bme.IdentificationWarning):
         posterior = short_nuts(model).summary()
     maximum = quietly(model, "mcem").summary().loc[["w", "lag(w)", "z"]]
-    assert ((posterior["estimate"] - maximum["estimate"]) / maximum["se"]).abs().max() < 0.4
+    assert (
+        largest((posterior["estimate"][maximum.index] - maximum["estimate"]) / maximum["se"]) < 0.4
+    )

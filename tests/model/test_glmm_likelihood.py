@@ -13,6 +13,7 @@ from tests.helpers import (
     estimates,
     glmm,
     ignoring,
+    largest,
     mcem,
     noisy_panel,
     short_nuts,
@@ -189,4 +190,4 @@ def test_large_effects_behind_binary_responses_equal_quadrature():
     expected = quadrature_loglik("bernoulli", data, estimates(fit), [Covariate("w", ["w"])], 100)
     assert fit.loglik == pytest.approx(expected, abs=4 * fit.loglik_mcse)
     posterior, best = short_nuts(model).summary()[:3], fit.summary()[:3]
-    assert ((posterior["estimate"] - best["estimate"]) / best["se"]).abs().max() < 0.5
+    assert largest((posterior["estimate"] - best["estimate"]) / best["se"]) < 0.5

@@ -6,7 +6,17 @@ from scipy.special import expit
 
 import bayes_me as bme
 from bayes_me.studies import simulate_glmm
-from tests.helpers import cattle, glmm, ignoring, mcem, noisy_panel, ohio, read_data, short_nuts
+from tests.helpers import (
+    cattle,
+    glmm,
+    ignoring,
+    largest,
+    mcem,
+    noisy_panel,
+    ohio,
+    read_data,
+    short_nuts,
+)
 from tests.oracles.mixed import Covariate, effect_cov, given_records
 
 pytestmark = pytest.mark.slow
@@ -67,7 +77,7 @@ def test_a_posterior_that_piles_up_at_zero_or_follows_its_prior_warns():
 @pytest.mark.parametrize("make", [cattle, ohio])
 def test_default_nuts_agrees_with_the_maximum_on_real_data(make):
     best, posterior = mcem(make()).summary(), make().fit(seed=1, progress=False).summary()
-    assert ((posterior["estimate"] - best["estimate"]) / best["se"]).abs().max() < 0.3
+    assert largest((posterior["estimate"] - best["estimate"]) / best["se"]) < 0.3
     np.testing.assert_allclose(posterior["se"], best["se"], rtol=0.15)
 
 
@@ -87,7 +97,7 @@ def test_with_the_scale_fixed_mcem_recovers_the_truth_and_the_naive_fit_does_not
     def gaps(fit):
         return ((fit.summary()["estimate"] - study.truth) / fit.summary()["se"])[names]
 
-    assert gaps(mcem(model, tol=0.1)).abs().max() < 3
+    assert largest(gaps(mcem(model, tol=0.1))) < 3
     assert gaps(mcem(model.naive(), tol=0.1))["w"] < -8
 
 

@@ -12,7 +12,7 @@ import bayes_me as bme
 from bayes_me.estimators.nuts.pilot import run_pilot
 from bayes_me.integration.target import target_of
 from bayes_me.layers.predictor import linear_predictor
-from tests.helpers import ignoring
+from tests.helpers import assert_only_boundaries_lack_errors, ignoring, largest
 
 STUDIES = {
     "glmm": lambda: bme.studies.simulate_glmm(60, 3, family="gaussian", seed=0),
@@ -78,16 +78,14 @@ def test_each_estimate_and_prediction_follows(name, method, tolerance):
     def answers():
         with ignoring(bme.IdentificationWarning, bme.SpecificationWarning):
             fit = model.fit(method, seed=0, progress=False)
+            assert_only_boundaries_lack_errors(fit)
             return fit.summary(), fit.predict(rows, draws=50)
 
     summary, prediction = answers()
     with doubled():
         halved, same = answers()
     factor = np.where(summary.index.isin(model.prepared.terms), 2, 1)
-    assert (
-        (factor * halved["estimate"] - summary["estimate"]) / summary["se"]
-    ).abs().max() < tolerance
-    assert (
-        np.max(np.abs(same["estimate"] - prediction["estimate"]) / prediction["se"])
-        < 10 * tolerance
-    )
+    change, is_stated = factor * halved["estimate"] - summary["estimate"], summary["se"] == 0
+    assert (change[is_stated] == 0).all()
+    assert largest((change / summary["se"])[summary["se"] > 0]) < tolerance
+    assert largest((same["estimate"] - prediction["estimate"]) / prediction["se"]) < 10 * tolerance

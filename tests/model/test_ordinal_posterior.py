@@ -22,6 +22,7 @@ from tests.helpers import (
     central_difference,
     density_of,
     gee2,
+    largest,
     misread,
     ordinal,
     real_ordinal,
@@ -191,7 +192,7 @@ def test_validated_rates_and_missing_readings_agree_with_gee2_on_complete_data()
     holes = data.assign(W=data.W.mask(data.index % 11 == 0))
     errors = {"S": bme.Misclassified(P, concentration=200), "W": VALIDATED["W"]}
     summary = short_nuts(ordinal(holes, errors=errors)).summary()
-    assert gaps(summary, gee2(data))[:7].max() < 1
+    assert largest(gaps(summary, gee2(data))[:7]) < 1
     counts = pd.crosstab(holes.X, holes.W).to_numpy() + 1
     row = summary.loc["misclassification[W:0->1]"]
     assert abs(row.estimate - counts[0, 1] / counts[0].sum()) < row.se
@@ -216,7 +217,8 @@ def test_correlated_covariates_at_both_levels_are_recovered_by_both_methods():
     truth = pd.Series({"S>=1": -1, "A[T.1]": 2, "B[T.1]": 0, "z": 0})
 
     def worst(fit):
-        return ((fit.summary().estimate - truth) / fit.summary().se).abs().max()
+        table = fit.summary().loc[truth.index]
+        return largest((table.estimate - truth) / table.se)
 
     posterior = short_nuts(model)
     assert max(worst(posterior), worst(model.fit("gee2"))) < 3 < worst(model.naive().fit("gee2"))
@@ -234,7 +236,7 @@ def test_five_levels_with_missing_values_fit_by_both_methods():
     assert "y is missing in 18 rows" in repr(model)
     frequentist = model.fit("gee2")
     assert frequentist.converged
-    assert gaps(short_nuts(model).summary(), frequentist.summary())[:11].max() < 1
+    assert largest(gaps(short_nuts(model).summary(), frequentist.summary())[:11]) < 1
 
 
 def test_separation_and_an_association_at_zero_are_named():

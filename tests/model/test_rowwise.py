@@ -11,7 +11,16 @@ from scipy.special import expit, logsumexp
 import bayes_me as bme
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.integration.target import target_of
-from tests.helpers import P, at_values, ignoring, on_fitted_rows, ordinal, quietly, short_nuts
+from tests.helpers import (
+    P,
+    at_values,
+    ignoring,
+    largest,
+    on_fitted_rows,
+    ordinal,
+    quietly,
+    short_nuts,
+)
 from tests.oracles.ordinal import bridge_grid
 
 KEYS = {"subject": "id", "time": "t"}
@@ -111,13 +120,13 @@ def test_its_posterior_answers_as_the_joint_one_does_when_the_model_is_right(dat
     rows = pd.concat([data.iloc[:4], pd.DataFrame({"id": [-1, -2], "t": 0, "w": [0, 1]})])
     with on_fitted_rows():
         found, wanted = (fit.predict(rows, draws=200) for fit in (rowwise, joint))
-        assert np.max(np.abs(found["estimate"] - wanted["estimate"]) / found["se"]) < 1
+        assert largest((found["estimate"] - wanted["estimate"]) / found["se"]) < 1
         rowwise.save(tmp_path / "fit.nc")
         pd.testing.assert_frame_equal(bme.load(tmp_path / "fit.nc").predict(rows, draws=200), found)
     assert (rowwise.true_values(draws=50) - joint.true_values(draws=50)).abs().mean(
         axis=None
     ) < 0.03
     table = bme.compare({"rowwise": rowwise, "joint": joint}).loo(400)
-    assert table["elpd_diff"].abs().max() < 5
+    assert largest(table["elpd_diff"]) < 5
     slope = [fit.summary().loc["C(w)[T.1]"] for fit in (rowwise, quietly(model, "gee2"))]
     assert abs(slope[0]["estimate"] - slope[1]["estimate"]) < 0.5 * slope[1]["se"]

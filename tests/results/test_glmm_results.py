@@ -6,7 +6,7 @@ from scipy.special import expit
 
 import bayes_me as bme
 from bayes_me.studies import simulate_glmm
-from tests.helpers import estimates, glmm, mcem, noisy_panel, ohio, short_nuts
+from tests.helpers import estimates, glmm, largest, mcem, noisy_panel, ohio, short_nuts
 from tests.oracles.mixed import normal_grid
 
 ERRORS = {"w": bme.Classical(sd=0.6)}
@@ -74,8 +74,8 @@ def test_visits_that_do_not_describe_a_subject_are_refused(fits, visits, message
 
 
 def test_nuts_agrees_with_the_maximum_on_a_closed_form(fits):
-    best, posterior = (fit.summary().query("se > 0") for fit in fits.values())
-    assert ((posterior["estimate"] - best["estimate"]) / best["se"]).abs().max() < 0.5
+    best, posterior = (fit.summary().query("se != 0") for fit in fits.values())
+    assert largest((posterior["estimate"] - best["estimate"]) / best["se"]) < 0.5
     np.testing.assert_allclose(posterior["se"], best["se"], rtol=0.25)
 
 
@@ -143,7 +143,7 @@ def test_aic_is_compared_on_a_footing_that_the_fits_share():
 
 def test_intervals_of_variances_and_shares_stay_in_their_range():
     table = mcem(glmm(noisy_panel(12), errors=ERRORS)).summary(0.999999)
-    assert table.loc[["var_subject", "reliability[w]", "exposure_between[w]"], "lower"].min() >= 0
+    assert (table.loc[["var_subject", "reliability[w]", "exposure_between[w]"], "lower"] >= 0).all()
     assert table.loc["reliability[w]", "upper"] < 1
 
 

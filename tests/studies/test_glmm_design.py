@@ -4,7 +4,7 @@ import statsmodels.api as sm
 
 from bayes_me.model.names import parameter_names
 from bayes_me.studies import simulate_cohort, simulate_glmm
-from tests.helpers import mcem
+from tests.helpers import largest, mcem
 
 pytestmark = pytest.mark.slow
 
@@ -12,8 +12,8 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("design", ["eq13", "model1", "model2", "model3"])
 def test_a_gaussian_fit_of_each_design_recovers_its_truth(design):
     study = simulate_glmm(1500, design=design, family="gaussian", dropout=0.3, seed=0)
-    table = mcem(study.model()).summary().loc[study.truth.index].query("se > 0")
-    assert ((table["estimate"] - study.truth) / table["se"]).abs().max() < 3.5
+    table = mcem(study.model()).summary().loc[study.truth.index].query("se != 0")
+    assert largest((table["estimate"] - study.truth[table.index]) / table["se"]) < 3.5
 
 
 def test_the_last_effect_regresses_on_the_earlier_ones_as_in_model_2():

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import bayes_me as bme
 from bayes_me.studies import global_odds, simulate_ordinal
-from tests.helpers import P, gee2
+from tests.helpers import P, gee2, largest
 
 MARGINS = expit(np.array([-0.7, 0.0, 0.4, 1.1])[:, None] + [0.7, -0.7])
 UNEQUAL = np.array([[3.0, 3.7], [3.7, 5.5]])
@@ -71,7 +71,7 @@ def test_the_stated_truth_is_what_a_large_study_estimates():
     study = simulate_ordinal(30_000, odds_ratio=UNEQUAL, seed=0)
     found = gee2(study.data, study.formula, association="log-linear")
     assert list(found.index) == list(study.truth.index)
-    assert np.abs((found.estimate - study.truth) / found.se).max() < 3.5
+    assert largest((found.estimate - study.truth) / found.se) < 3.5
 
 
 def test_the_seed_decides_the_data():
