@@ -22,11 +22,19 @@ class Section:
 
 
 @dataclass(frozen=True)
+class Table:
+    """Cells of text, under a heading."""
+
+    heading: str
+    cells: pd.DataFrame
+
+
+@dataclass(frozen=True)
 class Page:
     """A title, then tables, sections and lines of text, and then warnings."""
 
     title: str
-    parts: Sequence[pd.DataFrame | Section | str]
+    parts: Sequence[pd.DataFrame | Table | Section | str]
     warnings: Sequence[str] = ()
 
     def text(self) -> str:
@@ -36,6 +44,9 @@ class Page:
                 lines += [part.heading, *(f"  {line}" for line in part.lines)]
             elif isinstance(part, str):
                 lines.append(part)
+            elif isinstance(part, Table):
+                rows = part.cells.to_string(index_names=False).splitlines()
+                lines += ["", part.heading, *(f"  {row}" for row in rows)]
             else:
                 lines += part.to_string(**_STYLE).splitlines()
         lines += [f"Warning: {message}" for message in self.warnings]
@@ -52,7 +63,10 @@ class Page:
                     f'<pre style="margin: 0.2em 0 0.6em 1em; white-space: pre-wrap">{body}</pre>'
                 )
             elif isinstance(part, str):
-                blocks.append(f"<p>{escape(part)}</p>")
+                blocks.append(f'<p style="margin: 0.2em 0">{escape(part)}</p>')
+            elif isinstance(part, Table):
+                blocks.append(f'<p style="margin: 1em 0 0.2em"><em>{escape(part.heading)}</em></p>')
+                blocks.append(part.cells.to_html(escape=True, border=0, index_names=False))
             else:
                 blocks.append(part.to_html(escape=True, na_rep="", border=0, **_STYLE))
         blocks += [
@@ -86,12 +100,26 @@ def format_number(value: float) -> str:
     return f"{value:.2g}"
 
 
+def format_p(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def _decimals(places: int) -> Callable[[float], str]:
     return lambda value: f"{value:.{places}f}"
 
 
-_STYLE: dict[str, Any] = {
-    "float_format": format_number,
-    "formatters": {"r_hat": _decimals(3), "ess_bulk": _decimals(0), "ess_tail": _decimals(0)},
-    "index_names": False,
-}
+#: The columns that are not shown by `format_number`.
+_FORMATS = {"z": _decimals(2), "p_value": format_p, "r_hat": _decimals(3)}
+_FORMATS |= dict.fromkeys(["ess_bulk", "ess_tail"], _decimals(0))
+
+
+def as_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Numbers as text, and NaN as a blank."""
+    cells = {
+        name: ["" if pd.isna(x) else _FORMATS.get(str(name), format_number)(x) for x in column]
+        for name, column in table.items()
+    }
+    return pd.DataFrame(cells, table.index)
+
+
+_STYLE: dict[str, Any] = {"float_format": format_number, "index_names": False}

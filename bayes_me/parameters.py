@@ -11,6 +11,9 @@ from bayes_me.exceptions import require_choice
 COEFFICIENT_SD = 2.5
 _ERROR_LAYER = ("misclassification", "error_var", "reliability", "calibration", "exposure")
 
+#: One name or several. None asks for the default.
+Names = Sequence[str] | str | None
+
 #: A log ratio can be exponentiated. The last four get intervals that stay in their range.
 Kind = Literal[
     "plain", "log_odds_ratio", "log_rate_ratio", "probability", "variance", "rate", "correlation"
@@ -65,13 +68,17 @@ def of_response(blocks: Iterable[Block]) -> list[str]:
     return names_of(block for block in blocks if not block.variable.startswith(_ERROR_LAYER))
 
 
+def listed(given: Names) -> list[str]:
+    return [given] if isinstance(given, str) else [] if given is None else list(given)
+
+
 def chosen_names(
-    blocks: Sequence[Block], given: Sequence[str] | str | None, among: Collection[str] | None = None
+    blocks: Sequence[Block], given: Names, among: Collection[str] | None = None
 ) -> list[str]:
     """The given names, checked, or by default those of the response model that are ``among``."""
     if given is None:
         return [name for name in of_response(blocks) if among is None or name in among]
-    names = [given] if isinstance(given, str) else list(given)
+    names = listed(given)
     for name in names:
         require_choice("parameter", name, names_of(blocks))
     return names

@@ -59,7 +59,9 @@ def fit_mcem(
             "se='paper' is for latent values behind a response that is not Gaussian, with no "
             "misclassified covariate, groups beyond the subject, weights or clusters. Leave it out."
         )
-    with progress_counter("MCEM iterations", progress) as advance:
+    with progress_counter(
+        "Iterations" if marginal.is_exact else "MCEM iterations", progress
+    ) as advance:
         found = climb(marginal, options, advance, outside=outside.as_prior if outside else None)
         marginal, point, draws, steps = found.marginal, found.point, found.draws, found.steps
         loglik, loglik_error = _final_loglik(marginal, point, draws, options.max_draws)
@@ -76,7 +78,10 @@ def fit_mcem(
     if options.se == "paper":
         curved, flat = held_covariance(marginal, point, draws, curved + flat), 0 * flat
     uncertainty, warnings = report.uncertainty(curved, flat)
-    warnings += [*found.precision_warnings(options.tol), *stop_warnings("MCEM", found)]
+    warnings += [
+        *found.precision_warnings(options.tol),
+        *stop_warnings("Maximum likelihood" if marginal.is_exact else "MCEM", found),
+    ]
     history = pd.DataFrame(
         [(n, s.weighed.loglik.sum(), s.distance, e) for s, n, e in steps],
         columns=["draws", "loglik", "distance", "monte_carlo_error"],

@@ -24,10 +24,13 @@ class Outside:
     def loglik(self, point: Array) -> float:
         return float(self._count @ self._function(point)[0])
 
+    def score(self, point: Array) -> Array:
+        return self._function(point)[1]
+
     def as_prior(self, point: Array) -> tuple[float, Array, Array]:
         """For `Ascent`."""
-        bends = self._slopes(point)[1]
-        return self.loglik(point), self._function(point)[1], -(bends + bends.T) / 2
+        (logp, score), bends = self._function(point), self._slopes(point)[1]
+        return float(self._count @ logp), score, -(bends + bends.T) / 2
 
     def scores(self, point: Array) -> Array:
         """(records, parameters) Further rows for a sandwich."""

@@ -90,7 +90,7 @@ class Marginal:
         self._score = ByDraws(space.program([weights, *unweighted], [loglik, self.gradients[0]]))
         # The groups' mode is dense algebra, which a tape would leave to NumPy, and repeat.
         self._can_record, self._work = complete.levels is None, 0
-        self._weighed: tuple[list[Any], Weighed] | None = None
+        self._weighed: tuple[Array, list[Any], Weighed] | None = None
         if complete.retuned:
             self._retune = space.function(unweighted, complete.retuned)
             self._tuning_noise = no_draws().noise
@@ -149,11 +149,16 @@ class Marginal:
 
     def weigh(self, point: Array, draws: Draws) -> Weighed:
         """The last answer is kept, since a climb asks again where its trial step has landed."""
-        question = [point, draws, *self.tuning, *self.given]
-        if self._weighed is None or any(map(is_not, question, self._weighed[0])):
+        question = [draws, *self.tuning, *self.given]
+        is_known = self._weighed is not None and np.array_equal(point, self._weighed[0])
+        if self._weighed is None or not is_known or any(map(is_not, question, self._weighed[1])):
             found = weighed(self.log_ratios(point, draws))
-            self._weighed = question, replace(found, loglik=self._share * found.loglik)
-        return self._weighed[1]
+            self._weighed = (
+                point.copy(),
+                question,
+                replace(found, loglik=self._share * found.loglik),
+            )
+        return self._weighed[2]
 
     def weigh_with(
         self, changes: Sequence[Mapping[Tensor, Array]], point: Array, draws: Draws

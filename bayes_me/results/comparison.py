@@ -1,20 +1,27 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from bayes_me.data.differential import require_readings_first
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.display import Displayed, Page, format_number
-from bayes_me.exceptions import SpecificationError, require_choice
+from bayes_me.exceptions import SpecificationError
 from bayes_me.model.names import rate_block, response_blocks
-from bayes_me.parameters import names_of, of_response
+from bayes_me.parameters import names_of
 from bayes_me.results.fit import Fit
 from bayes_me.results.kinds import LikelihoodFit, PosteriorFit
 from bayes_me.results.parameters import CORE_COLUMNS
+from bayes_me.results.same_data import (
+    have_same_responses,
+    readings_fingerprint,
+    require_same_responses,
+)
+
+if TYPE_CHECKING:
+    from bayes_me.results.plots.of_comparison import ComparisonPlots
 
 
 class Comparison(Displayed):
@@ -39,38 +46,79 @@ class Comparison(Displayed):
         if truth is not None:
             self.table.insert(0, ("truth", ""), pd.Series(dict(truth), dtype=float))
 
-    def plot(self, parameters: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-        """Draw a forest plot, and return its matplotlib ``Axes``.
+    @property
+    def plot(self) -> "ComparisonPlots":
+        """Figures: ``comparison.plot()`` and ``comparison.plot.effect("w")``."""
+        from bayes_me.results.plots.of_comparison import ComparisonPlots
 
-        Parameters
-        ----------
-        parameters
-            The names to show. By default, those that more than one fit has, without those of the
-            errors.
-        ax
-            Where to draw. By default, a new figure.
+        fits = {self._marked(label): fit for label, fit in self.fits.items()}
+        tables = {self._marked(label): self.table[label] for label in self.fits}
+        truth = self.table["truth"] if self._has_truth else None
+        return ComparisonPlots(fits, tables, truth, self._level)
+
+    def lrt(self) -> pd.DataFrame:
+        """Likelihood-ratio tests of nested fits by ``"mcem"``, each against the next smaller.
+
+        Where the smaller model has a variance at zero, the p-value is from an equal mixture of
+        chi-squares on ``df - 1`` and ``df`` degrees of freedom. With several such variances that
+        is an upper bound.
+
+        A term that leaves the formula also leaves the default model of a true covariate. The
+        smaller model is then fitted again with the larger's model of that covariate, so that the
+        test is of the response alone.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test: ``statistic``, ``df``, ``p_value``, the number of parameters that
+            the smaller model has ``on_boundary``, and the statistic's Monte Carlo error ``mcse``.
+
+        Raises
+        ------
+        SpecificationError
+            If the fits are not nested, are of different data, or have no true likelihood, as with
+            weights or clusters.
+
+        Examples
+        --------
+        >>> smaller = fit.model.replace(formula="y ~ w + z + group + visit")
+        >>> fits = {"parallel": smaller.fit("mcem", progress=False), "interaction": fit}
+        >>> bme.compare(fits).lrt()[["statistic", "df", "p_value"]].round(2)
+                                      statistic  df  p_value
+        interaction against parallel       2.83   1     0.09
         """
-        from bayes_me.results.plots.forest import forest
+        from bayes_me.results.likelihood_ratio import likelihood_ratios
 
-        names = self._shared() if parameters is None else parameters
-        names = [names] if isinstance(names, str) else list(names)
-        for name in names:
-            require_choice("parameter", name, list(self.table.index))
-        table = self.table.loc[names]
-        axes = forest(
-            {self._marked(label): table[label] for label in self.fits},
-            truth=table["truth"] if self._has_truth else None,
-            ax=ax,
-        )
-        axes.set_xlabel(f"Estimate and {100 * self._level:g}% interval")
-        return axes
+        fits = {label: fit for label, fit in self.fits.items() if isinstance(fit, LikelihoodFit)}
+        if len(fits) < max(len(self.fits), 2):
+            raise SpecificationError(
+                "lrt() compares two or more maximised likelihoods, and nothing else. Fit each "
+                "model with method='mcem'. Under any other method, use fit.test()."
+            )
+        for fit in fits.values():
+            fit.require_likelihood("lrt()")
+        require_same_responses(fits)
+        return likelihood_ratios(fits)
 
     def aic(self) -> pd.DataFrame:
         """Akaike's criterion for the maximum-likelihood fits, on a footing that they share.
 
         A corrected fit's own ``aic`` includes the density of the readings, which a naive fit does
         not have. Unless all fits model the same readings, this table is therefore of the response
-        given the readings, and counts the response model's parameters. ``basis`` says which.
+        given the readings, and counts the response model's parameters.
+
+        Returns
+        -------
+        DataFrame
+            For each fit its ``loglik``, ``parameters`` and ``aic``, the ``difference`` from the
+            lowest, the Monte Carlo error ``mcse``, and the ``basis`` of the comparison.
+
+        Examples
+        --------
+        >>> bme.compare({"corrected": fit, "naive": naive}).aic()[["aic", "basis"]].round(1)
+                      aic                    basis
+        corrected  3225.9  response given readings
+        naive      3265.5  response given readings
         """
         fits = {label: fit for label, fit in self.fits.items() if isinstance(fit, LikelihoodFit)}
         if not fits:
@@ -80,15 +128,16 @@ class Comparison(Displayed):
                 "A weighted likelihood has no AIC. Compare the estimates and their intervals, or "
                 "the fits without weights=."
             )
-        _require_same_responses(fits)
-        parts = [_likelihood_parts(fit) for fit in fits.values()]
-        readings, counts = zip(*parts, strict=True)
+        require_same_responses(fits)
+        readings = [readings_fingerprint(fit) for fit in fits.values()]
         joint = len(set(readings)) == 1
         for fit in () if joint else fits.values():
             require_readings_first(fit.prepared, "Between fits of different readings, aic()")
         rows = [
-            (f.loglik, f.n_parameters) if joint else (f.loglik_given_readings, count)
-            for f, count in zip(fits.values(), counts, strict=True)
+            (f.loglik, f.n_parameters)
+            if joint
+            else (f.loglik_given_readings, _response_parameters(f))
+            for f in fits.values()
         ]
         table = pd.DataFrame(rows, index=list(fits), columns=["loglik", "parameters"])
         aic = 2 * (table["parameters"] - table["loglik"])
@@ -102,24 +151,36 @@ class Comparison(Displayed):
         """``arviz.compare`` of the posteriors' ``loo()``, best first.
 
         Unlike that function, it refuses fits of different data that have as many subjects.
+
+        Parameters
+        ----------
+        draws
+            Each posterior is thinned to this many.
+
+        Returns
+        -------
+        DataFrame
+            ArviZ's table, unrounded.
+
+        Examples
+        --------
+        >>> models = {"with z": naive.model, "without": naive.model.replace(formula="y ~ w")}
+        >>> fits = {label: x.fit("nuts", seed=1, progress=False) for label, x in models.items()}
+        >>> list(bme.compare(fits).loo().index)
+        ['with z', 'without']
         """
         from bayes_me.backend.compat import compare_unrounded
 
         fits = {label: fit for label, fit in self.fits.items() if isinstance(fit, PosteriorFit)}
         if len(fits) < 2:
             raise SpecificationError("loo() compares two or more posteriors. Fit by NUTS.")
-        _require_same_responses(fits)
-        if not _have_same_responses(fits, by_subject=True):
+        require_same_responses(fits)
+        if not have_same_responses(fits, by_subject=True):
             raise SpecificationError(
                 "loo() leaves out one subject at a time, and these fits have different subjects. "
                 "Give all the same subject=. For independent rows, add covariance=None."
             )
         return compare_unrounded({label: fit.loo(draws) for label, fit in fits.items()})
-
-    def _shared(self) -> list[str]:
-        names = of_response(block for fit in self.fits.values() for block in fit.result.blocks)
-        least = min(2, len(self.fits))
-        return [n for n in self.table.index if names.count(n) >= least] or list(self.table.index)
 
     def _marked(self, label: str) -> str:
         return str(label) if self.fits[label].converged else f"{label} (not converged)"
@@ -137,36 +198,16 @@ class Comparison(Displayed):
         return Page("Estimate (standard error)", [shown.fillna("")], notes)
 
 
-def _likelihood_parts(fit: Fit) -> tuple[bytes, int]:
-    """A fingerprint of the readings, and the number of free parameters of the response model."""
+def _response_parameters(fit: Fit) -> int:
+    """The number of free parameters of the response model."""
     data = as_sampled(fit.prepared)
-    records = [x[~np.isnan(x)] for m in data.continuous for x in (m.readings, m.truth)]
-    records += [x for c in data.categorical for x in (c.reading, c.truth)]
-    others = [m.external for m in data.continuous] + [c.external for c in data.categorical_columns]
-    records += [x for other in others if other is not None for x in (other.readings, other.truth)]
-    priors = ((c.concentration, c.rates) for c in data.categorical_columns)
-    records += [worth[:, None] * rates for worth, rates in priors if worth is not None]
     blocks = response_blocks(data)
-    if data.controls is not None:  # row by row, the readings have a pseudo-likelihood
-        records, blocks = [*records, np.ones(1)], [*blocks, data.controls.block]
+    if data.controls is not None:
+        blocks.append(data.controls.block)
     # Rates that only outside information determines cost this study nothing.
     if (own := data.outcome.readings) is not None and own.estimated and own.validated.any():
         blocks.append(rate_block(own, own.errors_possible))
-    free = set(names_of(blocks)) - set(data.specification.fixed)
-    return b"".join(x.tobytes() for x in records), len(free)
-
-
-def _have_same_responses(fits: Mapping[str, Fit], *, by_subject: bool) -> bool:
-    return len({x.prepared.outcome.fingerprint(by_subject=by_subject) for x in fits.values()}) == 1
-
-
-def _require_same_responses(fits: Mapping[str, Fit]) -> None:
-    if not any(_have_same_responses(fits, by_subject=x) for x in (True, False)):
-        raise SpecificationError(
-            "These fits are of different responses or rows, so their likelihoods cannot be "
-            "compared. A naive fit drops the rows that lack a reading: drop them from the data for "
-            "all. It also leaves out a response's validated values."
-        )
+    return len(set(names_of(blocks)) - set(data.specification.fixed))
 
 
 def compare(
@@ -182,6 +223,19 @@ def compare(
         Known values to show beside them, as in a simulation.
     level
         The coverage of the intervals.
+
+    Returns
+    -------
+    Comparison
+        It prints as a table of estimates and standard errors.
+
+    Examples
+    --------
+    >>> study = bme.studies.simulate_counts(100, seed=1)
+    >>> models = {"corrected": study.model(), "naive": study.model().naive()}
+    >>> fits = {label: model.fit("gql", progress=False) for label, model in models.items()}
+    >>> bme.compare(fits).table.loc["x1"].xs("estimate", level=1).round(2).to_dict()
+    {'corrected': 0.26, 'naive': 0.16}
     """
     if not (isinstance(fits, Mapping) and fits):
         raise SpecificationError("compare takes a dict of fits, such as {'bayes': a, 'naive': b}.")

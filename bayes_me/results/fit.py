@@ -8,17 +8,21 @@ from typing import TYPE_CHECKING, Any
 
 from bayes_me.backend.runtime import in_double_precision
 from bayes_me.display import Displayed, Page
-from bayes_me.exceptions import require_count
+from bayes_me.exceptions import SpecificationError, require_count
 from bayes_me.parameters import names_of
-from bayes_me.results.inference import Fitting, Inference
+from bayes_me.results.inference import Inference
+from bayes_me.results.methods.estimates import Fitting
 from bayes_me.results.parameters import Drawn, evenly
+from bayes_me.results.printout import fit_page
 
 if TYPE_CHECKING:
     from bayes_me.results.plots.of_fit import FitPlots
 
 
 class Fit(Inference[Fitting], Displayed):
-    """What ``model.fit`` returns.
+    """What ``model.fit`` returns. Every model and method gives the same kind.
+
+    Printing it shows the estimates under headings. `summary` has them as a table.
 
     Attributes
     ----------
@@ -28,6 +32,21 @@ class Fit(Inference[Fitting], Displayed):
         Such as ``"nuts"`` or ``"gee2"``.
     details
         What the method chose or measured, such as its quadrature rule.
+
+    Examples
+    --------
+    The examples of its methods use these two fits. ``w`` is a reading of a true covariate whose
+    coefficient is 2.
+
+    >>> data = bme.studies.simulate_glmm(200, 4, family="gaussian", seed=1).data
+    >>> model = bme.GLMM(
+    ...     "y ~ w + z + group * visit", data, subject="id", time="visit",
+    ...     errors={"w": bme.Classical(sd=0.8)},
+    ... )
+    >>> fit = model.fit("mcem", progress=False)
+    >>> naive = model.naive().fit("mcem", progress=False)
+    >>> [f"{each.summary().loc['w', 'estimate']:.2f}" for each in (fit, naive)]
+    ['1.99', '1.37']
     """
 
     @cached_property
@@ -44,10 +63,26 @@ class Fit(Inference[Fitting], Displayed):
 
     @in_double_precision
     def sample_posterior_predictive(self, draws: int | None = None, *, seed: int = 0) -> Any:
-        """Add replicated responses to `idata`, and return that.
+        """Add replicated responses to `idata`.
 
-        They are those of new subjects who have the fitted ones' covariates and readings. By
-        default there is one set for each of the posterior's draws.
+        They are those of new subjects who have the fitted ones' covariates and readings.
+
+        Parameters
+        ----------
+        draws
+            How many sets of responses. By default, one for each of the posterior's draws.
+        seed
+            The same seed gives the same responses.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            `idata`, with the group ``posterior_predictive``.
+
+        Examples
+        --------
+        >>> fit.sample_posterior_predictive(100)["posterior_predictive"]["y"].shape
+        (4, 25, 800)
         """
         from bayes_me.backend.compat import set_group
         from bayes_me.results.inference_data import responses
@@ -64,7 +99,23 @@ class Fit(Inference[Fitting], Displayed):
 
     @in_double_precision
     def sample_prior_predictive(self, draws: int = 500, *, seed: int = 0) -> Any:
-        """Add draws of NUTS's prior, and the responses that they give, to `idata`. Returns that."""
+        """Add draws of NUTS's prior, and the responses that they give, to `idata`.
+
+        Parameters
+        ----------
+        draws, seed
+            How many, and the seed.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            `idata`, with the groups ``prior`` and ``prior_predictive``.
+
+        Examples
+        --------
+        >>> fit.sample_prior_predictive(20)["prior_predictive"]["y"].shape
+        (1, 20, 800)
+        """
         from bayes_me.backend.compat import set_group
         from bayes_me.model.priors import draw_prior
         from bayes_me.results.inference_data import parameter_groups, responses
@@ -79,9 +130,61 @@ class Fit(Inference[Fitting], Displayed):
         set_group(self.idata, "prior_predictive", responses(self.prepared.outcome, found[None]))
         return self.idata
 
+    def compute_log_likelihood(self) -> Any:
+        """Add each subject's log-likelihood to `idata`, for ``arviz.loo`` and ``arviz.compare``.
+
+        It is that of the subject's responses given its readings, as in `loo`, at every draw of the
+        posterior. `save` keeps it.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            `idata`, with the group ``log_likelihood``, whose last dimension is ``subject``.
+
+        Examples
+        --------
+        >>> import arviz as az
+        >>> bayes = fit.model.fit("nuts", seed=1, progress=False)
+        >>> az.loo(bayes.compute_log_likelihood(), pointwise=True).pareto_k.shape
+        (200,)
+        """
+        raise self._needs_posterior("compute_log_likelihood()")
+
+    def loo(self, draws: int = 1000) -> Any:
+        """ArviZ's cross-validation of a posterior, leaving out one subject's responses at a time.
+
+        Each subject's responses are scored given its readings, with every latent value integrated
+        out, so naive and corrected fits can be compared. ``compare(fits).loo()`` does that, and
+        checks that they are of the same data. Effects of other groups count as parameters, so
+        the subject is a new one in its own groups.
+
+        Parameters
+        ----------
+        draws
+            The posterior is thinned to this many.
+
+        Returns
+        -------
+        ELPDData
+            As from ``arviz.loo``, with a value for each subject.
+
+        Examples
+        --------
+        >>> bayes = fit.model.fit("nuts", seed=1, progress=False)
+        >>> bool(bayes.loo().pareto_k.max() < 0.7)
+        True
+        """
+        raise self._needs_posterior("loo()")
+
+    def _needs_posterior(self, what: str) -> SpecificationError:
+        return SpecificationError(
+            f"{what} needs a posterior, and {self.method.upper()} has none. Fit by NUTS, or "
+            "compare fits by MCEM with compare(...).aic() or .lrt()."
+        )
+
     @property
     def plot(self) -> "FitPlots":
-        """Figures: ``fit.plot()``, ``fit.plot.odds_ratios()``, ``fit.plot.influence()``, ..."""
+        """Figures: ``fit.plot()``, ``fit.plot.effect("w")``, ``fit.plot.influence()`` and more."""
         from bayes_me.results.plots.of_fit import FitPlots
 
         return FitPlots(self)
@@ -90,6 +193,19 @@ class Fit(Inference[Fitting], Displayed):
         """Write the fit, with its model and the columns of data that it uses, to a netCDF file.
 
         ``bayes_me.load`` opens it. An existing file is replaced only once the new one is whole.
+
+        Parameters
+        ----------
+        path
+            A file in a folder that exists.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.nc")
+        ...     bme.load(f"{folder}/fit.nc").summary().equals(fit.summary())
+        True
         """
         from bayes_me.backend.compat import groups_of
         from bayes_me.io.saved_fits import SavedFit, write
@@ -102,10 +218,9 @@ class Fit(Inference[Fitting], Displayed):
     def _groups(self) -> dict[str, Any]:
         """The method's own part of `idata`."""
 
-    def _footer(self) -> list[str]:
-        return []
+    @abstractmethod
+    def _method_lines(self) -> list[str]:
+        """For the printout: how it was fitted."""
 
     def page(self) -> Page:
-        state = "" if self.converged else " (NOT CONVERGED)"
-        title = f"{self.method.upper()} fit of {self.prepared.specification.formula}{state}"
-        return Page(title, [self.summary(), *self._footer()], self.warnings)
+        return fit_page(self, self._method_lines())

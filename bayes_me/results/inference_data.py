@@ -73,10 +73,13 @@ def responses(observed: Outcome, draws: Array | None = None) -> xr.Dataset:
     coords = {"row": panel.positions[rows], "subject": ("row", subject)}
     if draws is not None:
         coords |= {dim: np.arange(size) for dim, size in zip(_SAMPLE, draws.shape, strict=False)}
-    # netCDF reads a slash as a path.
-    name = observed.name.replace("/", "_") + "_" * (observed.name in _TAKEN)
     dims = ["row"] if draws is None else [*_SAMPLE, "row"]
-    return xr.Dataset({name: (dims, values, attrs)}, coords)
+    return xr.Dataset({_variable_name(observed): (dims, values, attrs)}, coords)
+
+
+def _variable_name(observed: Outcome) -> str:
+    # netCDF reads a slash as a path.
+    return observed.name.replace("/", "_") + "_" * (observed.name in _TAKEN)
 
 
 def plain_labels(labels: Any) -> Array:
@@ -85,11 +88,17 @@ def plain_labels(labels: Any) -> Array:
     return values if values.dtype.kind in "iuf" else np.array([str(x) for x in labels])
 
 
+def log_likelihood(loglik: Array, observed: Outcome) -> xr.Dataset:
+    """From (chains, draws, subjects) values. A subject needs a response to be among them."""
+    subjects = np.unique(observed.subject)
+    variables = {_variable_name(observed): (["subject"], loglik[..., subjects])}
+    return labelled(variables, {"subject": observed.panel.subject_labels[subjects]})
+
+
 def leave_one_subject_out(loglik: Array, observed: Outcome) -> Any:
-    """ArviZ's result, from the (draws, subjects) log-likelihood. A subject needs a response."""
-    subjects = np.unique(observed.panel.subject[observed.rows])
-    labels = observed.panel.subject_labels[subjects]
-    group = labelled({"responses": (["subject"], loglik[None, :, subjects])}, {"subject": labels})
+    """ArviZ's result, from the (draws, subjects) log-likelihood."""
+    group = log_likelihood(loglik[None], observed)
+    labels = observed.panel.subject_labels[np.unique(observed.subject)]
     data = as_inference_data({"posterior": group, "log_likelihood": group})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*Pareto")

@@ -1,26 +1,47 @@
 """The kinds of fit: draws of a posterior, and estimates with their covariance."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import inf
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, stdtr
+from scipy.special import ndtr, ndtri, stdtr
 
 from bayes_me.backend.runtime import in_double_precision
 from bayes_me.data.differential import require_readings_first
 from bayes_me.estimators.estimate import Estimate, Posterior
-from bayes_me.exceptions import SpecificationError, require_count
-from bayes_me.parameters import LIMITS, kinds_of, names_of
+from bayes_me.estimators.skewness import skewed_reach
+from bayes_me.estimators.table import ESTIMATORS
+from bayes_me.exceptions import SpecificationError, counted, emit, require_count
+from bayes_me.parameters import LIMITS, Kind, kinds_of, names_of
+from bayes_me.results.combinations import Combinations
 from bayes_me.results.fit import Fit
-from bayes_me.results.inference import Fitting
-from bayes_me.results.parameters import Approximated, Drawn, Request, draws_table, wald_table
+from bayes_me.results.methods.estimates import Fitting
+from bayes_me.results.parameters import (
+    Approximated,
+    Drawn,
+    Request,
+    draws_table,
+    shifted,
+    tails,
+    wald_table,
+)
 from bayes_me.types import Array
+
+if TYPE_CHECKING:
+    from bayes_me.estimators.profile import Profile
 
 #: Pareto smoothing needs a tail to fit.
 _FEWEST_DRAWS = 100
 _CHAINS, _DRAWS = 4, 1000
+_INTEGRATIONS = {
+    "exact": ", exact",
+    "laplace": ", with Laplace's approximation for the groups",
+    "monte-carlo": " by Monte Carlo EM",
+    "monte-carlo and laplace": " by Monte Carlo EM, with Laplace's approximation for the groups",
+}
 
 
 class PosteriorFit(Fit[Fitting]):
@@ -31,14 +52,36 @@ class PosteriorFit(Fit[Fitting]):
 
     def __init__(self, model: Fitting, method: str, posterior: Posterior) -> None:
         super().__init__(model, method, posterior, Drawn(posterior.names, posterior.array))
-        self._draws = self.parameters.draws.reshape(-1, len(posterior.names))[:, : len(self.index)]
+        self._draws = self.parameters.flat[:, : len(self.index)]
 
     @property
     def cov(self) -> pd.DataFrame:
         return pd.DataFrame(self._draws - self._draws[0], columns=self.index).cov()
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def _table(self, level: float) -> pd.DataFrame:
         return draws_table(self._draws, self.index, level).join(self.result.diagnostics)
+
+    def _combined(self, combinations: Combinations, level: float) -> pd.DataFrame:
+        from bayes_me.estimators.nuts.diagnostics import mixing_table
+
+        table = draws_table(combinations.at(self.parameters.flat), combinations.index, level)
+        by_chain = np.moveaxis(combinations.at(self.parameters.draws), -1, 0)
+        mixing = mixing_table({str(row): draws for row, draws in enumerate(by_chain)})
+        return table.assign(**{name: column.to_numpy() for name, column in mixing.items()})
+
+    def _method_lines(self) -> list[str]:
+        chains, draws, _ = self.parameters.draws.shape
+        return [f"Posterior by NUTS, {counted(chains, 'chain')} of {draws:,} draws"]
+
+    def compute_log_likelihood(self) -> Any:
+        from bayes_me.backend.compat import set_group
+        from bayes_me.results.inference_data import log_likelihood
+
+        require_readings_first(self.prepared, "compute_log_likelihood()")
+        chains, draws, _ = self.parameters.draws.shape
+        loglik = self._logliks_at(chains * draws)[0].reshape(chains, draws, -1)
+        set_group(self.idata, "log_likelihood", log_likelihood(loglik, self.prepared.outcome))
+        return self.idata
 
     def loo(self, draws: int = Request.draws) -> Any:
         from bayes_me.results.inference_data import leave_one_subject_out
@@ -111,26 +154,45 @@ class FrequentistFit(Fit[Fitting]):
         values = np.where(np.isnan(np.diag(self._cov)), np.nan, of_subjects)
         return pd.DataFrame(values, self.prepared.panel.subject_labels, self.index)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def _table(self, level: float) -> pd.DataFrame:
         values, se = self.result.values, np.sqrt(np.abs(np.diag(self._cov)))
+        table = self._wald(values, se, self._kinds, self.index, level)
+        for name, shape in self.details.get("skewed", {}).items():
+            place = self.index.get_loc(name)
+            reach = se[place] * skewed_reach(shape, tails(level), self._freedom)
+            table.loc[name, ["lower", "upper"]] = shifted(
+                values[place], reach, [self._kinds[place]]
+            )
+        return table
+
+    def _combined(self, combinations: Combinations, level: float) -> pd.DataFrame:
+        values, weights = combinations.at(self.result.values), combinations.weights
+        se = self.result.uncertainty.standard_errors(weights)
+        return self._wald(values, se, ["plain"] * len(se), combinations.index, level)
+
+    def _wald(
+        self, values: Array, se: Array, kinds: Sequence[Kind], index: pd.Index, level: float
+    ) -> pd.DataFrame:
         # A Wald test does not hold at the end of a range.
-        testable = (se > 0) & np.array([LIMITS[kind][0] < 0 for kind in self._kinds])
+        testable = (se > 0) & np.array([LIMITS[kind][0] < 0 for kind in kinds])
         z = np.divide(values, se, out=np.full_like(se, np.nan), where=testable)
-        table = wald_table(values, se, self._kinds, self.index, level, self._freedom)
         tail = ndtr(-np.abs(z)) if self._freedom == inf else stdtr(self._freedom, -np.abs(z))
+        table = wald_table(values, se, kinds, index, level, self._freedom)
         return table.assign(z=z, p_value=2 * tail)
 
-    def _footer(self) -> list[str]:
-        parts = [f"Sandwich over {n:,} clusters" for n in [self.details.get("clusters")] if n]
-        if self._freedom < inf:
-            parts.append(f"Intervals and tests from t with {self._freedom} degrees of freedom")
-        return parts
+    def _title(self) -> str:
+        return ESTIMATORS[self.method].title
 
-    def loo(self, draws: int = 1000) -> Any:
-        raise SpecificationError(
-            f"loo() needs a posterior, and {self.method.upper()} has none. Fit by NUTS, or compare "
-            "fits by MCEM with compare(...).aic()."
-        )
+    def _method_lines(self) -> list[str]:
+        lines = [self._title()]
+        if self.details.get("se", "sandwich") == "sandwich":
+            clusters = self.details.get("clusters")
+            lines.append(
+                "Sandwich standard errors" + f", over {clusters or 0:,} clusters" * bool(clusters)
+            )
+        if self._freedom < inf:
+            lines.append(f"Intervals and tests from t with {self._freedom} degrees of freedom")
+        return lines
 
     def _groups(self) -> dict[str, Any]:
         from bayes_me.results.inference_data import parameter_groups
@@ -177,12 +239,49 @@ class LikelihoodFit(FrequentistFit[Fitting]):
         self.trace = likelihood.trace
         self._mcse = likelihood.mcse
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        return super().summary(level).assign(mcse=self._mcse)
+    def _table(self, level: float) -> pd.DataFrame:
+        return super()._table(level).assign(mcse=self._mcse)
 
-    def _footer(self) -> list[str]:
+    def _combined(self, combinations: Combinations, level: float) -> pd.DataFrame:
+        # The Monte Carlo errors' covariance is not kept, so this is the most that it can be.
+        most = np.abs(combinations.weights) @ self._mcse
+        return super()._combined(combinations, level).assign(mcse=most)
+
+    def require_likelihood(self, what: str) -> None:
+        """Refuse a fit whose log-likelihood is only an objective, and has no chi-square law."""
+        if self.details.get("se") != "sandwich":
+            return
+        specification = self.prepared.specification
+        cause, advice = "takes the misread categories row by row", "likelihood='joint'"
+        if specification.cluster is not None:
+            cause, advice = "has cluster=", f"(1 | {specification.cluster}) in place of cluster="
+        if specification.weights is not None:
+            cause, advice = "has weights=", "no weights, if the design can be ignored"
+        raise SpecificationError(
+            f"{what} needs a true likelihood. This fit {cause}, so only its sandwich measures the "
+            f"uncertainty. Use the default intervals and fit.test(), or fit with {advice}."
+        )
+
+    @in_double_precision
+    def _with_profile(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
+        self.require_likelihood("A profile interval")
+        limits, warnings = self._profile.intervals(list(table.index), ndtri(tails(level)[1]))
+        for warning in warnings:
+            emit(warning)
+        return table.assign(lower=limits[:, 0], upper=limits[:, 1])
+
+    @cached_property
+    def _profile(self) -> "Profile":
+        from bayes_me.estimators.profile import Profile
+
+        return Profile(self.prepared, self.result)
+
+    def _title(self) -> str:
+        return f"Maximum likelihood{_INTEGRATIONS[self.details['integration']]}"
+
+    def _method_lines(self) -> list[str]:
         of = " of responses and readings" * (self.loglik != self.loglik_given_readings)
         error = f" (Monte Carlo error {self.loglik_mcse:.2f})" * (self.loglik_mcse > 0)
         line = f"Log-likelihood{of} {self.loglik:.2f}{error}"
         line += ", weighted" if np.isnan(self.aic) else f", AIC {self.aic:.1f}"
-        return [line, *super()._footer()]
+        return [*super()._method_lines(), line]

@@ -8,23 +8,16 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayes_me.data.categorical import state_of, state_table
-from bayes_me.data.design import build_design, find_patterns
-from bayes_me.data.differential import without_differential_readings
+from bayes_me.data.design import build_design
 from bayes_me.data.prepared import Prepared
-from bayes_me.data.regression import Regression
 from bayes_me.exceptions import SpecificationError
-from bayes_me.integration.averaging import average_mean
-from bayes_me.integration.given_readings import GivenReadings
-from bayes_me.integration.level_draws import graph_at
-from bayes_me.model.build import Graph
-from bayes_me.model.values import FittedValues
-from bayes_me.results.parameters import Derived, Request
+from bayes_me.results.parameters import Derived
+from bayes_me.results.population import Population, Rows
 from bayes_me.results.post_fit import PostFit
-from bayes_me.specification.families import IDENTITY
+from bayes_me.results.settings import in_category
 from bayes_me.specification.formula import Terms
 from bayes_me.specification.labels import plain_label
-from bayes_me.types import Array, Tensor
+from bayes_me.types import Array
 
 #: A derivative is a difference over this share of the column's standard deviation.
 STEP = 1e-4
@@ -76,79 +69,48 @@ def contrasts(terms: Terms, frame: pd.DataFrame, name: str) -> Iterator[Contrast
 
 @dataclass(frozen=True)
 class _Change:
-    """The fitted responses' regression at two ends, ``width`` apart. Between them, their true
-    continuous covariates move by twice ``shift``."""
+    """The study's rows at two ends, which are ``width`` apart."""
 
     name: str
-    width: Array | float
-    ends: list[Regression]
-    shift: Array | float = 0.0
+    low: Rows
+    high: Rows
+    width: Array | float = 1.0
 
 
 def marginal_effects(fit: PostFit) -> Derived:
-    """As a function of ``fit.parameters``. The law of the true covariates is held at its centre."""
-    data, rows, values = fit.data, fit.data.outcome.rows, FittedValues(fit.parameters.names)
-    graph = graph_at(data, values, with_covariates=False)
-    law = GivenReadings.of(graph, rows, np.empty((len(rows), 0)))
-    mean, cov, states = np.empty((len(rows), 0)), np.empty((len(rows), 0, 0)), law.states
-    shifts = np.zeros((len(rows), data.regression.n_states, len(data.regression.polynomial.names)))
-    if data.covariate_names:
-        truth = GivenReadings.of(graph_at(without_differential_readings(data), fit.values), rows)
-        parts = [
-            truth.mean,
-            truth.cov,
-            truth.states,
-            shifts if truth.shifts is None else truth.shifts,
-        ]
-        mean, cov, states, shifts = fit.values.function(parts)(fit.centre)
-        if fit.is_calibrated and data.regression.polynomial.is_linear:  # see `PostFit.as_fitted`
-            cov = 0 * cov
-    law = replace(law, mean=mean, cov=cov, states=states, shifts=shifts)
-    if not (changes := list(_changes(data))):
+    """As a function of ``fit.parameters``."""
+    data, population = fit.data, Population(fit)
+    if not (changes := list(_changes(data, population.rows))):
         raise SpecificationError("The formula has no covariate, so there is no effect.")
-    effects = [_effect(graph, change, law) for change in changes]
-    function = values.function([pt.concatenate(effects)])
+    effects = [
+        population.average([(-1, change.low), (1, change.high)], population.shares / change.width)
+        for change in changes
+    ]
+    function = population.values.function([pt.concatenate(effects)])
     index = pd.Index([change.name for change in changes], name="term")
     if data.outcome.levels:
         index = pd.MultiIndex.from_product([index, data.outcome.levels], names=["term", "category"])
-    most = None if data.family.link is IDENTITY else Request.draws
-    return Derived(index, lambda point: function(point)[0], most_draws=most)
+    return Derived(index, lambda point: function(point)[0], most_draws=population.most_draws)
 
 
-def _effect(graph: Graph, change: _Change, law: GivenReadings) -> Tensor:
-    """(categories,) Each row counts once in each state, and equal ones are worked out once."""
-    row, state = np.indices(law.states.shape).reshape(2, -1)
-    ends = [end.take(row).in_states(state) for end in change.ends]
-    keys = [x.swapaxes(0, 1) for end in ends for x in (end.designs, end.random)]
-    pairs = law.in_states(row, state)
-    keys += [ends[0].offset, pairs.mean, pairs.cov]
-    keys += [] if law.variance is None else [row]
-    example, kind = find_patterns(np.hstack([key.reshape(len(row), -1) for key in keys]))
-    weight = graph.data.units.weight[graph.data.outcome.subject]
-    shares = law.states * (weight / weight.sum() / change.width)[:, None]
-    pairs, means = law.in_states(row[example], state[example]), []
-    for sign, end in zip((-1, 1), ends, strict=True):
-        truth, cov = map(pt.as_tensor, (pairs.mean + sign * change.shift, pairs.cov))
-        moved = replace(pairs, mean=truth, cov=cov)
-        means.append(average_mean(graph, end.take(example), moved))
-    return pt.dot(np.bincount(kind, shares.ravel()), means[1] - means[0])
-
-
-def _changes(data: Prepared) -> Iterator[_Change]:
-    fitted, frame = data.regression.take(data.outcome.rows), data.panel.frame[data.outcome.used]
+def _changes(data: Prepared, rows: Rows) -> Iterator[_Change]:
+    fitted, frame = rows.regression, data.panel.frame[data.outcome.used]
     polynomial, categories = fitted.polynomial, {c.name: c.levels for c in data.categorical}
     for name in data.design.terms.columns:
         if name in polynomial.names:
             shift = STEP * polynomial.scale * (np.array(polynomial.names) == name)
-            yield _Change(name, 2 * shift.sum(), [fitted, fitted], shift)
+            laws = (replace(rows.law, mean=rows.law.mean + sign * shift) for sign in (-1, 1))
+            low, high = (replace(rows, law=law) for law in laws)
+            yield _Change(name, low, high, 2 * shift.sum())
         elif name in categories:
-            table, is_it, at = state_table(data.categorical), np.array([*categories]) == name, []
-            for code in range(len(categories[name])):
-                states = state_of(data.categorical, np.where(is_it, code, table).T, len(table))
-                at.append(replace(fitted, designs=fitted.designs[:, :, states]))
-            for level, end in zip(categories[name][1:], at[1:], strict=True):
-                yield _Change(f"{name}[T.{level}]", 1.0, [at[0], end])
+            first, *others = (
+                replace(rows, regression=in_category(data, fitted, name, code))
+                for code in range(len(categories[name]))
+            )
+            for level, other in zip(categories[name][1:], others, strict=True):
+                yield _Change(f"{name}[T.{level}]", first, other)
         else:
             for change in contrasts(data.design.terms, frame, name):
-                ends = [data.regression_for(x, fitted.offset) for x in (change.low, change.high)]
-                yield _Change(change.name, change.width, ends)
+                ends = (data.regression_for(x, fitted.offset) for x in (change.low, change.high))
+                low, high = (replace(rows, regression=end) for end in ends)
+                yield _Change(change.name, low, high, change.width)

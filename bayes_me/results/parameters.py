@@ -93,6 +93,14 @@ def draws_table(draws: Array, index: pd.Index, level: float) -> pd.DataFrame:
     return pd.DataFrame(np.transpose(columns), index, CORE_COLUMNS)
 
 
+def exponentials(table: pd.DataFrame) -> pd.DataFrame:
+    """Of the estimates and limits. Their errors follow by the delta method."""
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table[["estimate", "lower", "upper"]])
+        errors = table.filter(items=["se", "mcse"]).mul(ratios["estimate"].to_numpy(), axis=0)
+    return table.assign(**{name: x.to_numpy() for name, x in (*ratios.items(), *errors.items())})
+
+
 def wald_table(
     values: Array,
     se: Array,
@@ -131,11 +139,14 @@ class Parameters(ABC):
     ----------
     undetermined
         Marks those whose uncertainty `sample` cannot show. It holds them at the centre.
+    is_constant
+        Marks those that are fixed or stated.
     """
 
     names: tuple[str, ...]
     centre: Array
     undetermined: Array
+    is_constant: Array
 
     @abstractmethod
     def sample(self, count: int, seed: int = 0) -> Array:
@@ -156,25 +167,26 @@ class Parameters(ABC):
 
 
 class Drawn(Parameters):
-    """From (chains, draws, names)."""
+    """From (chains, draws, names). ``flat`` has them chain after chain."""
 
     def __init__(self, names: Sequence[str], draws: Array) -> None:
         self.names, self.draws = tuple(names), draws
-        self._flat = draws.reshape(-1, len(names))
-        self.centre = np.median(self._flat, axis=0)
+        self.flat = draws.reshape(-1, len(names))
+        self.centre = np.median(self.flat, axis=0)
         self.undetermined = np.zeros(len(names), dtype=bool)
+        self.is_constant = np.ptp(self.flat, axis=0) == 0
 
     def joined(self, other: "Approximated") -> "Drawn":
         new = np.flatnonzero(~np.isin(other.names, self.names))
-        added = other.sample(len(self._flat))[:, new].reshape(*self.draws.shape[:2], -1)
+        added = other.sample(len(self.flat))[:, new].reshape(*self.draws.shape[:2], -1)
         names = [*self.names, *(other.names[i] for i in new)]
         return Drawn(names, np.concatenate([self.draws, added], axis=2))
 
     def sample(self, count: int, seed: int = 0) -> Array:
-        return self._flat[evenly(count, len(self._flat))]
+        return self.flat[evenly(count, len(self.flat))]
 
     def derive(self, derived: Derived, level: float) -> pd.DataFrame:
-        draws = self.sample(derived.most_draws or len(self._flat))
+        draws = self.sample(derived.most_draws or len(self.flat))
         return draws_table(np.array([*map(derived.function, draws)]), derived.index, level)
 
 
@@ -192,6 +204,7 @@ class Approximated(Parameters):
         self.names, self.kinds, self.centre = tuple(names), list(kinds), values
         self.uncertainty, self.freedom = uncertainty, freedom
         self.undetermined = uncertainty.undetermined & ~uncertainty.on_limit
+        self.is_constant = (np.diag(uncertainty.cov) == 0) & ~uncertainty.undetermined
 
     def joined(self, other: "Approximated") -> "Approximated":
         new = np.flatnonzero(~np.isin(other.names, self.names))

@@ -17,6 +17,7 @@ from bayes_me.estimators.completion import left_out
 from bayes_me.exceptions import (
     ConvergenceWarning,
     IdentificationWarning,
+    SpecificationWarning,
     counted,
     emit,
     listing,
@@ -142,6 +143,10 @@ class PostFit:
         at_centre = sampler(self.points(_PLUG_IN_SETS, request.seed, at_centre=True), request.seed)
         return replace(found, mean=at_centre.mean)
 
+    def replicates(self, draws: int, seed: int) -> Array:
+        """(draws, responses) With one draw of the parameters for each."""
+        return self.replicate(self.complete.sample(draws), seed)
+
     def replicate(self, points: Array, seed: int) -> Array:
         """From points of `complete`. Subjects and groups alike get new effects on the response."""
         require_count("seed", seed, 0)
@@ -162,6 +167,17 @@ class PostFit:
                 IdentificationWarning(
                     f"The fit has no standard error for {listing(self._undetermined)}, so "
                     f"{consequence}. Hold the value with fixed=, or fit by NUTS."
+                )
+            )
+
+    def warn_if_calibrated(self) -> None:
+        """For answers from true values that depend on the intercept's or the variances' size."""
+        if self.is_calibrated:
+            emit(
+                SpecificationWarning(
+                    "Regression calibration's intercept and variances include what the readings "
+                    "leave unknown, so its predictions from true values are too wide, and may be "
+                    "off. Fit by NUTS or MCEM for those."
                 )
             )
 

@@ -59,14 +59,8 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
             )
         )
 
-    if fit.is_calibrated and asked.are_true and (of_response or data.family.link is not IDENTITY):
-        emit(
-            SpecificationWarning(
-                "Regression calibration's intercept and variances include what the readings leave "
-                "unknown, so its predictions from true values are too wide, and may be off. Fit by "
-                "NUTS or MCEM for those."
-            )
-        )
+    if asked.are_true and (of_response or data.family.link is not IDENTITY):
+        fit.warn_if_calibrated()
     found = np.full((len(asked.index), len(CORE_COLUMNS), data.outcome.n_means), np.nan)
     for timeline in asked.timelines():
         is_new = asked.rows.subject[timeline.chosen[0]] == NEW

@@ -14,26 +14,36 @@ from bayes_me.integration.level_draws import graph_at, known_effects
 from bayes_me.model.effects import group_effects
 from bayes_me.results.parameters import CORE_COLUMNS, Request
 from bayes_me.results.post_fit import PostFit
+from bayes_me.types import Array
 
 
 def random_effects(fit: PostFit, group: str | None, request: Request) -> pd.DataFrame:
-    grouping, data, values = _grouping(fit.data, group), fit.as_fitted(fit.data), fit.values
+    grouping = _grouping(fit.data, group)
     fit.warn_if_undetermined("the random effects have no interval")
+    found = _sampled(fit, grouping, request)
+    table = fit.table(found.mean, found.draws, request.level).reshape(len(grouping.labels), -1)
+    return pd.DataFrame(
+        table, grouping.labels, pd.MultiIndex.from_product([grouping.names, CORE_COLUMNS])
+    )
+
+
+def estimated_effects(fit: PostFit, grouping: Grouping, request: Request) -> Array:
+    """(levels, effects) Their conditional means alone."""
+    return _sampled(fit, grouping, request).mean.reshape(len(grouping.labels), -1)
+
+
+def _sampled(fit: PostFit, grouping: Grouping, request: Request) -> Sampled:
+    data, values = fit.as_fitted(fit.data), fit.values
     if grouping.name == SUBJECT:
         graph = graph_at(data, values)
         conditional = BySampling(graph, values, fit.centre).conditional(graph, with_latent=True)
         subject = np.arange(len(grouping.labels)).repeat(grouping.size)
         effects = conditional.latent["subject_effect"].reshape((len(subject), -1))
-        found = fit.sample(partial(conditional.sample, effects, subject), request)
-    else:
-        known = known_effects(data, group_effects(data, values, on_truth=False), values)
-        place = [each.name for each in data.random.groups].index(grouping.name)
-        function = values.function([known[place].ravel()])  # type: ignore[union-attr]
-        found = fit.sample(lambda points, _: Sampled.of(function, points), request)
-    table = fit.table(found.mean, found.draws, request.level).reshape(len(grouping.labels), -1)
-    return pd.DataFrame(
-        table, grouping.labels, pd.MultiIndex.from_product([grouping.names, CORE_COLUMNS])
-    )
+        return fit.sample(partial(conditional.sample, effects, subject), request)
+    known = known_effects(data, group_effects(data, values, on_truth=False), values)
+    place = [each.name for each in data.random.groups].index(grouping.name)
+    function = values.function([known[place].ravel()])  # type: ignore[union-attr]
+    return fit.sample(lambda points, _: Sampled.of(function, points), request)
 
 
 def _grouping(data: Prepared, name: str | None) -> Grouping:

@@ -276,7 +276,9 @@ FAMILIES = {
         extra="rho",
         extra_equation="{y} = Binomial(last {y}, rho^gap) + Poisson(mean - rho^gap x last mean)",
     ),
-    "ordinal": replace(_BERNOULLI, kind="ordinal", support="ordered", title="ordinal (cumulative logit link)"),
+    "ordinal": replace(
+        _BERNOULLI, kind="ordinal", support="ordered", title="ordinal (cumulative logit link)"
+    ),
 }
 
 #: What other software calls the families.

@@ -43,6 +43,11 @@ ORACLE = {"Proposed: oracle, given x and u": Fitted("mcem", partial(_given, {"u"
 IDENTIFIED = {"MCEM": Fitted("mcem", _scale_known, FINE)}
 
 
+def _garp_profiles(simulation: Any, seed: int) -> pd.DataFrame:
+    garps = list(simulation.truth.filter(like="garp").index)
+    return IDENTIFIED["MCEM"](simulation, seed).summary(interval="profile", parameters=garps)
+
+
 def _by_error(table: str, n_visits: int) -> Iterator[Scenario]:
     for sd in (0, 0.4, 0.8):
         design = partial(simulate_glmm, 350, n_visits, error_sd=sd)
@@ -82,6 +87,9 @@ PLAN = [
     ),
     Application("Tables 5 and 6", "cohort", _cohort, "cohort", optional=True),
     Scenario("Coverage", "350 x 5, scale fixed", simulate_glmm, IDENTIFIED, 200, 6),
+    Scenario(
+        "Coverage", "350 x 5, scale fixed", simulate_glmm, {"MCEM, profile": _garp_profiles}, 200, 2
+    ),
     Scenario(
         "Coverage",
         "100 x 5, scale fixed",

@@ -192,6 +192,15 @@ PLAN = [
     *_readings_held("Table 6", TABLE_6[3], PRINTED, 300),
     Application("Table 7", "patents", _patents),
     Scenario("Coverage", "300 subjects", simulate_counts, DEFAULT, 1000, 50),
+    Scenario("Coverage", "100 subjects", partial(simulate_counts, 100), DEFAULT, 1000, 0),
+    Scenario(
+        "Coverage",
+        "300 subjects, var_subject=1",
+        partial(simulate_counts, var_subject=1.0),
+        DEFAULT,
+        1000,
+        0,
+    ),
     Scenario("Coverage", "300 subjects", simulate_counts, LIKELIHOOD, 200, 6),
     Scenario(
         "Coverage",

@@ -13,15 +13,17 @@ from bayes_me.data.external import padded
 from bayes_me.data.measurements import Measurements, mean_by
 from bayes_me.data.panel import typical_gap
 from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.clustering import by_unit
 from bayes_me.estimators.estimate import Estimate
 from bayes_me.estimators.gql.equations import System
 from bayes_me.estimators.gql.fit import fit_gql
 from bayes_me.estimators.gql.problem import ErrorTerm, Problem
 from bayes_me.estimators.options import GqlOptions
+from bayes_me.estimators.skewness import shape_of
 from bayes_me.estimators.validation import without_selection
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, listing
 from bayes_me.model.names import coefficient_block
-from bayes_me.parameters import Block
+from bayes_me.parameters import Block, names_of
 from bayes_me.specification.formula import random_terms_of
 from bayes_me.types import Array
 
@@ -43,7 +45,11 @@ def estimate(data: Prepared, options: GqlOptions, seed: int, progress: bool) -> 
             )
         )
     found = fit_gql(problem, options, progress=progress)
-    return replace(found, warnings=(*warnings, *found.warnings))
+    details = dict(found.details)
+    of_variance = by_unit(data, found.influence)[:, names_of(found.blocks).index("var_subject")]
+    if options.variant != "paper" and np.linalg.norm(of_variance) > 0:
+        details["skewed"] = {"var_subject": shape_of(of_variance)}
+    return replace(found, warnings=(*warnings, *found.warnings), details=details)
 
 
 def gql_problem(data: Prepared, fixed: Mapping[str, float]) -> tuple[Problem, list[Warning]]:

@@ -1,75 +1,204 @@
 """The figures of one fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
 
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
-from bayes_me.parameters import chosen_names, names_of
-from bayes_me.results.inference import Fittable, Inference
-from bayes_me.results.plots import checks
+from bayes_me.parameters import Names, chosen_names, names_of
+from bayes_me.results.inference import Inference
+from bayes_me.results.methods.estimates import Fittable
+from bayes_me.results.parameters import Drawn
+from bayes_me.results.plots import checks, estimates
 from bayes_me.results.plots.forest import forest
-from bayes_me.results.plots.style import COLOURS, literal, one_or_all, panels, plain_log_ticks
+from bayes_me.results.plots.style import literal, one_or_all, panels
 from bayes_me.types import Array
-
-Names = Sequence[str] | str | None
-#: A larger matrix has no room for its numbers.
-_MOST_ANNOTATED = 11
-#: More levels than this have no room for their labels.
-_MOST_LABELLED = 24
 
 
 class FitPlots:
-    """``fit.plot``. Each figure takes ``ax=``, and returns its ``Axes`` or an array of them."""
+    """``fit.plot``. Call it for a forest plot."""
 
     def __init__(self, fit: Inference[Fittable]) -> None:
         self._fit, self._outcome, self._blocks = fit, fit.prepared.outcome, fit.result.blocks
 
-    def __call__(self, parameters: Names = None, *, level: float = 0.95, ax: Any = None) -> Any:
-        """Estimates and intervals. By default, those of the response model."""
+    def __call__(
+        self, parameters: Names = None, *, level: float = 0.95, scales: str = "auto", ax: Any = None
+    ) -> Any:
+        """Estimates and intervals, as a forest plot.
+
+        Parameters
+        ----------
+        parameters
+            The names to show. By default, those of the response model.
+        level
+            The coverage of the intervals.
+        scales
+            ``"shared"`` has one axis for all parameters, and ``"separate"`` gives each its own. By
+            default they are separate if an interval would be too short to read, unless ``ax`` is
+            given.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Separate axes are its ``child_axes``.
+
+        Examples
+        --------
+        >>> fit.plot(["w", "z"]).get_xlabel()
+        'Estimate and 95% interval'
+        """
         table = self._fit.summary(level).loc[chosen_names(self._blocks, parameters)]
-        ax = forest({"": table}, ax=ax)
+        ax = forest({"": table}, scales=scales, ax=ax)
         ax.set_xlabel(f"Estimate and {100 * level:g}% interval{self._doubt}")
         return ax
 
-    def odds_ratios(self, level: float = 0.95, *, ax: Any = None) -> Any:
-        return self._ratios(self._fit.odds_ratios(level), "Odds", level, ax)
+    def effect(
+        self,
+        column: str,
+        by: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """The mean response against a covariate, with its interval.
 
-    def rate_ratios(self, level: float = 0.95, *, ax: Any = None) -> Any:
-        return self._ratios(self._fit.rate_ratios(level), "Rate", level, ax)
+        These are ``fit.marginal_means``, so the other covariates are averaged over as they are in
+        the study. For speed, 200 rows stand for a larger study, and 500 draws for a posterior.
+
+        Parameters
+        ----------
+        column
+            A covariate. An error-prone one is drawn in its true value. A continuous one runs from
+            the 1st to the 99th percentile of its records.
+        by
+            Another, with a curve for each of its values.
+        at
+            By column: the values of those two, and one value for any other that is to be set.
+        level
+            The coverage of the intervals.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            For `Ordinal`, an array with a panel for each category.
+
+        Examples
+        --------
+        >>> ax = fit.plot.effect("w", by="group")
+        >>> ax.get_xlabel(), len(ax.lines)
+        ('True w', 2)
+        """
+        from bayes_me.results.plots.effect import effect
+
+        axes = effect({"": self._fit}, column, by, at, level, ax)
+        for each in np.ravel(axes):
+            each.set_xlabel(each.get_xlabel() + self._doubt)
+        return axes
+
+    def odds_ratios(self, level: float = 0.95, *, scales: str = "auto", ax: Any = None) -> Any:
+        """``fit.odds_ratios()``, on a logarithmic axis.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+        scales
+            As in ``fit.plot()``.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            As from ``fit.plot()``.
+
+        Examples
+        --------
+        >>> ordinal = bme.studies.simulate_ordinal(300, seed=1).model().fit("gee2", progress=False)
+        >>> ordinal.plot.odds_ratios().get_xlabel()
+        'Odds ratio and 95% interval'
+        """
+        return self._ratios(self._fit.odds_ratios(level), "Odds", level, scales, ax)
+
+    def rate_ratios(self, level: float = 0.95, *, scales: str = "auto", ax: Any = None) -> Any:
+        """``fit.rate_ratios()``, on a logarithmic axis.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+        scales
+            As in ``fit.plot()``.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            As from ``fit.plot()``.
+
+        Examples
+        --------
+        >>> counts = bme.studies.simulate_counts(100, seed=1).model().fit("gql", progress=False)
+        >>> counts.plot.rate_ratios().get_xlabel()
+        'Rate ratio and 95% interval'
+        """
+        return self._ratios(self._fit.rate_ratios(level), "Rate", level, scales, ax)
 
     def random_effects(
         self, group: str | None = None, *, level: float = 0.95, ax: Any = None
     ) -> Any:
-        """Each subject's or level's effects with their intervals, in order of size."""
+        """Each subject's or level's effects with their intervals, in order of size.
+
+        Parameters
+        ----------
+        group
+            As in ``fit.random_effects``.
+        level
+            The coverage of the intervals.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, with a panel for each effect.
+
+        Examples
+        --------
+        >>> fit.plot.random_effects().get_title()
+        'Intercept'
+        """
         table = self._fit.random_effects(group, level)
-        terms = list(table.columns.unique(0))
-        axes = panels(ax, len(terms), (4.2, 3.4))
-        for each, term in zip(axes, terms, strict=True):
-            ordered, ranks = table[term].sort_values("estimate"), np.arange(len(table))
-            each.axvline(0, color="0.6", linewidth=0.8)
-            each.hlines(
-                ranks,
-                ordered["lower"],
-                ordered["upper"],
-                color=COLOURS[0],
-                alpha=0.5,
-                linewidth=0.8,
-            )
-            each.plot(ordered["estimate"], ranks, "o", color=COLOURS[0], markersize=2.5)
-            labels = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in ordered.index]
-            shown = len(table) * (len(table) <= _MOST_LABELLED)
-            each.set_yticks(ranks[:shown], [*map(literal, labels[:shown])], fontsize="x-small")
-            each.set_title(literal(term), fontsize="medium")
-            each.set_xlabel(f"Effect and {100 * level:g}% interval{self._doubt}")
-            each.set_ylabel(literal(":".join(map(str, table.index.names))))
-        return one_or_all(axes)
+        return estimates.caterpillar(
+            table, f"Effect and {100 * level:g}% interval{self._doubt}", ax
+        )
 
     def trajectories(self, column: str | None = None, **options: Any) -> Any:
-        """As ``model.plot_trajectories``."""
+        """A line for each subject, and the mean over time.
+
+        Parameters
+        ----------
+        column, **options
+            As in ``model.plot_trajectories``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            With time along it.
+
+        Examples
+        --------
+        >>> fit.plot.trajectories(by="group").get_xlabel()
+        'visit'
+        """
         return self._fit.model.plot_trajectories(column, **options)
 
     def regressogram(self, *, draws: int = 400, seed: int = 0, ax: Any = None) -> Any:
@@ -77,17 +206,70 @@ class FitPlots:
 
         The model's are the same statistics of replicated responses. For a Gaussian response with
         a `Cholesky` covariance alone, those centre on its own GARPs and innovation variances.
+
+        Parameters
+        ----------
+        draws, seed
+            How many replicates, and their seed.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        array of matplotlib.axes.Axes
+            One for the GARPs, and one for the variances.
+
+        Examples
+        --------
+        >>> [ax.get_xlabel() for ax in fit.plot.regressogram(draws=50)]
+        ['Visits apart', 'Visit']
         """
         return checks.regressogram(self._outcome, self._replicates(draws, seed), ax)
 
     def rootogram(self, *, draws: int = 400, seed: int = 0, ax: Any = None) -> Any:
-        """How often each count or category occurs, and how often it does in replicates."""
+        """How often each count or category occurs, and how often it does in replicates.
+
+        Parameters
+        ----------
+        draws, seed
+            How many replicates, and their seed.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            With a bar for each count or category.
+
+        Examples
+        --------
+        >>> counts = bme.studies.simulate_counts(100, seed=1).model().fit("gql", progress=False)
+        >>> counts.plot.rootogram(draws=50).get_ylabel()
+        'Square root of the frequency'
+        """
         return checks.rootogram(self._outcome, self._replicates(draws, seed), ax)
 
     def covariance(self, visits: Any = None, *, matrix: str = "Sigma", ax: Any = None) -> Any:
-        """A heat map of ``"Sigma"``, ``"correlation"``, ``"T"`` or ``"D"``, for a GLMM.
+        """A heat map of the covariance of a GLMM's random effects.
 
-        ``visits`` is as in ``fit.covariance_matrices``.
+        Parameters
+        ----------
+        visits
+            As in ``fit.covariance_matrices``.
+        matrix
+            ``"Sigma"``, ``"correlation"``, ``"T"`` or ``"D"``.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            With a row and a column for each visit.
+
+        Examples
+        --------
+        >>> fit.plot.covariance().get_title()
+        'Sigma of the random effects'
         """
         matrices = self._fit.covariance_matrices(visits)
         require_choice("matrix", matrix, list(vars(matrices)))
@@ -95,45 +277,90 @@ class FitPlots:
         name = table.index.name or self._fit.prepared.specification.time or "visit"
         largest = table.abs().max(axis=None)
         signed = bool((table < 0).any(axis=None))
-        _heat_map(ax, table, "PuOr" if signed else "Blues", (-largest * signed, largest))
+        estimates.heat_map(ax, table, "PuOr" if signed else "Blues", (-largest * signed, largest))
         ax.set(xlabel=literal(name), ylabel=literal(name), title=f"{matrix} of the random effects")
         return ax
 
     def misclassification(self, column: str | None = None, *, ax: Any = None) -> Any:
-        """A heat map of P[true, observed], for one column or for each."""
+        """A heat map of P[true, observed].
+
+        Parameters
+        ----------
+        column
+            A misclassified one. By default, each gets a panel.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, if there are several panels.
+
+        Examples
+        --------
+        >>> ordinal = bme.studies.simulate_ordinal(300, seed=1).model().fit("gee2", progress=False)
+        >>> ordinal.plot.misclassification("W").get_ylabel()
+        'True W'
+        """
         matrices = self._fit.misclassification_matrices()
         if column is not None:
             require_choice("misclassified column", column, list(matrices))
             matrices = {column: matrices[column]}
         axes = panels(ax, len(matrices), (4.4, 3.7))
         for each, (name, table) in zip(axes, matrices.items(), strict=True):
-            _heat_map(each, table, "Blues", (0, 1))
+            estimates.heat_map(each, table, "Blues", (0, 1))
             each.set(xlabel=f"Observed {literal(name)}", ylabel=f"True {literal(name)}")
         return one_or_all(axes)
 
     def trace(self, parameters: Names = None, *, ax: Any = None) -> Any:
-        """NUTS's chains, or MCEM's iterations with each parameter's final interval."""
-        if self._fit.method == "nuts":
-            return self._chains(parameters, ax)
-        trace, summary = getattr(self._fit, "trace", None), self._fit.summary()
-        if trace is None:
+        """NUTS's chains, or MCEM's iterations with each parameter's final interval.
+
+        Parameters
+        ----------
+        parameters
+            The names to show. By default, those of the response model.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        array of matplotlib.axes.Axes
+            A panel for each.
+
+        Examples
+        --------
+        >>> [ax.get_title() for ax in fit.plot.trace("w")]
+        ['Log-likelihood', 'w']
+        """
+        names = chosen_names(self._blocks, parameters, among=varying_names(self._fit))
+        if isinstance(drawn := self._fit.parameters, Drawn):
+            chains = {name: drawn.draws[..., drawn.names.index(name)] for name in names}
+            return estimates.chains(chains, ax)
+        if (trace := getattr(self._fit, "trace", None)) is None:
             raise SpecificationError("Only NUTS and MCEM keep their iterations.")
-        names = ["loglik", *chosen_names(self._blocks, parameters, among=varying_names(self._fit))]
-        axes = panels(ax, len(names), (3.3, 2.3))
-        for each, name in zip(axes, names, strict=True):
-            each.plot(trace.index, trace[name], marker="o", markersize=3, color=COLOURS[0])
-            if name in summary.index and summary.loc[name, "se"] > 0:
-                each.axhspan(*summary.loc[name, ["lower", "upper"]], color="0.92", zorder=0)
-            each.set_title(literal(name), fontsize="medium")
-            each.set_xlabel("Iteration")
-            each.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        axes[0].set_title("Log-likelihood", fontsize="medium")
-        return axes
+        return estimates.iterations(trace[["loglik", *names]], self._fit.summary(), ax)
 
     def influence(self, parameters: Names = None, *, named: int = 3, ax: Any = None) -> Any:
-        """Each subject's pull on the estimates, in standard errors. The largest are ``named``.
+        """Each subject's pull on the estimates, in standard errors.
 
-        By default, on the coefficients.
+        Parameters
+        ----------
+        parameters
+            The names to show. By default, the coefficients.
+        named
+            How many of the most influential subjects are labelled.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, if there are several panels.
+
+        Examples
+        --------
+        >>> len(fit.plot.influence("w").texts)
+        3
         """
         require_count("named", named, 0)
         blocks = [b for b in self._blocks if b.variable == "coefficient"]
@@ -141,44 +368,14 @@ class FitPlots:
             blocks = list(self._blocks)
         names = chosen_names(blocks, parameters, among=varying_names(self._fit))
         pulls = self._fit.influence[names] / self._fit.summary().loc[names, "se"]
-        axes = panels(ax, len(names), (4.2, 2.7), columns=2)
-        for each, name in zip(axes, names, strict=True):
-            values = pulls[name].to_numpy()
-            each.vlines(np.arange(len(values)), 0, values, color=COLOURS[0], linewidth=0.8)
-            for place in np.argsort(-np.abs(values))[:named]:
-                side = "bottom" if values[place] > 0 else "top"
-                each.text(
-                    place,
-                    values[place],
-                    literal(pulls.index[place]),
-                    ha="center",
-                    va=side,
-                    size="small",
-                )
-            each.margins(y=0.15)
-            each.set_title(literal(name), fontsize="medium")
-            each.set(xlabel="Subjects, in order of id", ylabel="Influence, in SEs", xticks=[])
-        return one_or_all(axes)
-
-    def _chains(self, parameters: Names, ax: Any) -> Any:
-        drawn: Any = self._fit.parameters
-        names = chosen_names(self._blocks, parameters, among=varying_names(self._fit))
-        axes = panels(ax, len(names), (3.3, 2.0))
-        for each, name in zip(axes, names, strict=True):
-            each.set_prop_cycle(color=COLOURS)
-            each.plot(drawn.draws[..., list(drawn.names).index(name)].T, linewidth=0.4, alpha=0.7)
-            each.set_title(literal(name), fontsize="medium")
-            each.set_xlabel("Draw")
-        return axes
+        return estimates.influence(pulls, named, ax)
 
     @property
     def _doubt(self) -> str:
         return "" if self._fit.converged else " (not converged)"
 
-    def _ratios(self, table: pd.DataFrame, kind: str, level: float, ax: Any) -> Any:
-        ax = forest({"": table}, null=1, ax=ax)
-        ax.set_xscale("log")
-        plain_log_ticks(ax.xaxis)
+    def _ratios(self, table: pd.DataFrame, kind: str, level: float, scales: str, ax: Any) -> Any:
+        ax = forest({"": table}, null=1, log=True, scales=scales, ax=ax)
         ax.set_xlabel(f"{kind} ratio and {100 * level:g}% interval{self._doubt}")
         return ax
 
@@ -189,19 +386,3 @@ class FitPlots:
 
 def varying_names(fit: Inference[Fittable]) -> list[str]:
     return list(fit.summary().query("se != 0").index)
-
-
-def _heat_map(ax: Any, table: pd.DataFrame, colours: str, limits: tuple[float, float]) -> None:
-    image = ax.imshow(table.to_numpy(), cmap=colours, vmin=limits[0], vmax=limits[1])
-    ax.figure.colorbar(image, ax=ax, shrink=0.8)
-    step = -(-len(table) // _MOST_ANNOTATED)
-    labels = [literal(f"{x:.4g}" if isinstance(x, float) else x) for x in table.index[::step]]
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_ticks(range(0, len(table), step), labels)
-    if sum(map(len, labels)) > 40:
-        ax.tick_params(axis="x", labelrotation=90)
-    ax.spines[:].set_visible(False)
-    for (row, column), value in np.ndenumerate(table.to_numpy()) if step == 1 else ():
-        colour = "white" if abs(value) > 0.6 * limits[1] else "black"
-        text = f"{value:.2f}" if 0.1 <= limits[1] < 10 else f"{value:.3g}"
-        ax.text(column, row, text, ha="center", va="center", color=colour, size=10 - len(table) / 3)

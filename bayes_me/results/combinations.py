@@ -1,0 +1,145 @@
+"""Linear combinations of parameters, read from the user's weights or text."""
+
+import ast
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.exceptions import SpecificationError, is_number, require_choice, unknown
+from bayes_me.types import Array
+
+_EXAMPLE = "such as 'a - b', '2 * a + b / 3' or {'a': 1, 'b': -1}"
+#: What may stand between the names in a text.
+_ARITHMETIC = re.compile(r"(?:\d[eE][-+]?\d|[\s\d.+\-*/()=])*")
+
+
+@dataclass(frozen=True)
+class Combinations:
+    """``weights @ parameters + constants``, with (combinations, parameters) weights."""
+
+    index: pd.Index
+    weights: Array
+    constants: Array
+
+    def at(self, parameters: Array) -> Array:
+        """From (..., parameters) values, after which any further ones are ignored."""
+        return parameters[..., : self.weights.shape[1]] @ self.weights.T + self.constants
+
+    def lone_parameters(self) -> Iterator[tuple[int, int]]:
+        """The row of each combination that is one parameter as it stands, and that one's place."""
+        for row, (weights, constant) in enumerate(zip(self.weights, self.constants, strict=True)):
+            if np.count_nonzero(weights) == weights.sum() == 1 and constant == 0:
+                yield row, int(weights.argmax())
+
+
+def read_contrasts(given: Any, names: Sequence[str]) -> Combinations:
+    """From any form that ``fit.contrast`` takes."""
+    given = given.to_dict() if isinstance(given, pd.Series) else given
+    if isinstance(given, Mapping) and all(isinstance(x, str | Mapping) for x in given.values()):
+        labelled = list(given.items())
+    else:
+        labelled = [(None, x) for x in (given if isinstance(given, list | tuple) else [given])]
+    if not labelled:
+        raise SpecificationError(f"Give at least one contrast, {_EXAMPLE}.")
+    rows = np.array([linear_form(each, names) for _, each in labelled])
+    labels = [_label(each) if label is None else label for label, each in labelled]
+    return Combinations(pd.Index(labels, name="contrast"), rows[:, :-1], rows[:, -1])
+
+
+def linear_form(given: Any, names: Sequence[str]) -> Array:
+    """The weight of each parameter, and then a constant."""
+    if isinstance(given, str):
+        form = _from_text(given, names)
+    elif isinstance(given, Mapping):
+        form = _from_weights(given, names)
+    else:
+        raise SpecificationError(f"A contrast is text or a dict, {_EXAMPLE}, not {given!r}.")
+    if not form[:-1].any():
+        raise SpecificationError(f"The contrast {given!r} gives no parameter any weight.")
+    return form
+
+
+def is_equation(text: str, names: Sequence[str]) -> bool:
+    """Whether it has an equals sign that is no part of a name or of a function's arguments."""
+    between = _split(text, names)[::2]
+    return "=" in re.sub(r"\w\(.*\)", "", " ".join(between))
+
+
+def _from_weights(weights: Mapping[str, Any], names: Sequence[str]) -> Array:
+    for name, weight in weights.items():
+        require_choice("parameter", name, names)
+        if not is_number(weight):
+            raise SpecificationError(f"The weight of {name!r} must be a number, not {weight!r}.")
+    return np.array([*(weights.get(name, 0) for name in names), 0], dtype=float)
+
+
+def _split(text: str, names: Sequence[str]) -> list[str]:
+    """Other text and names, in turn. Names hold brackets and operators, so no parser can find them.
+    The longest is tried first, so that ``a:b`` is not read as ``a``."""
+    any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    return re.split(rf"(?<![\w.:\[])`?({any_name})`?(?![\w.:\[(\]])", text)
+
+
+def _from_text(text: str, names: Sequence[str]) -> Array:
+    pieces = _split(text, names)
+    for piece in pieces[::2]:
+        if not _ARITHMETIC.fullmatch(piece):
+            stray = re.sub(r"^[\s\d.+\-*/(=]*|[\s+\-*/=]*$", "", piece)
+            raise SpecificationError(f"In {text!r}: {unknown('parameter', stray, names)}")
+    pieces[1::2] = [f" p{names.index(name)} " for name in pieces[1::2]]
+    sides = re.split("==?", "".join(pieces), maxsplit=1)
+    try:
+        with np.errstate(all="raise"):
+            left, *right = (_value(ast.parse(x.strip(), mode="eval").body, names) for x in sides)
+    except (SyntaxError, ValueError, ArithmeticError, RecursionError):
+        raise SpecificationError(
+            f"{text!r} is not a linear combination of parameters. Write one {_EXAMPLE}."
+        ) from None
+    return left - sum(right)
+
+
+def _value(node: ast.expr, names: Sequence[str]) -> Array:
+    """As `linear_form`. What is not linear raises a ValueError."""
+    form = np.zeros(len(names) + 1)
+    match node:
+        case ast.Name(name):
+            form[int(name[1:])] = 1
+            return form
+        case ast.Constant(int() | float() as number) if is_number(number):
+            form[-1] = number
+            return form
+        case ast.UnaryOp(sign, operand):
+            return _value(operand, names) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(first, operator, second):
+            return _operation(operator, _value(first, names), _value(second, names))
+    raise ValueError
+
+
+def _operation(operator: ast.operator, left: Array, right: Array) -> Array:
+    match operator, bool(left[:-1].any()), bool(right[:-1].any()):
+        case ast.Add(), _, _:
+            return left + right
+        case ast.Sub(), _, _:
+            return left - right
+        case ast.Mult(), False, _:
+            return left[-1] * right
+        case ast.Mult(), _, False:
+            return left * right[-1]
+        case ast.Div(), _, False:
+            return left / right[-1]
+    raise ValueError
+
+
+def _label(given: str | Mapping[str, float]) -> str:
+    if isinstance(given, str):
+        return given.strip()
+    terms = [
+        f"{'-' if weight < 0 else '+'} {f'{abs(weight):g} * ' * (abs(weight) != 1)}{name}"
+        for name, weight in given.items()
+        if weight
+    ]
+    return " ".join(terms).removeprefix("+ ")

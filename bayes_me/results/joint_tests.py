@@ -1,0 +1,219 @@
+"""Joint tests that several combinations of parameters are zero.
+
+With estimates d of q combinations, and their covariance V::
+
+    W = d' inv(V) d
+
+is chi-square on q degrees of freedom. If V has only m degrees of freedom, as a sandwich over few
+clusters has, W is Hotelling's statistic, and W (m - q + 1) / (m q) is F on q and m - q + 1.
+"""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from math import inf
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, fdtrc
+
+from bayes_me.data.design import independent_columns
+from bayes_me.data.prepared import Prepared
+from bayes_me.exceptions import (
+    IdentificationWarning,
+    SpecificationError,
+    SpecificationWarning,
+    emit,
+    listing,
+    unknown,
+)
+from bayes_me.parameters import LIMITS, Block, kinds_of, names_of
+from bayes_me.results.combinations import Combinations, is_equation, linear_form
+from bayes_me.results.parameters import Approximated, Drawn, Parameters
+from bayes_me.specification.formula import Terms, parse_terms
+from bayes_me.types import Array
+
+#: A correlation matrix with a smaller eigenvalue has lost its digits.
+_SINGULAR = 1e-13
+
+
+def joint_tests(
+    data: Prepared, blocks: Sequence[Block], parameters: Parameters, asked: Any
+) -> pd.DataFrame:
+    """``asked`` is the argument of ``fit.test``."""
+    terms, rows = _FormulaTerms(data), {}
+    for items in _tests_asked(asked, terms, data.specification.fixed):
+        label = ", ".join(items)
+        forms = np.vstack([_forms(item, terms, blocks) for item in items])
+        hypothesis = _independent(label, forms, blocks, parameters)
+        if asked is not None:
+            terms.warn_of_others(label, np.array(names_of(blocks))[forms[:, :-1].any(axis=0)])
+        rows[label] = _test(label, hypothesis, parameters)
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    title = "Wald F" if "df_denominator" in table else "Wald chi-square"
+    title = "Posterior ellipsoid" if isinstance(parameters, Drawn) else title
+    return table.rename_axis(index="term", columns=title)
+
+
+class _FormulaTerms:
+    """``coefficients`` has the names of each term's, by its text. The intercept is no term here."""
+
+    def __init__(self, data: Prepared) -> None:
+        self.coefficients: dict[str, list[str]] = {}
+        self._terms: dict[str, Terms] = {}
+        columns = {part.term: list(part.columns) for part in data.design.encoding.structure}
+        for term in data.design.terms.each():
+            if term.columns:
+                self.coefficients[term.text] = columns[term.parsed[0]]
+                self._terms[term.text] = term
+
+    def matching(self, text: str) -> list[str]:
+        """The terms that some text in the language of formulas stands for, or none."""
+        try:
+            wanted = [term for term in parse_terms(text, "The term").each() if term.columns]
+        except SpecificationError:
+            return []
+        found = [self._like(term) for term in wanted]
+        return [name for each in found for name in each] if all(found) else []
+
+    def _like(self, wanted: Terms) -> list[str]:
+        """The same factors in any order, or else any functions of the same columns."""
+        factors = {expression.text for expression in wanted.expressions}
+        terms = self._terms.items()
+        same = [name for name, x in terms if {each.text for each in x.expressions} == factors]
+        return same or [name for name, x in terms if set(x.columns) == factors]
+
+    def containing(self, name: str) -> list[str]:
+        """The other terms that read all the columns of this one."""
+        columns = set(self._terms[name].columns)
+        return [x for x, term in self._terms.items() if x != name and columns <= set(term.columns)]
+
+    def is_within_another(self, name: str) -> bool:
+        return any(name not in self.containing(other) for other in self.containing(name))
+
+    def warn_of_others(self, label: str, tested: Collection[str]) -> None:
+        whole = [name for name, own in self.coefficients.items() if set(own) <= set(tested)]
+        others = [x for name in whole for x in self.containing(name) if x not in whole]
+        # The highest power of a polynomial does not depend on the origin.
+        others = [x for x in dict.fromkeys(others) if not self._is_lower_power(x, whole)]
+        if others:
+            emit(
+                SpecificationWarning(
+                    f"The test of {label!r} leaves out {listing(others)}, which has the same "
+                    "covariate. So it tests the effect only where that term is zero. To test for "
+                    f"any effect, pass {[*whole, *others]}."
+                )
+            )
+
+    def _is_lower_power(self, name: str, tested: Sequence[str]) -> bool:
+        """Whether it has just the columns of a tested term that comes later in the formula."""
+        order = list(self._terms)
+        later = (x for x in tested if order.index(x) > order.index(name))
+        return any(x in self.containing(name) and name in self.containing(x) for x in later)
+
+
+def _tests_asked(asked: Any, terms: _FormulaTerms, fixed: Mapping[str, float]) -> list[list[str]]:
+    """The items of each test."""
+    if asked is None:
+        free = [name for name, own in terms.coefficients.items() if set(own) - set(fixed)]
+        if tests := [[name] for name in free if not terms.is_within_another(name)]:
+            return tests
+        raise SpecificationError("The formula has no term to test.")
+    items = list(asked) if isinstance(asked, list | tuple | pd.Index) else [asked]
+    if not items or not all(isinstance(item, str) for item in items):
+        raise SpecificationError(
+            f"test() takes a term such as 'arm', or a list of them, not {asked!r}."
+        )
+    return [items]
+
+
+def _forms(item: str, terms: _FormulaTerms, blocks: Sequence[Block]) -> Array:
+    """(combinations, parameters + 1) The `linear_form` of each that an item sets to zero."""
+    names = names_of(blocks)
+    sets = {block.variable: block.names for block in blocks if block.labels and not block.bare}
+    if item in names:
+        chosen: Sequence[str] = [item]
+    elif is_equation(item, names) and not terms.matching(item):
+        return linear_form(item, names)[None]
+    else:
+        chosen = [name for term in terms.matching(item) for name in terms.coefficients[term]]
+        chosen = chosen or sets.get(item, ())
+    if not chosen:
+        valid = list(dict.fromkeys([*terms.coefficients, *sets, *names]))
+        raise SpecificationError(unknown("term", item, valid))
+    return np.array([linear_form({name: 1}, names) for name in chosen])
+
+
+def _independent(
+    label: str, forms: Array, blocks: Sequence[Block], parameters: Parameters
+) -> Combinations:
+    """Without those that are fixed, or that follow from the others."""
+    for name in _at_end_of_range(forms, blocks):
+        raise SpecificationError(
+            f"That value of {name!r} is the end of its range, where this test does not hold. Fit "
+            "the model with and without it by 'mcem', and use compare(...).lrt(). For posteriors, "
+            "use compare(...).loo()."
+        )
+    varies = ~parameters.is_constant[: forms.shape[1] - 1]
+    kept = independent_columns((forms[:, :-1] * varies).T)
+    if not kept.any():
+        raise SpecificationError(f"{label!r} is fixed in this model, so there is nothing to test.")
+    estimated = forms[(forms[:, :-1] * varies).any(axis=1)]
+    if independent_columns(estimated.T).sum() > kept.sum():
+        raise SpecificationError(f"The parts of {label!r} contradict each other.")
+    return Combinations(pd.RangeIndex(kept.sum()), forms[kept, :-1], forms[kept, -1])
+
+
+def _at_end_of_range(forms: Array, blocks: Sequence[Block]) -> Iterator[str]:
+    names, kinds = names_of(blocks), kinds_of(blocks)
+    for weights, constant in zip(forms[:, :-1], forms[:, -1], strict=True):
+        if np.count_nonzero(weights) == 1:
+            place = int(np.flatnonzero(weights)[0])
+            low, high = LIMITS[kinds[place]]
+            if not low < -constant / weights[place] < high:
+                yield names[place]
+
+
+def _test(label: str, hypothesis: Combinations, parameters: Parameters) -> dict[str, float]:
+    size = len(hypothesis.index)
+    if isinstance(parameters, Drawn):
+        draws = hypothesis.at(parameters.flat)
+        mean = draws.mean(axis=0)
+        points, cov = np.vstack([mean, draws - mean]), np.atleast_2d(np.cov(draws.T))
+        statistic, *of_draws = _distances(label, points, cov)
+        # Draws show a heavy tail, but cannot measure a probability that none of them reaches.
+        beyond = np.maximum(chdtrc(size, statistic), np.mean(np.array(of_draws) > statistic))
+        return {"statistic": statistic, "df": size, "p_value": beyond}
+
+    assert isinstance(parameters, Approximated)
+    weights, uncertainty = hypothesis.weights, parameters.uncertainty
+    cov = weights @ uncertainty.cov @ weights.T + 0 * uncertainty.standard_errors(weights)
+    denominator = parameters.freedom - size + 1
+    if denominator < 1:
+        raise SpecificationError(
+            f"{label!r} has {size} degrees of freedom, and a sandwich over so few clusters can "
+            f"test at most {parameters.freedom}. Test fewer coefficients, or fit a likelihood with "
+            "a random effect for each cluster."
+        )
+    (statistic,) = _distances(label, hypothesis.at(parameters.centre)[None], cov)
+    if denominator == inf:
+        return {"statistic": statistic, "df": size, "p_value": chdtrc(size, statistic)}
+    statistic *= denominator / (parameters.freedom * size)
+    tail = fdtrc(size, denominator, statistic)
+    return {"statistic": statistic, "df": size, "p_value": tail, "df_denominator": denominator}
+
+
+def _distances(label: str, points: Array, cov: Array) -> Array:
+    """The squared Mahalanobis length of each of (points, combinations)."""
+    if np.all(np.diag(cov) > 0):
+        se = np.sqrt(np.diag(cov))
+        values, axes = np.linalg.eigh(cov / np.outer(se, se))
+        if values[0] > _SINGULAR:
+            return np.sum((points / se @ axes) ** 2 / values, axis=1)
+    emit(
+        IdentificationWarning(
+            f"The test of {label!r} is NaN: one of its parameters has no standard error, or they "
+            "depend on each other entirely. See the fit's warnings, and centre any covariate that "
+            "is far from zero."
+        )
+    )
+    return np.full(len(points), np.nan)

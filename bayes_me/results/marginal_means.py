@@ -1,0 +1,116 @@
+"""Standardised means: the mean response with some covariates set, and the rest as they are."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayes_me.data.prepared import Prepared
+from bayes_me.exceptions import SpecificationError, require_choice
+from bayes_me.parameters import Names, listed
+from bayes_me.results.parameters import Derived
+from bayes_me.results.population import Population
+from bayes_me.results.post_fit import PostFit
+from bayes_me.results.settings import distinct_values, settable_columns, with_settings
+from bayes_me.specification.families import IDENTITY
+from bayes_me.specification.model import as_dict
+from bayes_me.types import Array
+
+_MOST_VALUES, _MOST_CELLS = 50, 1000
+
+Grid = dict[str, list[Any]]
+
+
+def marginal_means(
+    fit: PostFit, by: Names, at: Mapping[str, Any] | None, most_rows: int | None = None
+) -> Derived:
+    """As a function of ``fit.parameters``. For a figure, ``most_rows`` can stand for all."""
+    return _means(fit, grid_of(fit.data, by, at), most_rows)
+
+
+def marginal_differences(
+    fit: PostFit, of: str, by: Names, at: Mapping[str, Any] | None, reference: Any
+) -> Derived:
+    grid = grid_of(fit.data, [*listed(by), of], at)
+    values = grid.pop(of)
+    if len(values) < 2:
+        raise SpecificationError(f"A difference needs two values of {of!r}. List them in at=.")
+    if reference is not None and reference not in values:
+        raise SpecificationError(f"reference= must be one of the values of {of!r}: {values}.")
+    first = values.pop(0 if reference is None else values.index(reference))
+    means = _means(fit, grid | {of: [first, *values]}, None)
+    shape = -1, len(values) + 1, fit.data.outcome.n_means
+
+    def differences(point: Array) -> Array:
+        table = means.function(point).reshape(shape)
+        return (table[:, 1:] - table[:, :1]).ravel()
+
+    index = _index(fit.data, grid | {of: [f"{value} - {first}" for value in values]})
+    return Derived(index, differences, most_draws=means.most_draws)
+
+
+def grid_of(data: Prepared, by: Names, at: Mapping[str, Any] | None) -> Grid:
+    """The values of each column that is to be set."""
+    at, grid = as_dict(at, "at"), {}
+    for name in [*listed(by), *at]:
+        require_choice("covariate of the model", name, settable_columns(data))
+        grid[name] = _given(name, at[name]) if name in at else _all_values(data, name)
+    if (n_cells := prod(map(len, grid.values()))) > _MOST_CELLS:
+        raise SpecificationError(
+            f"That makes {n_cells:,} means, and at most {_MOST_CELLS:,} are worked out at once. "
+            "List fewer values in at=."
+        )
+    return grid
+
+
+def _given(name: str, given: Any) -> list[Any]:
+    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not values or not all(pd.api.types.is_scalar(x) and pd.notna(x) for x in values):
+        raise SpecificationError(f"at= needs a value or a list for {name!r}, not {given!r}.")
+    return list(dict.fromkeys(pd.Index(values).tolist()))
+
+
+def _all_values(data: Prepared, name: str) -> list[Any]:
+    values = distinct_values(data, name)
+    if name in data.regression.polynomial.names or len(values) > _MOST_VALUES:
+        raise SpecificationError(
+            f"{name!r} is continuous. Choose its values, as in at={{{name!r}: [low, high]}}."
+        )
+    return values
+
+
+def _means(fit: PostFit, grid: Grid, most_rows: int | None) -> Derived:
+    data, population = fit.data, Population(fit)
+    if data.family.link is not IDENTITY and set(grid) & set(data.regression.polynomial.names):
+        fit.warn_if_calibrated()
+    cells = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+    chosen, shares = np.arange(len(population.shares)), population.shares
+    if most_rows is not None and len(chosen) > most_rows:
+        chosen, shares = _representatives(fit, population, cells[0], most_rows)
+    means = [population.average([(1, with_settings(population, x, chosen))], shares) for x in cells]
+    function, index = population.values.function([pt.concatenate(means)]), _index(data, grid)
+    kinds = [data.family.link.mean_kind] * len(index)
+    return Derived(index, lambda point: function(point)[0], kinds, population.most_draws)
+
+
+def _representatives(
+    fit: PostFit, population: Population, cell: Mapping[str, Any], count: int
+) -> tuple[Array, Array]:
+    """Rows at evenly spaced quantiles of the mean response, and the share that each stands for."""
+    rows = with_settings(population, cell, np.arange(len(population.shares)))
+    (means,) = population.values.function([population.means(rows)])(fit.parameters.centre)
+    order = np.argsort(means[:, 0], kind="stable")
+    places = np.searchsorted(population.shares[order].cumsum(), (np.arange(count) + 0.5) / count)
+    return order[places], np.full(count, 1 / count)
+
+
+def _index(data: Prepared, grid: Mapping[str, Sequence[Any]]) -> pd.Index:
+    levels = dict(grid) | ({data.outcome.name: data.outcome.levels} if data.outcome.levels else {})
+    index = pd.MultiIndex.from_product(
+        list(levels.values()) or [["all"]], names=list(levels) or None
+    )
+    return index if len(levels) > 1 else index.get_level_values(0)

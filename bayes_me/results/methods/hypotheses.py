@@ -1,0 +1,109 @@
+"""A fit's contrasts and joint tests."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayes_me.results.combinations import Combinations, read_contrasts
+from bayes_me.results.joint_tests import joint_tests
+from bayes_me.results.methods.estimates import Estimates, Fitting
+from bayes_me.results.parameters import exponentials
+
+
+class Hypotheses(Estimates[Fitting]):
+    def contrast(
+        self,
+        weights: str | Mapping[str, Any] | Sequence[Any],
+        level: float = 0.95,
+        *,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Linear combinations of the parameters, such as the difference between two arms.
+
+        Parameters
+        ----------
+        weights
+            A dict of weights by parameter, as in ``{"arm[T.b]": 1, "arm[T.c]": -1}``, or the same
+            as text: ``"arm[T.b] - arm[T.c]"``. Text may have numbers and brackets, and ``a = b``
+            stands for ``a - b``. For several, give a list of those, or a dict of them by label.
+        level
+            The coverage of the intervals. They make no allowance for multiple comparisons.
+        exponentiate
+            Give the exponentials, which are odds ratios under a logit link and rate ratios under a
+            log link. ``z`` and ``p_value`` then test a ratio of one.
+
+        Returns
+        -------
+        DataFrame
+            A row for each, with the columns of `summary` for this method.
+
+        Examples
+        --------
+        The groups' difference at the fourth visit, and the effect of half a unit of the true ``w``:
+
+        >>> table = fit.contrast({"at 4": "group + 4 * group:visit", "half": {"w": 0.5}})
+        >>> table[["estimate", "se", "lower", "upper"]].round(2)
+                  estimate    se  lower  upper
+        contrast
+        at 4          1.73  0.26   1.22   2.24
+        half          1.00  0.03   0.93   1.06
+        """
+        combinations = read_contrasts(weights, list(self.index))
+        table = self._combined(combinations, level)
+        # A parameter by itself keeps the summary's interval, which stays within its range.
+        summary = self.summary(level)[table.columns].to_numpy()
+        for row, place in combinations.lone_parameters():
+            table.iloc[row] = summary[place]
+        return exponentials(table) if exponentiate else table
+
+    def test(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Test whether all the coefficients of a term are zero.
+
+        For a frequentist fit this is Wald's test, by the fit's own covariance. Where its intervals
+        are from Student's t, because there are few clusters, it is an F test.
+
+        A posterior has no p-value in the frequentist sense. There ``statistic`` is the squared
+        Mahalanobis distance from the posterior mean to zero, and ``p_value`` is the posterior
+        probability of lying further from the mean than that: the share of such draws, or the
+        chi-square tail if that is larger. Below 0.05, zero is outside the 95% credible ellipsoid.
+        It is not the probability that the term has no effect.
+
+        Parameters
+        ----------
+        terms
+            A term as in the formula, such as ``"arm"`` or ``"arm:time"``. A column's name also
+            stands for ``C(column)`` or a spline of it. It may instead be a parameter's name, a set
+            of parameters such as ``"garp"``, or an equation such as ``"arm[T.b] = arm[T.c]"``. The
+            items of a list are tested together. By default each term is tested in turn, but for
+            those that are part of an interaction.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test, with ``statistic``, ``df`` and ``p_value``. An F test adds
+            ``df_denominator``. The name of the columns says which test it is.
+
+        Warns
+        -----
+        SpecificationWarning
+            If a term is tested without an interaction that it is part of. The answer then depends
+            on where the other covariate has its zero.
+
+        See Also
+        --------
+        bayes_me.Comparison.lrt : For a variance, whose zero is the end of its range.
+
+        Examples
+        --------
+        >>> fit.test(["group", "group:visit"]).round(1)
+        Wald chi-square     statistic  df  p_value
+        term
+        group, group:visit      122.4   2      0.0
+        """
+        return joint_tests(self.prepared, self.result.blocks, self.parameters, terms)
+
+    @abstractmethod
+    def _combined(self, combinations: Combinations, level: float) -> pd.DataFrame:
+        """Their rows, as the summary has them."""

@@ -1,0 +1,298 @@
+"""What a fit says of the mean response: predictions, averages and residuals."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bayes_me.backend.runtime import in_double_precision
+from bayes_me.parameters import Names
+from bayes_me.results.methods.estimates import Estimates, Fitting
+from bayes_me.results.parameters import Request
+from bayes_me.types import Array
+
+
+class Means(Estimates[Fitting]):
+    @in_double_precision
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        subjects: str = "known",
+        covariates: str = "readings",
+        interval: str = "mean",
+        level: float = 0.95,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The mean response of each row.
+
+        A row is predicted from its own columns and from what the fit knows of its subject, and
+        never from the other rows that come with it, unless a history term reads them.
+
+        Parameters
+        ----------
+        data
+            By default, the fitted rows. It needs no response. A count after its subject's last is
+            a forecast, into which that last count carries over.
+        subjects
+            With ``"known"``, a subject whom the fit has seen gets its own random effects. Any
+            other is new, and so is everyone with ``"new"``: the mean is then that of the
+            population with these covariates. Other groups go by their own columns: a level that
+            the fit has seen gets its effects, and any other, or none, is averaged over.
+        covariates
+            Whether the error-prone columns hold ``"readings"``, in which gaps are allowed, or
+            ``"true"`` values.
+        interval
+            That of the ``"mean"``, or the wider one of a new ``"response"``.
+        level
+            Its coverage.
+        draws, seed
+            How many draws of the parameters to use, and the seed for any that are simulated.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` by row. For `Ordinal`, each of those has a
+            column for the probability of each true category.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"w": [0, 2], "z": 0, "group": 1, "visit": 1})
+        >>> fit.predict(new, covariates="true").round(2)
+           estimate    se  lower  upper
+        0      3.18  0.20   2.79   3.56
+        1      7.16  0.19   6.78   7.54
+        """
+        from bayes_me.results.prediction import predict
+
+        request = Request(subjects, covariates, interval, level, draws, seed)
+        return predict(self.post_fit, data, request)
+
+    @in_double_precision
+    def marginal_means(
+        self, by: Names = None, *, at: Mapping[str, Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The mean response if everyone in the study had the given values of some covariates.
+
+        This is standardisation. Those covariates are set on every fitted row, the others stay as
+        they are, and the mean response is averaged over the rows and the random effects. An
+        error-prone covariate is set in its true value. The interval takes the study's covariates as
+        given.
+
+        Parameters
+        ----------
+        by
+            Columns of the model, each of which takes all its values in turn.
+        at
+            By column, a value or a list of values. A history term such as ``"lag(w)"`` is a column
+            of its own, and so is that of an offset: they too stay as they are unless named.
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` for each combination of values, and for
+            `Ordinal` for each true category. They are on the scale of the response.
+
+        Examples
+        --------
+        >>> fit.marginal_means("group", at={"visit": [1, 4]}).round(2)
+                     estimate    se  lower  upper
+        group visit
+        0     1          2.71  0.18   2.36   3.07
+              4          3.02  0.18   2.66   3.38
+        1     1          5.05  0.18   4.69   5.40
+              4          4.75  0.18   4.40   5.11
+        """
+        from bayes_me.results.marginal_means import marginal_means
+
+        return self.parameters.derive(marginal_means(self.post_fit, by, at), level)
+
+    @in_double_precision
+    def marginal_differences(
+        self,
+        of: str,
+        by: Names = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        reference: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Differences between `marginal_means`, such as that between two arms at each visit.
+
+        For a binary response they are risk differences.
+
+        Parameters
+        ----------
+        of
+            The column whose values are compared. ``at`` may list them.
+        by, at, level
+            As in `marginal_means`.
+        reference
+            The value that the others are compared with. By default, the first.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` of each other value's mean less the
+            reference's.
+
+        Examples
+        --------
+        >>> fit.marginal_differences("group", by="visit").round(2)
+                     estimate    se  lower  upper
+        visit group
+        1     1 - 0      2.33  0.26   1.83   2.84
+        2     1 - 0      2.13  0.20   1.75   2.52
+        3     1 - 0      1.93  0.20   1.55   2.32
+        4     1 - 0      1.73  0.26   1.22   2.24
+        """
+        from bayes_me.results.marginal_means import marginal_differences
+
+        derived = marginal_differences(self.post_fit, of, by, at, reference)
+        return self.parameters.derive(derived, level)
+
+    @in_double_precision
+    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The average change in the mean response, or in each category's probability.
+
+        It is per unit of a number, and against the first level of a category. An error-prone
+        covariate changes in its true value. The average is over the fitted rows and the random
+        effects, whose law is held as it is, and so is the offset.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` for each covariate.
+
+        Examples
+        --------
+        >>> fit.marginal_effects().round(2)
+               estimate    se  lower  upper
+        term
+        w          1.99  0.07   1.86   2.13
+        z          2.23  0.12   2.00   2.45
+        group      2.03  0.19   1.67   2.40
+        visit      0.00  0.06  -0.11   0.12
+        """
+        from bayes_me.results.marginal_effects import marginal_effects
+
+        return self.parameters.derive(marginal_effects(self.post_fit), level)
+
+    @in_double_precision
+    def population_averaged(self, level: float = 0.95) -> pd.DataFrame:
+        """A GLMM's coefficients with the random effects averaged out, to compare with a GEE's.
+
+        They are those of the model without random effects that best matches this one's marginal
+        means, over the covariates in the data. A posterior is thinned to 1,000 draws for this.
+
+        Parameters
+        ----------
+        level
+            The coverage of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` for each coefficient.
+
+        Examples
+        --------
+        For a Gaussian response they are the coefficients themselves:
+
+        >>> fit.population_averaged().loc[["w"]].round(2)
+                   estimate    se  lower  upper
+        parameter
+        w              1.99  0.07   1.86   2.13
+        """
+        from bayes_me.results.averaged import population_averaged
+
+        derived = population_averaged(self.prepared, self.parameters.names)
+        return self.parameters.derive(derived, level)
+
+    @in_double_precision
+    def residuals(
+        self,
+        kind: str = "response",
+        *,
+        subjects: str | None = None,
+        draws: int = 1000,
+        seed: int = 0,
+    ) -> pd.Series:
+        """How far each response is from what the fit expects of it.
+
+        The expectation is given the covariates' readings, with their truth averaged out. So are any
+        serial effects, and what carries over from an earlier count: their correlation stays in the
+        residuals. A misread response is compared with its expected reading, and an ordinal one
+        counts as 0, 1, 2 and so on.
+
+        Parameters
+        ----------
+        kind
+            ``"response"`` is the response less its mean. ``"pearson"`` divides that by the root of
+            the family's variance function, which is 1 for a Gaussian response. ``"quantile"`` ranks
+            the response among its replicates, breaks ties at random, and gives the normal quantile
+            of that rank. If the model is right those are standard normal under any family, though
+            a subject's are correlated.
+        subjects
+            With ``"known"``, the default, the mean has the subject's estimated random effects. With
+            ``"new"`` it is averaged over them. Other groups keep their effects either way. Quantile
+            residuals are always those of new subjects in new groups.
+        draws, seed
+            How many replicates, or draws of a posterior, to use, and the seed.
+
+        Returns
+        -------
+        Series
+            With the index of the data. A row without a fitted response has NaN.
+
+        Examples
+        --------
+        >>> fit.residuals().head(3).round(1).tolist()
+        [-0.3, -2.0, -1.1]
+        >>> print(f"{fit.residuals('quantile').std():.1f}")
+        1.0
+        """
+        from bayes_me.results.residuals import residuals
+
+        return residuals(self.post_fit, kind, subjects, Request(draws=draws, seed=seed))
+
+    @in_double_precision
+    def fitted_by_time(self) -> pd.DataFrame:
+        """For counts, their mean and SD at each time, beside those that the estimates imply.
+
+        Rows that lack a reading are left out.
+
+        Returns
+        -------
+        DataFrame
+            A row for each time. ``fitted_sd`` includes the spread of the covariates, so it is the
+            one to compare with ``sd``. ``fitted_sd_given_covariates`` is the mean of each subject's
+            own SD.
+
+        Examples
+        --------
+        >>> counts = bme.studies.simulate_counts(100, seed=1).model().fit("gql", progress=False)
+        >>> counts.fitted_by_time()[["mean", "fitted_mean", "sd", "fitted_sd"]].round(1)
+           mean  fitted_mean   sd  fitted_sd
+        t
+        1   1.4          1.3  1.7        1.7
+        2   1.5          1.4  1.9        1.8
+        3   1.3          1.3  1.6        1.7
+        4   1.4          1.3  1.9        1.7
+        """
+        from bayes_me.estimators.gql.setup import fitted_by_time
+
+        return fitted_by_time(self.prepared, self.summary()["estimate"].to_dict())
+
+    @in_double_precision
+    def replicates(self, draws: int, seed: int) -> Array:
+        """(draws, responses) As `Fit.sample_posterior_predictive`, in the panel's order."""
+        return self.post_fit.replicates(draws, seed)

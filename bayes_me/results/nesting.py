@@ -1,0 +1,160 @@
+"""Whether one model of the responses is a special case of another.
+
+It is if every law that the smaller allows is among the larger's. For regressions that is a matter
+of the spaces that their columns span, so terms may be coded differently. Variances and correlations
+are matched by name. What cannot be shown in that way counts as not nested.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.design import Scaling
+from bayes_me.data.grouping import SUBJECT, Grouping
+from bayes_me.data.prepared import Prepared
+from bayes_me.data.serial import CholeskyDesign
+from bayes_me.exceptions import listing
+from bayes_me.model.names import correlation_names, response_blocks, stated_blocks, variance_names
+from bayes_me.parameters import LIMITS, kinds_of, names_of
+from bayes_me.types import Array
+
+_REGRESSIONS = ("coefficient", "garp", "innovation")
+
+
+def obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
+    """The reasons why it is not. Both must be of the same responses."""
+    is_poisson = small.family.is_poisson and small.family.extra is None
+    if small.family is not large.family and not (is_poisson and large.family.support == "count"):
+        yield "their families differ"
+    rows = _matched_rows(small, large)
+    pairs = zip((small, large), rows, strict=True)
+    if not _is_within(*(_mean(data, order) for data, order in pairs)):
+        yield "the larger's terms, offset and fixed values cannot give the smaller's mean"
+    for grouping in small.random.groupings:
+        if not _has_effects(large, small, grouping, rows):
+            yield f"the larger lacks the smaller's random effects of {grouping.name!r}"
+    yield from _serial_obstacles(small, large)
+    yield from _value_obstacles(small, large)
+
+
+def on_boundary(small: Prepared, large: Prepared) -> list[str]:
+    """The larger's free parameters that the smaller has at the end of their range."""
+    blocks, held = stated_blocks(large), held_values(small, large)
+    kinds = dict(zip(names_of(blocks), kinds_of(blocks), strict=True))
+    free = (name for name in held if name in kinds and name not in large.specification.fixed)
+    return [name for name in free if held[name] in LIMITS[kinds[name]]]
+
+
+def held_values(small: Prepared, large: Prepared) -> dict[str, float]:
+    """The smaller's fixed values, and zeros for the response's parameters that it lacks."""
+    own = names_of(response_blocks(small))
+    lacking = [name for name in names_of(response_blocks(large)) if name not in own]
+    return dict.fromkeys(lacking, 0.0) | dict(small.specification.fixed)
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Of plain values, which may hold tables."""
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(are_equal(first[k], second[k]) for k in first)
+    if isinstance(first, pd.DataFrame):
+        return first.equals(second)
+    return not isinstance(second, pd.DataFrame) and bool(first == second)
+
+
+def _matched_rows(small: Prepared, large: Prepared) -> list[Array]:
+    """For each model, its responses in an order that they share."""
+    outcomes = small.outcome, large.outcome
+    if len({each.fingerprint(by_subject=True) for each in outcomes}) == 1:
+        return [np.arange(len(each.values)) for each in outcomes]
+    return [np.argsort(each.panel.positions[each.used]) for each in outcomes]
+
+
+def _mean(data: Prepared, order: Array) -> tuple[Array, Array]:
+    settled, free = _split(data.design.values[order], data.design.names, data)
+    return settled + data.regression.offset[data.outcome.used][order], free
+
+
+def _split(design: Array, names: Sequence[str], data: Prepared) -> tuple[Array, Array]:
+    """The part of a regression that fixed values settle, and the columns that are left."""
+    fixed = data.specification.fixed
+    is_free = np.array([name not in fixed for name in names], dtype=bool)
+    return design @ np.array([fixed.get(name, 0.0) for name in names]), design[:, is_free]
+
+
+def _is_within(small: tuple[Array, Array], large: tuple[Array, Array]) -> bool:
+    """Of two results of `_split`: whether the larger's columns can make up the smaller's values."""
+    wanted = np.column_stack([small[0] - large[0], small[1]])
+    basis = np.linalg.qr(Scaling.of(large[1], centred=False).apply(large[1]))[0]
+    left = np.linalg.norm(wanted - basis @ (basis.T @ wanted), axis=0)
+    spread, size = (np.linalg.norm(x, axis=0) for x in (wanted - wanted.mean(axis=0), wanted))
+    return bool(np.all(left <= 1e-6 * spread + 1e-10 * (size + np.linalg.norm(large[0]))))
+
+
+def _has_effects(large: Prepared, small: Prepared, grouping: Grouping, rows: list[Array]) -> bool:
+    """Whether the larger has the same levels, and the same columns for these effects."""
+    theirs = next((x for x in large.random.groupings if x.name == grouping.name), None)
+    if theirs is None or not set(grouping.names) <= set(theirs.names):
+        return False
+    found = []
+    for data, each, order in zip((small, large), (grouping, theirs), rows, strict=True):
+        used, groups = data.outcome.rows[order], [x.name for x in data.random.groups]
+        level = data.panel.subject
+        if each.name != SUBJECT:
+            level = data.regression.levels[:, groups.index(each.name)]
+        columns = each.columns[[each.names.index(name) for name in grouping.names]]
+        monomials = data.regression.polynomial.monomials(data.recorded_variables[used])
+        design = np.einsum("rk,kre->re", monomials, data.regression.random[:, used][..., columns])
+        found.append(np.column_stack([pd.factorize(level[used])[0], design]))
+    return bool(np.allclose(found[0], found[1], 1e-9, 1e-9 * np.abs(found[0][:, 1:]).max()))
+
+
+def _serial_obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
+    if small.serial is None and large.serial is None:
+        return
+    if small.serial is None or small.specification.fixed.get("var_serial") == 0:
+        yield (
+            "without serial effects their correlation has no meaning, and the ratio has no "
+            "chi-square law. To test that correlation, give the smaller model the same covariance "
+            "with fixed={'rho': 0}, or Cholesky(garp='0')"
+        )
+    elif type(small.serial) is not type(large.serial):
+        yield "their covariances are of different kinds"
+    elif not np.array_equal(small.panel.time, large.panel.time):
+        yield "their visits differ"
+    elif isinstance(small.serial, CholeskyDesign) and isinstance(large.serial, CholeskyDesign):
+        n_lags = max(x.by_lag.shape[1] for x in (small.serial, large.serial))
+        ours, theirs = (_cholesky(data, n_lags) for data in (small, large))
+        for name in (name for name in ours if not _is_within(ours[name], theirs[name])):
+            yield f"the larger's {name}= cannot give the smaller's"
+
+
+def _cholesky(data: Prepared, n_lags: int) -> dict[str, tuple[Array, Array]]:
+    """The `_split` of each of its regressions."""
+    serial = data.serial
+    assert isinstance(serial, CholeskyDesign)
+    n_rows, own_lags, n_terms = serial.by_lag.shape
+    padded = np.pad(serial.by_lag, [(0, 0), (0, n_lags - own_lags), (0, 0)])
+    designs = padded.reshape(n_rows * n_lags, n_terms), serial.by_row
+    pairs = zip(serial.blocks, designs, strict=True)
+    return {block.variable: _split(design, block.names, data) for block, design in pairs}
+
+
+def _value_obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
+    """For the parameters that are not coefficients of a regression."""
+    ours, theirs = (
+        names_of(x for x in stated_blocks(data) if x.variable not in _REGRESSIONS)
+        for data in (small, large)
+    )
+    held, fixed = held_values(small, large), large.specification.fixed
+    own = [name for name in names_of(response_blocks(small)) if name in ours]
+    if lacking := [name for name in own if name not in theirs and held.get(name) != 0]:
+        yield f"the larger lacks {listing(lacking)}"
+    if differing := [name for name in theirs if name in fixed and held.get(name) != fixed[name]]:
+        yield f"the larger fixes {listing(differing)}, and the smaller does not fix it there"
+    for grouping in small.random.groupings:
+        is_zero = [held.get(name) == 0 for name in variance_names(grouping)]
+        for (i, j), name in correlation_names(grouping).items():
+            if (is_zero[i] or is_zero[j]) and name not in held:
+                yield f"{name!r} has no meaning beside a variance of zero. Fix it at 0 too"

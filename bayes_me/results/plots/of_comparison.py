@@ -1,0 +1,99 @@
+"""The figures of several fits together."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayes_me.exceptions import require_choice
+from bayes_me.parameters import Names, listed, of_response
+from bayes_me.results.fit import Fit
+from bayes_me.results.plots.forest import forest
+
+
+class ComparisonPlots:
+    """``comparison.plot``. Call it for a forest plot."""
+
+    def __init__(
+        self,
+        fits: Mapping[str, Fit],
+        tables: Mapping[str, pd.DataFrame],
+        truth: pd.Series | None,
+        level: float,
+    ) -> None:
+        """The tables share one index, and go by the labels of the fits."""
+        self._fits, self._tables, self._truth, self._level = fits, tables, truth, level
+
+    def __call__(self, parameters: Names = None, *, scales: str = "auto", ax: Any = None) -> Any:
+        """Each fit's estimates and intervals, as a forest plot.
+
+        Parameters
+        ----------
+        parameters
+            The names to show. By default, those that more than one fit has, without those of the
+            errors.
+        scales
+            ``"shared"`` has one axis for all parameters, and ``"separate"`` gives each its own. By
+            default they are separate if an interval would be too short to read, unless ``ax`` is
+            given.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Separate axes are its ``child_axes``.
+
+        Examples
+        --------
+        >>> ax = bme.compare({"corrected": fit, "naive": naive}).plot(["w", "z"])
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['w', 'z']
+        """
+        valid = list(next(iter(self._tables.values())).index)
+        names = self._shared(valid) if parameters is None else listed(parameters)
+        for name in names:
+            require_choice("parameter", name, valid)
+        tables = {label: table.loc[names] for label, table in self._tables.items()}
+        truth = None if self._truth is None else self._truth.loc[names]
+        axes = forest(tables, truth=truth, scales=scales, ax=ax)
+        axes.set_xlabel(f"Estimate and {100 * self._level:g}% interval")
+        return axes
+
+    def effect(
+        self,
+        column: str,
+        by: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Each fit's mean response against a covariate, one over the other.
+
+        A corrected fit's curve is against the true value, and a naive fit's against the reading.
+        The first fit sets the range.
+
+        Parameters
+        ----------
+        column, by, at, ax
+            As in ``fit.plot.effect``. Each value of ``by`` gets a panel.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, if there are several panels.
+
+        Examples
+        --------
+        >>> axes = bme.compare({"corrected": fit, "naive": naive}).plot.effect("w", by="group")
+        >>> [ax.get_title() for ax in axes]
+        ['group = 0', 'group = 1']
+        """
+        from bayes_me.results.plots.effect import effect
+
+        return effect(self._fits, column, by, at, self._level, ax)
+
+    def _shared(self, valid: Sequence[str]) -> list[str]:
+        names = of_response(block for fit in self._fits.values() for block in fit.result.blocks)
+        least = min(2, len(self._fits))
+        return [name for name in valid if names.count(name) >= least] or list(valid)

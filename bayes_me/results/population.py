@@ -1,0 +1,107 @@
+"""The study's rows as a population to average over, with or without changes to their covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.data.design import find_patterns
+from bayes_me.data.differential import without_differential_readings
+from bayes_me.data.regression import Regression
+from bayes_me.integration.averaging import average_mean
+from bayes_me.integration.given_readings import GivenReadings
+from bayes_me.integration.level_draws import graph_at
+from bayes_me.model.values import FittedValues
+from bayes_me.results.parameters import Request
+from bayes_me.results.post_fit import PostFit
+from bayes_me.specification.families import IDENTITY
+from bayes_me.types import Array, Tensor
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows' regression, and the law of their true covariates as arrays.
+
+    ``serial`` is (rows,), and equal where the variance of the serial effects is known to be.
+    """
+
+    regression: Regression
+    law: GivenReadings
+    serial: Array
+
+    def take(self, rows: Array) -> "Rows":
+        parts = vars(self.law).values()
+        law = GivenReadings(*(None if part is None else part[rows] for part in parts))
+        return Rows(self.regression.take(rows), law, self.serial[rows])
+
+    def by_state(self) -> "Rows":
+        """With a row for each row and state, in which that state is certain."""
+        row, state = np.indices(self.law.states.shape).reshape(2, -1)
+        regression = self.regression.take(row).in_states(state)
+        return Rows(regression, self.law.in_states(row, state), self.serial[row])
+
+    @property
+    def keys(self) -> Array:
+        """(rows, any) Rows that are equal in these have the same mean."""
+        regression, law = self.regression, self.law
+        parts = [x.swapaxes(0, 1) for x in (regression.designs, regression.random)]
+        parts += [regression.offset, law.mean, law.cov, self.serial]
+        return np.hstack([part.reshape(len(self.serial), -1) for part in parts])
+
+
+class Population:
+    """The fitted responses' rows. Their means are graphs of ``values``, the fit's parameters.
+
+    The law of the true covariates, given their readings, is held at the centre of the fit.
+
+    Attributes
+    ----------
+    shares
+        (rows,) Each one's weight in an average.
+    most_draws
+        Those of a posterior that an average can afford.
+    """
+
+    def __init__(self, fit: PostFit) -> None:
+        self.data, self.values = fit.data, FittedValues(fit.parameters.names)
+        self.graph = graph_at(fit.data, self.values, with_covariates=False)
+        used = fit.data.outcome.rows
+        law = GivenReadings.of(self.graph, used, np.empty((len(used), 0)))
+        serial = used * (law.variance is not None)
+        self.rows = Rows(fit.data.regression.take(used), _with_truth(law, fit), serial)
+        weight = fit.data.units.weight[fit.data.outcome.subject]
+        self.shares = weight / weight.sum()
+        self.most_draws = None if fit.data.family.link is IDENTITY else Request.draws
+
+    def means(self, rows: Rows) -> Tensor:
+        """(rows, categories)"""
+        law = rows.law
+        law = replace(law, mean=pt.as_tensor(law.mean), cov=pt.as_tensor(law.cov))
+        return average_mean(self.graph, rows.regression, law)
+
+    def average(self, versions: Sequence[tuple[int, Rows]], shares: Array) -> Tensor:
+        """(categories,) Over the rows, of a signed sum of their means under several versions.
+
+        Rows that are equal in every version are worked out once.
+        """
+        of_pairs = (versions[0][1].law.states * shares[:, None]).ravel()
+        pairs = [(sign, rows.by_state()) for sign, rows in versions]
+        example, kind = find_patterns(np.hstack([rows.keys for _, rows in pairs]))
+        total = sum(sign * self.means(rows.take(example)) for sign, rows in pairs)
+        return pt.dot(np.bincount(kind, of_pairs), total)
+
+
+def _with_truth(law: GivenReadings, fit: PostFit) -> GivenReadings:
+    data, used = fit.data, fit.data.outcome.rows
+    shape = len(used), data.regression.n_states, len(data.regression.polynomial.names)
+    if not data.covariate_names:
+        none = np.zeros(shape)
+        return replace(law, mean=none[:, 0], cov=np.zeros((len(used), 0, 0)), shifts=none)
+    truth = GivenReadings.of(graph_at(without_differential_readings(data), fit.values), used)
+    parts = [truth.mean, truth.cov, truth.states]
+    parts.append(np.zeros(shape) if truth.shifts is None else truth.shifts)
+    mean, cov, states, shifts = fit.values.function(parts)(fit.centre)
+    if fit.is_calibrated and data.regression.polynomial.is_linear:  # see `PostFit.as_fitted`
+        cov = 0 * cov
+    return replace(law, mean=mean, cov=cov, states=states, shifts=shifts)

@@ -1,0 +1,58 @@
+"""A fit's printout: what was fitted to how much data, and the estimates under headings."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayes_me.data.prepared import Prepared
+from bayes_me.display import Page, Table, as_cells
+from bayes_me.exceptions import counted
+from bayes_me.parameters import Block, of_response
+from bayes_me.results.methods.estimates import Estimates, Fittable
+
+
+def fit_page(fit: Estimates[Fittable], method_lines: Sequence[str]) -> Page:
+    data, summary = fit.prepared, fit.summary()
+    state = "" if fit.converged else " (NOT CONVERGED)"
+    title = f"{type(fit.model).__name__}: {data.specification.formula}{state}"
+    names: dict[str, list[str]] = {}
+    for block in fit.result.blocks:
+        names.setdefault(_heading(data, block), []).extend(block.names)
+    tables = [Table(heading, _cells(summary.loc[rows])) for heading, rows in names.items() if rows]
+    top = [f"Family: {data.family.title}", ", ".join(_sizes(fit)), *method_lines]
+    return Page(title, [*top, *tables], fit.warnings)
+
+
+def _sizes(fit: Estimates[Fittable]) -> Iterator[str]:
+    """Of the rows with a response. Estimating equations may have used fewer, and say so."""
+    data = fit.prepared
+    if data.specification.has_subjects:
+        yield counted(fit.details.get("subjects", len(np.unique(data.outcome.subject))), "subject")
+    yield counted(fit.details.get("rows", len(data.outcome.rows)), "row")
+    for group in data.random.groups:
+        yield f"{counted(len(group.labels), 'level')} of {group.name}"
+
+
+def _heading(data: Prepared, block: Block) -> str:
+    if block.variable in ("threshold", "coefficient"):
+        return "Coefficients"
+    if block.variable.startswith("exposure"):
+        return "True covariates"
+    if not of_response([block]):
+        return "Measurement error"
+    if data.outcome.levels:
+        return "Association between visits"
+    return "Random effects" if data.random.groupings or data.serial else "Residual variation"
+
+
+def _cells(rows: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns that say nothing of these rows."""
+    is_fixed, lacks_se = rows["se"] == 0, rows["se"].isna()
+    rows = rows.mask(is_fixed, axis=0).assign(estimate=rows["estimate"])
+    if "mcse" in rows and not (rows["mcse"] > 0).any():
+        rows = rows.drop(columns="mcse")
+    cells = as_cells(rows)
+    cells["se"] = cells["se"].mask(is_fixed, "fixed").mask(lacks_se, "none")
+    cells = cells.loc[:, (cells != "").any()]
+    return cells.rename(columns={"lower": "2.5%", "upper": "97.5%"})

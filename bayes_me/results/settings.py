@@ -1,0 +1,138 @@
+"""Set a covariate to one value on every row of the study."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from bayes_me.data.categorical import state_of, state_table
+from bayes_me.data.categories import encode
+from bayes_me.data.design import find_patterns
+from bayes_me.data.frame import numbers, plain_column
+from bayes_me.data.new_rows import NEW, clock_like_panel, like_panel
+from bayes_me.data.prepared import Prepared
+from bayes_me.data.regression import Regression
+from bayes_me.data.timeline import timelines, warn_if_unplaced
+from bayes_me.layers.effects import Effects
+from bayes_me.model.effects import serial_effects
+from bayes_me.results.population import Population, Rows
+from bayes_me.specification.families import IDENTITY
+from bayes_me.specification.labels import plain_label
+from bayes_me.types import Array, Tensor
+
+
+def settable_columns(data: Prepared) -> list[str]:
+    """Those that the mean response depends on."""
+    of_offset = () if data.offset_terms is None else data.offset_terms.columns
+    names = [*data.design.terms.columns, *data.random.columns, *of_offset]
+    return list(dict.fromkeys([*names, *_serial_columns(data)]))
+
+
+def fitted_values(data: Prepared, name: str) -> pd.Series:
+    """A column on the fitted rows, as the user would write it. A true covariate has its records."""
+    variables = data.regression.polynomial.names
+    if name in variables:
+        return pd.Series(data.recorded_variables[data.outcome.rows, variables.index(name)])
+    return data.source[name].iloc[data.panel.positions[data.outcome.rows]]
+
+
+def distinct_values(data: Prepared, name: str) -> list[Any]:
+    """Those of a column on the fitted rows, in their order."""
+    for readings in data.categorical:
+        if readings.name == name:
+            return list(readings.levels)
+    values = fitted_values(data, name).drop_duplicates().sort_values()
+    return [plain_label(x) if isinstance(x, float) else x for x in values.tolist()]
+
+
+def with_settings(population: Population, settings: Mapping[str, Any], chosen: Array) -> Rows:
+    """The ``chosen`` ones among its rows, with these values by column."""
+    data, rows = population.data, population.rows.take(chosen)
+    columns = {name: pd.Series([value], name=name) for name, value in settings.items()}
+    variables, categories = data.regression.polynomial.names, [c.name for c in data.categorical]
+    if exact := {k: x for k, x in columns.items() if k not in (*variables, *categories)}:
+        rows = _with_error_free(population, rows, exact, data.outcome.rows[chosen])
+    for name, column in columns.items():
+        if name in variables:
+            rows = _with_true_value(rows, variables.index(name), numbers(plain_column(column))[0])
+        elif name in categories:
+            levels = data.categorical[categories.index(name)].levels
+            code = encode(plain_column(column, as_category=True), levels, name)[0]
+            rows = replace(rows, regression=in_category(data, rows.regression, name, code))
+    return rows
+
+
+def in_category(data: Prepared, regression: Regression, name: str, code: int) -> Regression:
+    """Every state gets the design that it would have with this true category."""
+    table, is_it = state_table(data.categorical), [c.name == name for c in data.categorical]
+    states = state_of(data.categorical, np.where(is_it, code, table).T, len(table))
+    return replace(regression, designs=regression.designs[:, :, states])
+
+
+def _with_true_value(rows: Rows, place: int, value: float) -> Rows:
+    polynomial, law = rows.regression.polynomial, rows.law
+    is_other = np.arange(len(polynomial.names)) != place
+    polynomial.require_within_curves(np.where(is_other, polynomial.centre, value)[None])
+    mean, cov = np.where(is_other, law.mean, value), law.cov * np.outer(is_other, is_other)
+    return replace(rows, law=replace(law, mean=mean, cov=cov, shifts=law.shifts * is_other))
+
+
+def _with_error_free(
+    population: Population, rows: Rows, columns: Mapping[str, pd.Series], places: Array
+) -> Rows:
+    """``places`` are those of the rows in the panel."""
+    data, frame = population.data, population.data.panel.frame.copy()
+    for name in set(columns) & set(frame.columns):
+        (coded,) = like_panel(columns[name], data.source[name], frame[name])
+        frame[name] = pd.Series(coded, frame.index, frame[name].dtype)
+    rows = replace(rows, regression=data.regression_for(frame.iloc[places]))
+    if not set(columns) & set(_serial_columns(data)):
+        return rows
+    if (time := data.specification.time) in columns:
+        clock = clock_like_panel(columns[str(time)], data.source[time], data.panel)[0]
+        variance, serial = _variance_at_time(population, frame, places, clock)
+    else:
+        panel = data.panel
+        variance = _serial_variance(population, frame, panel.time, panel.subject)[places]
+        serial = rows.serial
+    return replace(rows, law=replace(rows.law, variance=variance), serial=serial)
+
+
+def _serial_columns(data: Prepared) -> list[str]:
+    """Those that move the mean through the variance of the serial effects."""
+    if data.serial is None or not data.serial.counts_visits or data.family.link is IDENTITY:
+        return []
+    time = data.specification.time
+    return [*data.serial.columns, *([] if time is None else [time])]
+
+
+def _variance_at_time(
+    population: Population, frame: pd.DataFrame, places: Array, clock: float
+) -> tuple[Tensor, Array]:
+    """Each row becomes a new subject's visit at that time, with the study's schedule before it."""
+    data = population.data
+    assert data.serial is not None
+    codes = [pd.factorize(frame[name].iloc[places])[0] for name in data.serial.columns]
+    example, kind = find_patterns(np.reshape(codes, (-1, len(places))).T)
+    unseen = np.full(len(example), NEW)
+    visits = replace(data.fitted.rows(), frame=frame).take(places[example])
+    visits = replace(visits, subject=unseen, visit=unseen, seen_as=unseen, time=clock + 0 * unseen)
+    warn_if_unplaced(data.panel, visits, has_time=True)
+    variance = pt.zeros(len(example))
+    for timeline in timelines(data.panel, visits, stand_ins=True):
+        laid = timeline.panel(data.panel, visits, data.specification.time)
+        along = _serial_variance(population, laid.frame, laid.time, laid.subject)
+        variance = variance[timeline.chosen].set(along[timeline.target])
+    return variance[kind], kind
+
+
+def _serial_variance(
+    population: Population, frame: pd.DataFrame, time: Array, subject: Array
+) -> Tensor:
+    assert population.data.serial is not None
+    design = population.data.serial.at(frame, time, subject)
+    effects = serial_effects(design, subject, population.values)
+    return Effects(subject, None, effects).serial_variance()
