@@ -10,6 +10,7 @@ import warnings
 import bayes_me as bme
 from bayes_me import cli
 from bayes_me.frequentist import mgee2
+from bayes_me.results.plots.of_comparison import ComparisonPlots
 
 OPTIONS = {
     "nuts": ["glmm", "counts", "ordinal"],
@@ -42,6 +43,8 @@ def members(name, value):
         found = inspect.getattr_static(kind, member, None)
         is_method = inspect.isfunction(found) or isinstance(found, classmethod)
         yield f"{name}.{member}", arguments(getattr(kind, member)) if is_method else None
+    if kind is bme.Comparison:  # a property, whose value is called as the method once was
+        yield f"{name}.plot", arguments(ComparisonPlots.__call__)
 
 
 def results():

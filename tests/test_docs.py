@@ -13,6 +13,8 @@ from tests.helpers import ignoring
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/**/*.md"))]
+#: These fit by simulation.
+SLOW = ("README.md", "tutorial.md")
 
 
 def text_of(page):
@@ -26,12 +28,13 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.parent == ROOT))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
         for page in PAGES
         if blocks(page, "python")
     ],
 )
-def test_the_examples_run_and_show_something(page, capsys):
+def test_the_examples_run_and_show_something(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # for the files that examples write
     names = {}
     with ignoring(bme.IdentificationWarning):
         for code in blocks(page, "python"):

@@ -4,6 +4,7 @@ import base64
 import platform
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from html import escape
 from importlib.metadata import version
 from io import BytesIO
@@ -63,7 +64,7 @@ def report(
         "Summary": _summary(comparison, notes),
         "Model": [job.model.page().html()],
         **{f"Fit: {label}": _fit(fit) for label, fit in fits.items()},
-        "Checks": _checks(next(iter(fits.values()))),
+        "Checks": _checks(*next(iter(fits.items()))),
         "How this was made": [_provenance(job, source)],
     }
     body = [x for name, parts in sections.items() for x in (f"<h2>{escape(name)}</h2>", *parts)]
@@ -78,9 +79,13 @@ def _summary(comparison: Comparison, notes: Sequence[str]) -> Iterator[str]:
     count = len(notes) + len(page.warnings)
     yield Page(state, [] if count else ["There were no warnings."], [*notes, *page.warnings]).html()
     naive = comparison.fits.get(NAIVE)
-    about = [f"The naive fit, by {naive.method.upper()}, ignores the errors."] if naive else []
+    about = ["The naive fit ignores the errors."] if naive else []
     yield Page(page.title, [*page.parts, *about]).html()
     yield _figure("Estimates and 95% intervals.", comparison.plot)
+    data = next(iter(comparison.fits.values())).prepared
+    for name in (name for name in data.covariate_names if name in data.design.terms.columns):
+        caption = f"The mean response against {name}, averaged over the other covariates."
+        yield _figure(caption, partial(comparison.plot.effect, name))
 
 
 def _fit(fit: Fit) -> Iterator[str]:
@@ -96,7 +101,7 @@ def _fit(fit: Fit) -> Iterator[str]:
         facts |= {"chains": diverging.shape[0], "draws in each": diverging.shape[1]}
         facts["divergences"] = int(diverging.sum())
     yield Page("Diagnostics", [_listed(facts | fit.details, "; ")]).html()
-    if fit.method == "nuts" or len(getattr(fit, "trace", ())) > 1:
+    if fit.method == "nuts" or fit.details.get("integration", "").startswith("monte-carlo"):
         from bayes_me.results.plots.of_fit import varying_names
 
         names = varying_names(fit)[: _MOST_TRACES - (fit.method != "nuts")]
@@ -105,9 +110,9 @@ def _fit(fit: Fit) -> Iterator[str]:
         yield _figure(caption, lambda: fit.plot.trace(names))
 
 
-def _checks(fit: Fit) -> Iterator[str]:
+def _checks(label: str, fit: Fit) -> Iterator[str]:
     yield _figure("The observed responses over time.", fit.plot.trajectories)
-    model = f"the {fit.method.upper()} fit"
+    model = f"the fit {label!r}"
     if fit.prepared.outcome.is_discrete:
         caption = f"How often each response occurs, and how often in replicates from {model}."
         yield _figure(caption, fit.plot.rootogram)

@@ -146,6 +146,8 @@ def read_column(
     reason = None
     if is_response:
         reason = "an ordinal response needs one"
+    elif error is not None and error.sensitivity is not None:
+        reason = "sensitivity= is the chance of reading the higher one rightly"
     elif error is not None and is_positional(error):
         reason = "the rows of its matrix are matched by order (a labelled DataFrame needs none)"
     levels = find_levels(panel.frame[name], order_matters=reason)

@@ -23,7 +23,7 @@ from bayes_me.io.packing import Pack, Unpack, pack_value
 from bayes_me.parameters import Block, names_of
 from bayes_me.specification.arguments import with_validation
 
-FORMAT, VERSION = "bayes_me fit", 4
+FORMAT, VERSION = "bayes_me fit", 5
 _OURS = "bayes_me"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 #: zlib cannot compress by much more than 1,000 to 1.

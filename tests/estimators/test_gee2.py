@@ -216,9 +216,8 @@ def test_separation_is_named(small):
     with pytest.warns(bme.BayesMeWarning) as caught:
         fit = ordinal(small, "S ~ flag + treatment", errors=None).fit("gee2")
     (text,) = [str(w.message) for w in caught if w.category is bme.IdentificationWarning]
-    assert text.startswith("The data do not determine")
-    assert "'flag'" in text.partition(":")[0]
-    assert np.isnan(fit.summary().se["flag"])
+    assert text.startswith("The data do not determine 'flag':")
+    assert list(fit.summary().query("se != se").index) == ["flag"]
     assert fit.warnings == [str(w.message) for w in caught]
 
 

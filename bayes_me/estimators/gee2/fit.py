@@ -144,7 +144,7 @@ def fit_gee2(copies: ProblemCopies, options: Gee2Options, *, progress: bool) -> 
     influence, lost = robust.through(jacobian)
 
     free_names = [name for name in names if name not in problem.fixed]
-    stacked_names = np.array([*free_names, *(name for r in rates for name in r.names)])
+    blocks = (*problem.blocks, *(r.block for r in rates))
     n_subjects = len(np.unique(problem.subject[problem.used]))
     estimates = np.where(
         space.free, problem.to_user @ parameters, [problem.fixed.get(n, 0.0) for n in names]
@@ -152,13 +152,13 @@ def fit_gee2(copies: ProblemCopies, options: Gee2Options, *, progress: bool) -> 
     # A rate that no validated row shows is estimated at zero.
     on_limit = np.concatenate([np.zeros(len(names), dtype=bool), *(r.values == 0 for r in rates)])
     found = Estimate(
-        blocks=(*problem.blocks, *(r.block for r in rates)),
+        blocks=blocks,
         values=np.concatenate([estimates, *(r.values for r in rates)]),
         uncertainty=Uncertainty.of_sandwich(influence, lost, on_limit),
         iterations=solution.iterations,
         warnings=(
             *(warning for r in rates for warning in r.warnings),
-            *undetermined_warnings(stacked_names[robust.undetermined].tolist()),
+            *undetermined_warnings(np.array(names_of(blocks))[lost].tolist()),
             *convergence_warnings("GEE2", solution, free_names, options.tol),
             *_negative_cell_warning(lowest_cell),
         ),

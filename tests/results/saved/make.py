@@ -75,6 +75,8 @@ def main():
                 continue
             if not (path := FOLDER / f"{stem}-{name}-{method}.nc").exists():
                 fit = model.fit(method, seed=0, progress=False, **options)
+                if method == "nuts" and name == "poisson_ar":
+                    fit.compute_log_likelihood()
                 groups = groups_of(fit.idata)  # fewer draws keep the file small
                 groups["posterior"] = groups["posterior"].isel(draw=slice(20))
                 fit.idata = as_inference_data(groups)
