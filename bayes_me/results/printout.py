@@ -11,6 +11,9 @@ from bayes_me.exceptions import counted
 from bayes_me.parameters import Block, of_response
 from bayes_me.results.methods.estimates import Estimates, Fittable
 
+#: A Monte Carlo error below this share of the standard error is shown as none.
+_NEGLIGIBLE = 1e-3
+
 
 def fit_page(fit: Estimates[Fittable], method_lines: Sequence[str]) -> Page:
     data, summary = fit.prepared, fit.summary()
@@ -50,8 +53,9 @@ def _cells(rows: pd.DataFrame) -> pd.DataFrame:
     """Without the columns that say nothing of these rows."""
     is_fixed, lacks_se = rows["se"] == 0, rows["se"].isna()
     rows = rows.mask(is_fixed, axis=0).assign(estimate=rows["estimate"])
-    if "mcse" in rows and not (rows["mcse"] > 0).any():
-        rows = rows.drop(columns="mcse")
+    if "mcse" in rows:
+        rows["mcse"] = rows["mcse"].mask(rows["mcse"] < _NEGLIGIBLE * rows["se"], 0)
+        rows = rows if (rows["mcse"] > 0).any() else rows.drop(columns="mcse")
     cells = as_cells(rows)
     cells["se"] = cells["se"].mask(is_fixed, "fixed").mask(lacks_se, "none")
     cells = cells.loc[:, (cells != "").any()]

@@ -22,8 +22,7 @@ from bayes_me.specification.model import as_dict
 _POINTS, _RANGE = 25, (0.01, 0.99)
 #: These are enough for the eye.
 _MOST_ROWS, _MOST_DRAWS = 200, 500
-#: With no more values than this, each gets a point and an interval.
-_FEW = 6
+_DASHES = ("-", "--", "-.", ":")
 
 
 @in_double_precision
@@ -64,7 +63,8 @@ def effect(
             each.sharey(axes[0])
             each.autoscale()
     if any(labels):
-        axes[0].legend(frameon=False)
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(labels), 4)}
+        axes[0].legend(frameon=False, **({} if any(titles) else above))
     return one_or_all(axes)
 
 
@@ -78,8 +78,8 @@ def _grid(
     fitted, is_true = fitted_values(data, column), column in data.regression.polynomial.names
     is_number = is_true or data.panel.frame[column].dtype == float
     is_number &= column not in (*data.design.terms.categorical, *(c.name for c in data.categorical))
-    is_curve = is_number and (is_true or fitted.nunique() > _FEW)
-    if is_curve and column not in at:
+    is_curve = is_number and (is_true or fitted.nunique() > 2)
+    if is_curve and column not in at and (is_true or fitted.nunique() > _POINTS):
         if pd.api.types.is_numeric_dtype(fitted):
             low, high = fitted.astype(float).quantile(_RANGE)
             at[column] = np.linspace(low, high, _POINTS)
@@ -105,14 +105,12 @@ def _means(fit: Estimates[Fittable], label: str, grid: Mapping[str, Any], level:
 def _draw(ax: Any, values: list[Any], series: Mapping[str, Any], is_curve: bool) -> None:
     """Each series is (values, 4)."""
     shifts = 0.12 * (np.arange(len(series)) - (len(series) - 1) / 2)
-    styles = zip(series.items(), shifts, cycle(COLOURS), cycle(MARKERS))
-    for (label, table), shift, colour, marker in styles:
+    styles = zip(series.items(), shifts, cycle(COLOURS), cycle(MARKERS), cycle(_DASHES))
+    for (label, table), shift, colour, marker, dash in styles:
         estimate, _, lower, upper = table.T
         if is_curve:
             ax.fill_between(values, lower, upper, color=colour, alpha=0.18, linewidth=0)
-            ax.plot(
-                values, estimate, marker=marker, markevery=6, color=colour, label=literal(label)
-            )
+            ax.plot(values, estimate, linestyle=dash, color=colour, label=literal(label))
         else:
             places = np.arange(len(values)) + shift
             ax.vlines(places, lower, upper, color=colour, linewidth=1.6)

@@ -74,7 +74,7 @@ class FitPlots:
         ----------
         column
             A covariate. An error-prone one is drawn in its true value. A continuous one runs from
-            the 1st to the 99th percentile of its records.
+            the 1st to the 99th percentile of its records, and categories get a point each.
         by
             Another, with a curve for each of its values.
         at
