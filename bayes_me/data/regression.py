@@ -12,7 +12,6 @@ from bayes_me.data.design import Design, build_design, require_full_rank
 from bayes_me.data.grouping import RandomDesign
 from bayes_me.data.history import TrueHistories
 from bayes_me.data.measurements import Measurements
-from bayes_me.data.new_rows import NEW
 from bayes_me.data.outcome import Outcome
 from bayes_me.data.panel import Panel
 from bayes_me.data.polynomial import Polynomial, find_polynomial
@@ -60,9 +59,6 @@ class Regression:
         """Without a truth, on a (rows, terms) and a (rows, effects) design."""
         constant = Polynomial((), np.zeros((1, 0), dtype=int), np.empty(0), np.empty(0))
         return replace(self, polynomial=constant, designs=fixed[None, :, None], random=random[None])
-
-    def at_new_levels(self) -> "Regression":
-        return replace(self, levels=np.full_like(self.levels, NEW))
 
     def reads_truth(self, columns: Array) -> bool:
         """Whether any of these random effects is a slope on a true covariate."""

@@ -43,11 +43,6 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     return pt.sum(pt.expand_dims(left, -1) * pt.expand_dims(right, -3), axis=-2)
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """(..., i, k) times (..., k)."""
-    return pt.sum(matrix * pt.expand_dims(vector, -2), axis=-1)
-
-
 def transposed(matrix: Tensor) -> Tensor:
     return pt.swapaxes(matrix, -1, -2)
 
