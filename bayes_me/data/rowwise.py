@@ -5,8 +5,8 @@ correlation. Here a row's true categories are independent of the other rows', gi
 
     P(state_j | the other visits' readings) = multinomial logit(z_j, their shares, the neighbours')
 
-The product of these over a subject's rows is a pseudo-likelihood (Besag, 1975). Unlike a Markov
-chain, it follows both a subject's lasting level and short spells.
+The product of these over a subject's rows is Besag's pseudo-likelihood. Unlike a Markov chain,
+it follows both a subject's lasting level and short spells.
 
 A pseudo-likelihood may condition only on what was seen: summed over a hidden category that the
 rows share, it is not consistent. So a covariate that changes and one that is constant within a
