@@ -94,6 +94,13 @@ class Readings:
         return self.matrix is not None and self.concentration is None and not self.priors
 
     @property
+    def prior_counts(self) -> Array | None:
+        """(levels, levels) The validated readings that a Dirichlet prior is worth, if any."""
+        if self.matrix is None or self.concentration is None:
+            return None
+        return self.concentration[:, None] * self.matrix
+
+    @property
     def with_other_study(self) -> "Readings":
         """With the ``external`` rows after its own."""
         if (other := self.external) is None:

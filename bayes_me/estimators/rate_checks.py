@@ -67,8 +67,8 @@ def _other_draws(data: Prepared, readings: Readings) -> Iterator[Array]:
     rng, specification = np.random.default_rng(0), data.specification
     if not readings.rates_vary and (readings.estimated or readings.concentration is not None):
         weight = np.ones_like(readings.rates)
-        if readings.concentration is not None:
-            weight = readings.concentration[:, None] * readings.rates
+        if readings.prior_counts is not None:
+            weight = readings.prior_counts
         gammas = rng.gamma(weight + readings.validation_counts(), size=(_DRAWS, *weight.shape))
         yield (gammas / (gammas.sum(axis=2, keepdims=True) + 1e-300))[:, readings.errors_possible]
     if readings.priors or (readings.rates_vary and not readings.estimated):

@@ -14,7 +14,7 @@ from bayes_me.model.declarations import Declarations, ExternalTerms, declare_dim
 from bayes_me.model.names import joined, rate_block
 from bayes_me.parameters import COEFFICIENT_SD, Block, Kind, names_of
 from bayes_me.specification.misclassified import ACCURACIES
-from bayes_me.types import Array, Tensor
+from bayes_me.types import Tensor
 
 
 def declare_categories(data: Prepared, declare: Declarations) -> None:
@@ -87,14 +87,8 @@ def _from_accuracies(readings: Readings, declare: Declarations) -> Tensor:
     return pt.stack([right[0], 1 - right[0], 1 - right[1], right[1]]).reshape((2, 2))
 
 
-def _prior_counts(readings: Readings) -> Array | None:
-    if readings.matrix is None or readings.concentration is None:
-        return None
-    return readings.concentration[:, None] * readings.matrix
-
-
 def _dirichlet(readings: Readings, position: int, declare: Declarations) -> Tensor:
-    counts, weight = readings.validation_counts(), _prior_counts(readings)
+    counts, weight = readings.validation_counts(), readings.prior_counts
     weight = np.ones_like(counts) if weight is None else weight
     # Normalised gammas are Dirichlet, and unlike pm.Dirichlet they allow cells that are zero.
     cells = weight > 0
@@ -109,7 +103,7 @@ def _dirichlet(readings: Readings, position: int, declare: Declarations) -> Tens
 def _for_maximum(readings: Readings, position: int, declare: Declarations) -> Tensor:
     """Each cell's odds against its row's likeliest are a square, so a rate of zero is an ordinary
     maximum. A prior counts as the readings that it is worth."""
-    prior = _prior_counts(readings)
+    prior = readings.prior_counts
     counts = readings.validation_counts() + (0.5 if prior is None else prior)
     reference = np.eye(readings.n_levels, dtype=bool)[counts.argmax(axis=1)]
     free = (counts > 0) & ~reference

@@ -16,8 +16,7 @@ def readings_fingerprint(fit: Fit) -> bytes:
     records += [x for c in data.categorical for x in (c.reading, c.truth)]
     others = [m.external for m in data.continuous] + [c.external for c in data.categorical_columns]
     records += [x for other in others if other is not None for x in (other.readings, other.truth)]
-    priors = ((c.concentration, c.rates) for c in data.categorical_columns)
-    records += [worth[:, None] * rates for worth, rates in priors if worth is not None]
+    records += [c.prior_counts for c in data.categorical_columns if c.prior_counts is not None]
     if data.controls is not None:  # row by row, the readings have a pseudo-likelihood
         records.append(np.ones(1))
     return b"".join(x.tobytes() for x in records)
