@@ -36,6 +36,7 @@ from bayes_me.specification.errors import (
     Calibrated,
     ContinuousError,
     size_prior,
+    stated_size,
     stated_sizes,
 )
 from bayes_me.specification.formula import Terms
@@ -64,7 +65,7 @@ def _read(
     notes: list[Warning],
 ) -> Measurements:
     frame, nothing = panel.frame, np.full(panel.n_rows, np.nan)
-    columns = getattr(error, "replicates", None) or [name]
+    columns = error_columns.readings[name]
     readings = np.column_stack([numbers(frame[column]) for column in columns])
     truth = numbers(frame[error.truth]) if error.truth else nothing
     per_subject = error.level == "subject" or panel.n_subjects == panel.n_rows
@@ -164,7 +165,7 @@ def _row_sd(
     panel: Panel, name: str, error: ContinuousError, readings: Array, notes: list[Warning]
 ) -> Array:
     """(rows,) The stated standard deviation of each row's error, or ones."""
-    argument, size = next(iter(stated_sizes(error).items()), ("", None))
+    argument, size = stated_size(error)
     if size is None or size_prior(error):
         return np.ones(panel.n_rows)
     if argument == "reliability":
@@ -257,7 +258,7 @@ def _require_information(given: Measurements, error: ContinuousError) -> None:
             f"The data cannot tell the error of {name!r} from real variation: no true value has "
             f"two different readings, or a reading that differs from its validated value. {_WAYS}"
         )
-    if given.assigned is not None or np.isnan(given.readings).all():
+    if not given.has_readings:
         return
     if given.correlation == 1 and (
         range_by(given.readings, given.unit).any()

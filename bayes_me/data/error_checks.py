@@ -17,7 +17,7 @@ _OFF_BY, _UNLIKELY = 1.25, 1e-3
 
 def require_admissible(covariates: Sequence[Measurements]) -> None:
     """Refuse stated errors that leave cov(readings | error-free terms) no room for any truth."""
-    read = [m for m in covariates if m.assigned is None and not np.isnan(m.readings).all()]
+    read = [m for m in covariates if m.has_readings]
     for group in [[m] for m in read] + ([read] if len(read) > 1 else []):
         residuals, errors = (np.column_stack(x) for x in zip(*map(_parts, group), strict=True))
         rows = ~np.isnan(residuals).any(axis=1)
@@ -67,7 +67,7 @@ def _parts(given: Measurements) -> tuple[Array, Array]:
 
 def partial_reliability(given: Measurements) -> float:
     """The truth's share of what the error-free terms leave of the readings' variance."""
-    if given.assigned is not None or np.isnan(given.readings).all():
+    if not given.has_readings:
         return 1.0
     if given.variance is None and given.reliability is None:
         squares, freedom = (float(x.sum()) for x in given.error_squares())
@@ -110,7 +110,7 @@ def _upper_bounds(given: Measurements, time: Array) -> Iterator[tuple[str, float
     Any combination of a subject's readings varies at least as much as the same combination of
     their errors, whatever the truth does. The tightest are those in which the truth cancels.
     """
-    if given.assigned is not None or given.per_subject or np.isnan(given.readings).all():
+    if given.per_subject or not given.has_readings:
         return
     residual = _parts(given)[0] * given.slope
     rows = np.flatnonzero(~np.isnan(residual))
@@ -158,7 +158,7 @@ def drift_z(given: Measurements) -> float:
 
     They differ alike, beyond their errors, if the truth is a level plus independent visit effects.
     """
-    if given.assigned is not None or given.per_subject or np.isnan(given.readings).all():
+    if given.per_subject or not given.has_readings:
         return 0.0
     residual = _parts(given)[0]
     rows = np.flatnonzero(~np.isnan(residual))

@@ -8,7 +8,13 @@ import pandas as pd
 
 from bayes_me.data.history import noisy_histories
 from bayes_me.exceptions import SpecificationError, listing, unknown
-from bayes_me.specification.errors import Berkson, Calibrated, ContinuousError, stated_sizes
+from bayes_me.specification.errors import (
+    Berkson,
+    Calibrated,
+    ContinuousError,
+    own_columns,
+    stated_sizes,
+)
 from bayes_me.specification.expression import Expression
 from bayes_me.specification.formula import Terms, column_terms, parse_terms, refuse_uncertain
 from bayes_me.specification.misclassified import Misclassified
@@ -164,7 +170,7 @@ def continuous_columns(
     records, noisy = columns.records, [x.name for x in noisy_histories(terms, errors)]
     for name, error in errors.items():
         sizes = [value for value in stated_sizes(error).values() if isinstance(value, str)]
-        columns.readings[name] = list(getattr(error, "replicates", None) or [name])
+        columns.readings[name] = own_columns(name, error)
         records += [error.truth] if error.truth else []
         if isinstance(error, Berkson):
             columns.complete.append(column_terms([name, *sizes]))
@@ -177,8 +183,7 @@ def continuous_columns(
             # Otherwise a real difference between groups would be taken for a bias.
             default = default.plus(columns.bias[name].without(of_response))
         columns.exposure[name] = parse_terms(text, "exposure=") if text else default
-    if shared := [name for name in records if records.count(name) > 1]:
-        raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
+    _refuse_shared(records)
     if clash := [name for name in records if name in terms.sources and name not in read]:
         raise SpecificationError(
             f"Column {clash[0]!r} is a replicate or a validation column, and is also in the "
@@ -188,6 +193,11 @@ def continuous_columns(
     refuse_uncertain(columns.formulas, [*read, *records])
     refuse_uncertain([x for x in columns.formulas if noisy_histories(x, errors)], errors)
     return columns
+
+
+def _refuse_shared(records: list[str]) -> None:
+    if shared := [name for name in records if records.count(name) > 1]:
+        raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
 
 
 def _calibration_terms(error: Calibrated) -> Terms:
@@ -232,8 +242,7 @@ def _add_misclassified(
             stated = parse_terms(error.exposure, "exposure=")
             columns.exposure[name], columns.on_truth[name] = _truths_apart(stated, continuous)
     columns.records.extend(error.truth for error in errors.values() if error.truth is not None)
-    if shared := [name for name in columns.records if columns.records.count(name) > 1]:
-        raise SpecificationError(f"Column {shared[0]!r} is given as a reading or a truth twice.")
+    _refuse_shared(columns.records)
     uncertain = [name for name in columns.records if name not in continuous]
     refuse_uncertain(columns.formulas, uncertain)
 

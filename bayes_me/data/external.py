@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_me.data.design import Design
 from bayes_me.data.frame import as_pandas, has_column, plain_column, rows_where, select_columns
 from bayes_me.exceptions import DataError, SpecificationError
+from bayes_me.specification.errors import own_columns
 from bayes_me.specification.formula import Terms
 from bayes_me.specification.model import Specification
 from bayes_me.types import Array
@@ -30,10 +31,6 @@ class External:
         return len(self.truth)
 
 
-def _reading_columns(name: str, error: Any) -> list[str]:
-    return list(getattr(error, "replicates", None) or [name])
-
-
 @contextmanager
 def in_validation_study(name: str) -> Iterator[None]:
     """Say which table a message is about."""
@@ -50,7 +47,7 @@ def with_used_columns(specification: Specification, bias: Mapping[str, Terms]) -
         if error.validation is None:
             continue
         terms = bias[name].sources if name in bias else ()
-        names = [*_reading_columns(name, error), *filter(None, [error.truth]), *terms]
+        names = [*own_columns(name, error), *filter(None, [error.truth]), *terms]
         with in_validation_study(name):
             _require_one_row_each(error, specification.subject)
             errors[name] = copy(error)
@@ -78,7 +75,7 @@ def with_absent_records(table: Any, errors: Mapping[str, Any]) -> Any:
     for name, error in errors.items():
         if getattr(error, "validation", None) is None:
             continue
-        table, (first, *others) = as_pandas(table), _reading_columns(name, error)
+        table, (first, *others) = as_pandas(table), own_columns(name, error)
         if not has_column(table, first) and name not in others and has_column(table, name):
             table = table.assign(**{first: select_columns(table, [name])[name].array})
         # A table without any reading is left to be refused.

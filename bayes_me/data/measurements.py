@@ -83,6 +83,11 @@ class Measurements:
     external: External | None = None
 
     @property
+    def has_readings(self) -> bool:
+        """Whether any row has one. An assigned value is none."""
+        return self.assigned is None and not np.isnan(self.readings).all()
+
+    @property
     def slope(self) -> float:
         return 1.0 if self.calibration is None else float(self.calibration.coefficients[-1])
 

@@ -14,7 +14,7 @@ from bayes_me.data.measurements import Measurements, mean_by
 from bayes_me.data.new_rows import NEW, NewRows, require_as_fitted
 from bayes_me.data.panel import Panel
 from bayes_me.data.timeline import Timeline
-from bayes_me.specification.errors import ContinuousError, stated_sizes
+from bayes_me.specification.errors import ContinuousError, stated_size
 from bayes_me.specification.formula import Terms
 from bayes_me.types import Array
 
@@ -91,7 +91,7 @@ def along(timeline: Timeline, fitted: Measurements, new: Measurements) -> Measur
 
 
 def _scale(fitted: Measurements, error: ContinuousError, rows: NewRows) -> Array:
-    argument, size = next(iter(stated_sizes(error).items()), ("", None))
+    argument, size = stated_size(error)
     if not (isinstance(size, str) and fitted.variance):
         return np.ones(len(rows))
     values = size_column(rows.frame, size)

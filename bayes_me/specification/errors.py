@@ -226,10 +226,20 @@ class Berkson(ContinuousError):
     """
 
 
+def own_columns(name: str, error: Any) -> list[str]:
+    """The columns with the readings of ``name``, for an error of any kind."""
+    return list(getattr(error, "replicates", None) or [name])
+
+
 def stated_sizes(error: ContinuousError) -> dict[str, Any]:
     """``sd``, ``variance`` or ``reliability`` with its value, or nothing."""
     values = {name: getattr(error, name, None) for name in SIZES}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def stated_size(error: ContinuousError) -> tuple[str, Any]:
+    """The one argument that states the size, and its value. Without one, ``""`` and None."""
+    return next(iter(stated_sizes(error).items()), ("", None))
 
 
 def size_prior(error: ContinuousError) -> tuple[str, Any] | None:
