@@ -10,6 +10,7 @@ from bayes_me.data.design import INTERCEPT, Design, build_design, find_patterns,
 from bayes_me.data.frame import file_note
 from bayes_me.data.new_rows import NEW, label_text
 from bayes_me.data.panel import Panel, label_codes, refuse_merged_ids
+from bayes_me.data.placeholders import donor_rows
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.specification.formula import effects_of
 from bayes_me.specification.random_terms import RandomTerm
@@ -94,16 +95,12 @@ class Levels:
 
     @classmethod
     def of(cls, keys: tuple[str, ...], source: pd.DataFrame, panel: Panel) -> "Levels":
+        # A placeholder may lack its group, so it has that of a neighbouring visit.
+        positions = panel.positions[donor_rows(panel.subject, panel.is_placeholder)]
         codes, labels = [], []
         for key in keys:
             refuse_merged_ids(source[key], file_note(source, "lost", key))
-            # A placeholder may lack its group, and then has that of a neighbouring visit.
-            column = source[key].iloc[panel.positions].reset_index(drop=True)
-            usable = pd.Series(np.arange(panel.n_rows)).mask(panel.is_placeholder)
-            by_subject = usable.groupby(panel.subject)
-            found = label_codes(
-                column.iloc[by_subject.bfill().fillna(by_subject.ffill()).astype(int)]
-            )
+            found = label_codes(source[key].iloc[positions])
             codes.append(found[0])
             labels.append(found[1])
         if len(keys) == 1:

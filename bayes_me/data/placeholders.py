@@ -17,6 +17,12 @@ def before_a_usable_row(usable: Array, subject: Array) -> Array:
     return np.arange(len(subject)) <= last[subject]
 
 
+def donor_rows(subject: Array, is_placeholder: Array) -> Array:
+    """(rows,) Each row itself. For a placeholder, its subject's next usable row, or else last."""
+    usable = pd.Series(np.arange(len(subject))).mask(is_placeholder).groupby(subject)
+    return usable.bfill().fillna(usable.ffill()).to_numpy(dtype=int)
+
+
 def fill_placeholders(
     frame: pd.DataFrame,
     subject: Array,
@@ -32,8 +38,7 @@ def fill_placeholders(
     from the subject's next usable row, or else its last. If some records are kept, the model of
     their truth reads the other columns too, so all of them keep what they have.
     """
-    usable = pd.Series(np.arange(len(frame))).mask(is_placeholder).groupby(subject)
-    donor = usable.bfill().fillna(usable.ffill()).to_numpy(dtype=int)
+    donor = donor_rows(subject, is_placeholder)
     filled, warnings = frame.copy(), []
     for name, column in frame.items():
         if name in records:

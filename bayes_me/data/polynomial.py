@@ -70,7 +70,7 @@ class Polynomial:
         """Whether these monomials suffice for another design too."""
         if not set(design.terms.columns) & set(self.names):
             return True
-        scattered = 4 * np.random.default_rng(0).normal(size=(len(frame), self.powers.shape[1]))
+        scattered = _scattered((len(frame), self.powers.shape[1]))
         try:
             expected, parts = (
                 self.design_at(design, frame, scattered),
@@ -78,8 +78,7 @@ class Polynomial:
             )
         except (DataError, SpecificationError):
             return False
-        found = np.einsum("rk,krt->rt", _monomials(scattered, self.powers), parts)
-        return bool(np.all(np.abs(found - expected) <= 1e-9 * np.abs(expected).max(axis=0)))
+        return _reproduces(self.powers, parts, scattered, expected)
 
     def design_at(self, design: Design, frame: pd.DataFrame, features: Array) -> Array:
         """By the formula. A curve's columns are set freely, and not from its argument."""
@@ -165,25 +164,29 @@ def _fitted(
             ),
         ]
     )
-    # Values far apart, and different on each row, expose kinks and terms that mix rows.
-    scattered = 4 * np.random.default_rng(0).normal(size=at_records.shape)
+    scattered = _scattered(at_records.shape)
     try:
         checks = [(at_records, design.values), (scattered, design_at(scattered))]
         for degree in range(1, MAX_DEGREE + 1):
             powers = _powers(at_records.shape[1], degree)
             coefficients = _interpolate(design_at, powers)
-            if all(
-                np.all(
-                    np.abs(np.einsum("rk,krt->rt", _monomials(x, powers), coefficients) - expected)
-                    <= 1e-9 * np.abs(expected).max(axis=0)
-                )
-                for x, expected in checks
-            ):
+            if all(_reproduces(powers, coefficients, x, expected) for x, expected in checks):
                 used = coefficients.any(axis=(1, 2)) | ~powers.any(axis=1)
                 return replace(shape, powers=powers[used]), coefficients[used]
     except (DataError, SpecificationError):  # such as the logarithm of a negative value
         pass
     return None
+
+
+def _scattered(shape: tuple[int, ...]) -> Array:
+    """Features far apart, and different on each row, expose kinks and terms that mix rows."""
+    return 4 * np.random.default_rng(0).normal(size=shape)
+
+
+def _reproduces(powers: Array, coefficients: Array, features: Array, expected: Array) -> bool:
+    """Whether the polynomial gives the ``expected`` design at these features."""
+    found = np.einsum("rk,krt->rt", _monomials(features, powers), coefficients)
+    return bool(np.all(np.abs(found - expected) <= 1e-9 * np.abs(expected).max(axis=0)))
 
 
 def _monomials(features: Array, powers: Array) -> Array:
