@@ -304,6 +304,10 @@ class Records:
         table = self._table[:, self.covariate[channel]]
         return table[:, :-1] if self._is_reading[channel] else table[:, -1:]
 
+    def _slopes(self, law: ErrorLaw) -> Tensor:
+        """(channels,) Of each on its truth. That of a validated value is one."""
+        return self._is_reading * law.slope[self.covariate] + ~self._is_reading
+
     def _find_examples(self, description: Array) -> None:
         starts = subject_bounds(self.subject)
         kinds: dict[bytes, int] = {}
@@ -329,7 +333,7 @@ class Records:
             n_plain = law.between_root.type.shape[1] - self._reach.shape[1]
             between *= np.pad(self._reach[rows], [(0, 0), (n_plain, 0)], constant_values=1)[:, None]
         seen = self.counts[rows] > 0
-        gain = seen * (self._is_reading * law.slope[covariate] + ~self._is_reading)
+        gain = seen * self._slopes(law)
         sd = self._is_reading * self._error_scale[rows][:, covariate] * law.error_sd[covariate]
         on_shared = [
             gain[:, :, None] * between[:, covariate],
@@ -346,8 +350,7 @@ class Records:
     def with_shifts(self, law: ErrorLaw, residual: Tensor, shifts: Tensor) -> Tensor:
         """(rows, channels, 1 + k) The residuals, and what each shift of the truth takes off
         them."""
-        slope = self._is_reading * law.slope[self.covariate] + ~self._is_reading
-        moved = ((self.counts > 0) * slope)[:, :, None] * shifts[:, self.covariate]
+        moved = ((self.counts > 0) * self._slopes(law))[:, :, None] * shifts[:, self.covariate]
         return pt.concatenate([residual[:, :, None], moved], axis=2)
 
     def residuals(self, law: ErrorLaw, values: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -195,7 +195,7 @@ class ThinnedResponse(Response):
 
     def _last(self, rows: Array) -> tuple[Array, Array]:
         """The last row with a count of each row's subject, and whether the row comes after it."""
-        panel, counted = self.outcome.panel, np.flatnonzero(self.outcome.used)
+        panel, counted = self.outcome.panel, self.outcome.rows
         last = np.full(panel.n_subjects, -1)
         np.maximum.at(last, self.outcome.subject, counted)
         last = last[panel.subject[rows]]

@@ -20,6 +20,7 @@ from bayes_me.types import Array, Tensor
 #: A standard error of this share of its wide default prior's means that the data say little.
 _PRIOR_SHARE = 0.3
 _SEPARATION = "as when a term separates the responses"
+FEW_SUBJECTS = "as when there are few subjects"
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,7 @@ class Declarations:
         *,
         unit: float,
         start: float,
-        cause: str = "as when there are few subjects",
+        cause: str = FEW_SUBJECTS,
         either_sign: bool = True,
     ) -> Tensor:
         """The root of the variance ``name``. By default it is ``unit`` x HalfNormal(2.5).

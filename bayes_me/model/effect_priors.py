@@ -5,11 +5,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import solve_triangular
 
-from bayes_me.data.grouping import Grouping
+from bayes_me.data.grouping import SUBJECT, Grouping
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign
 from bayes_me.layers.linear import block_diagonal
-from bayes_me.model.declarations import Declarations, unused_name
+from bayes_me.model.declarations import FEW_SUBJECTS, Declarations, unused_name
 from bayes_me.model.names import correlation_names, variance_names
 from bayes_me.parameters import COEFFICIENT_SD
 from bayes_me.types import Array, Tensor
@@ -31,7 +31,7 @@ def declare_effects(data: Prepared, unit: float, declare: Declarations) -> None:
     if isinstance(data.serial, CholeskyDesign):
         _declare_cholesky(data, data.serial, unit, declare)
     if isinstance(data.serial, AutoregressiveDesign):
-        cause = _TRADES_OFF if data.family.is_proportion else "as when there are few subjects"
+        cause = _TRADES_OFF if data.family.is_proportion else FEW_SUBJECTS
         declare.deviation("var_serial", unit=unit, start=_FIRST_START, cause=cause)
         cause = "'var_serial' is near zero, or visits are far apart"
         declare.survival("rho", data.serial.unit, start=0.5, cause=cause)
@@ -54,7 +54,7 @@ def _declare_term(
     }
     stem = f"{grouping.name}_{places[0]}"
     cause = f"as when there are few levels of {':'.join(grouping.keys)!r}"
-    cause = "as when there are few subjects" if grouping.name == "subject" else cause
+    cause = FEW_SUBJECTS if grouping.name == SUBJECT else cause
     if size == 1 or any(map(declare.is_stated, [*variances, *pairs.values()])):
         units = unit / np.linalg.norm(design_root, axis=0)
         sds = pt.stack(
