@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_me.backend.runtime import pt
+from bayes_me.backend.indexing import as_index
 from bayes_me.data.categorical import Readings, read_column
 from bayes_me.data.categories import MISSING, encode, find_levels, require_every_level
 from bayes_me.data.evaluation import computed_column
@@ -88,8 +88,7 @@ class Outcome:
         return np.take(padded, np.cumsum(self.used) * self.used, axis=axis)
 
     def on_used_rows(self, values: Tensor) -> Tensor:
-        # Given a NumPy index, PyTensor would first look through it in Python.
-        return values if self.used.all() else values[pt.constant(np.flatnonzero(self.used))]
+        return values if self.used.all() else values[as_index(self.rows)]
 
 
 def read_outcome(specification: Specification, panel: Panel, name: str) -> Outcome:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_me.backend.indexing import as_index
 from bayes_me.exceptions import SpecificationError
 from bayes_me.types import Array, Tensor
 
@@ -26,8 +27,8 @@ def subject_codes(subject: Array) -> Array:
 
 
 def take(values: Tensor, places: Array) -> Tensor:
-    """``values[places]``. Given a NumPy index, PyTensor would first look through it in Python."""
-    return pt.as_tensor(values)[pt.constant(places)]
+    """``values[places]``, by way of `as_index`."""
+    return pt.as_tensor(values)[as_index(places)]
 
 
 def sum_by(values: Tensor, group: Array, n_groups: int | None = None) -> Tensor:

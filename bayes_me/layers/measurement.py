@@ -18,6 +18,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me.backend.band_ops import band_solve
+from bayes_me.backend.indexing import as_index
 from bayes_me.data.design import find_patterns
 from bayes_me.data.panel import Panel, subject_bounds, visit_numbers
 from bayes_me.exceptions import SpecificationError
@@ -219,7 +220,7 @@ class Records:
         truth_on_z = product(loadings.within, transposed(inverse_root(z_precision, n_own)[0]))
 
         # 4. Only now do the values enter, so from here on every row is worked out.
-        rows, kind = pt.constant(self.example_of), pt.constant(self._kind)  # see `take`
+        rows, kind = as_index(self.example_of), as_index(self._kind)
         residual, scatter = self.residuals(law, values)
 
         def explain(residuals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
