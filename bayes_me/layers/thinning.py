@@ -18,6 +18,7 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.gradient import disconnected_grad
 
 from bayes_me.backend.evaluate import NumpyFunction, stable_function
+from bayes_me.backend.indexing import as_index
 from bayes_me.backend.kernel_op import Elementwise, jit
 from bayes_me.data.panel import visit_numbers
 from bayes_me.exceptions import SpecificationError
@@ -64,7 +65,7 @@ def thinning_logp(
     counts, later = pt.as_tensor(counts), later_rows(subject)
     if not len(later):
         return poisson_logp(counts[:, None], log_mean)
-    later, earlier = pt.constant(later), pt.constant(later - 1)  # see `linear.take`
+    later, earlier = as_index(later), as_index(later - 1)
     ratio = pt.exp(log_mean[later] - (log_mean if as_earlier is None else as_earlier)[earlier])
     share, kept = new_share(survival[:, None], ratio)
     log_new = log_mean[later].inc(pt.log(share))
