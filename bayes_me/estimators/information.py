@@ -13,8 +13,9 @@ from bayes_me.estimators.estimate import (
     undetermined_warnings,
 )
 from bayes_me.integration.ascent import FLAT, LEAST_CURVATURE
+from bayes_me.integration.by_draws import blocks
 from bayes_me.integration.draws import Draws
-from bayes_me.integration.marginal import Marginal, blocks
+from bayes_me.integration.marginal import Marginal
 from bayes_me.integration.target import Target
 from bayes_me.model.declarations import weak_warnings
 from bayes_me.parameters import names_of

@@ -1,11 +1,8 @@
 """The marginal likelihood, its score and its observed information, from weighted draws."""
 
-import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import log2
 from operator import is_not
 from typing import Any
 
@@ -14,17 +11,12 @@ import pytensor.tensor as pt
 
 from bayes_me.backend.space import Space
 from bayes_me.exceptions import SpecificationError
-from bayes_me.integration.by_draws import ByDraws
+from bayes_me.integration.by_draws import ByDraws, Workload, blocks
 from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.draws import BATCHES, Copies, Draws, no_draws, proposals, standard_normals
 from bayes_me.types import Array, Tensor
 
-#: Draws are evaluated in blocks of about this many numbers, to bound the memory.
-_BLOCK, _NARROWEST = 250_000, 8
 _TUNING_DRAWS = 32
-#: NumPy gets through this many rows x draws x points in about the time that it takes to record and
-#: compile a tape. A climb whose information has this many rows x points is sure to need more.
-_WORTH_RECORDING, _LARGE = 8_000_000, 50_000
 
 
 @dataclass(frozen=True)
@@ -80,16 +72,17 @@ class Marginal:
             complete.weight * (1 if copies is None else copies.weight),
         )
         self.complete, self.space, self._rng = complete, space, rng
-        self._cores = cores or min(os.cpu_count() or 1, 8)
         self.tuning, self.given = list(complete.tuning.values()), list(complete.given.values())
         loglik, weights = complete.loglik, complete.loglik.type()
         self.weights = weights
         self.gradients = space.gradients(pt.sum(loglik * weights), complete.noise)
         self._inputs = unweighted = [complete.noise, *complete.tuning, *complete.given]
         self._superseded = space.function([], [pt.as_tensor(complete.superseded)])
-        self._score = ByDraws(space.program([weights, *unweighted], [loglik, self.gradients[0]]))
+        n_rows = max([len(complete.owner) // 2, *map(len, self.tuning)])
         # The groups' mode is dense algebra, which a tape would leave to NumPy, and repeat.
-        self._can_record, self._work = complete.levels is None, 0
+        self._workload = Workload(n_rows, cores, can_record=complete.levels is None)
+        program = space.program([weights, *unweighted], [loglik, self.gradients[0]])
+        self._score = ByDraws(program, self._workload)
         self._weighed: tuple[Array, list[Any], Weighed] | None = None
         if complete.retuned:
             self._retune = space.function(unweighted, complete.retuned)
@@ -106,7 +99,13 @@ class Marginal:
 
     @cached_property
     def _loglik(self) -> ByDraws:
-        return ByDraws(self.space.program(self._inputs, [self.complete.loglik, pt.zeros(0)]))
+        program = self.space.program(self._inputs, [self.complete.loglik, pt.zeros(0)])
+        return ByDraws(program, self._workload)
+
+    @property
+    def _others(self) -> list[Array]:
+        """The values of the inputs that follow the noise."""
+        return [*self.tuning, *self.given]
 
     def is_superseded(self, points: Iterable[Array]) -> bool:
         return all(self._superseded(point)[0] for point in points)
@@ -114,7 +113,7 @@ class Marginal:
     def successor(self) -> "Marginal":
         assert self.complete.successor is not None
         complete = replace(self.complete.successor(), given=self.complete.given)
-        successor = Marginal(complete, self.space, self._rng, self._cores, self._copies)
+        successor = Marginal(complete, self.space, self._rng, self._workload.cores, self._copies)
         successor.tuning = self.tuning
         return successor
 
@@ -135,21 +134,21 @@ class Marginal:
     def retune(self, point: Array, sweeps: int) -> None:
         """Bring the draws closer to the law of the latent values given the data."""
         for _ in range(sweeps if self.tuning else 0):
-            tuning = self._retune(point, self._tuning_noise, *self.tuning, *self.given)
+            tuning = self._retune(point, self._tuning_noise, *self._others)
             if all(np.isfinite(values).all() for values in tuning):
                 self.tuning = tuning
 
     def log_ratios(self, point: Array, draws: Draws) -> Array:
         """(subjects, draws) The log importance ratios."""
-        function, by_draw = self._score, [np.ones((1, 1)), draws.noise]
-        if not (self.is_exact and self._score.is_recorded):  # then it outruns NumPy's value alone
-            function, by_draw = self._loglik, [draws.noise]
-        parts = self._over_blocks(function, point[None], by_draw, draws)
+        if self.is_exact and self._score.is_recorded:  # then it outruns NumPy's value alone
+            parts = self._score(point[None], draws, self._others, np.ones((1, 1)))
+        else:
+            parts = self._loglik(point[None], draws, self._others)
         return np.hstack([loglik[0] for _, loglik, _ in parts]) - draws.log_density
 
     def weigh(self, point: Array, draws: Draws) -> Weighed:
         """The last answer is kept, since a climb asks again where its trial step has landed."""
-        question = [draws, *self.tuning, *self.given]
+        question = [draws, *self._others]
         is_known = self._weighed is not None and np.array_equal(point, self._weighed[0])
         if self._weighed is None or not is_known or any(map(is_not, question, self._weighed[1])):
             found = weighed(self.log_ratios(point, draws))
@@ -168,7 +167,7 @@ class Marginal:
         function = self.space.function([*self._inputs, *changes[0]], [self.complete.loglik])
         found = []
         for values in changes:
-            inputs = *self.tuning, *self.given, *values.values()
+            inputs = *self._others, *values.values()
             ratios = np.hstack(
                 [function(point, draws.noise[:, b], *inputs)[0] for b in blocks(draws)]
             )
@@ -178,7 +177,7 @@ class Marginal:
     def evaluate(self, graphs: Sequence[Tensor], point: Array, draws: Draws) -> list[Array]:
         """Any graphs of the parameters, the noise and the tuning."""
         function = self.space.function(self._inputs, graphs)
-        return function(point, draws.noise, *self.tuning, *self.given)
+        return function(point, draws.noise, *self._others)
 
     def statistics(self, point: Array) -> dict[str, float]:
         """The expected totals of the model's statistics."""
@@ -193,7 +192,7 @@ class Marginal:
         """``of_copies`` has other weights for the copies."""
         share = self._share if of_copies is None else self.complete.weight * of_copies
         weights = self.weigh(point, draws).weights * share[:, None]
-        parts = self._over_blocks(self._score, point[None], [weights, draws.noise], draws)
+        parts = self._score(point[None], draws, self._others, weights)
         return np.sum([score[0] for _, _, score in parts], axis=0)
 
     def slopes(self, point: Array, draws: Draws, weights: Array) -> Slopes:
@@ -248,40 +247,9 @@ class Marginal:
         points = np.array([*(point + moves), *(point - moves if self.is_exact else []), point])
         before = slice(size, -1) if self.is_exact else -1
         steps = self._steps[:, None] * (1 + self.is_exact)
-        by_draw = [weights, draws.noise]
-        for block, loglik, score in self._over_blocks(self._score, points, by_draw, draws):
+        for block, loglik, score in self._score(points, draws, self._others, weights):
             each = (loglik[:size] - loglik[before]) / steps[:, :, None]
             yield block, score[-1], (score[:size] - score[before]) / steps, each
-
-    def _over_blocks(
-        self, function: ByDraws, points: Array, by_draw: Sequence[Array], draws: Draws
-    ) -> Iterator[tuple[slice, Array, Array]]:
-        """Each block of draws with the function's outputs. Several blocks go to several threads."""
-        others = [*self.tuning, *self.given]
-        if self._can_record and self._is_worth_recording(len(points), draws):
-            function.record(points[0], by_draw, others)
-        # NumPy is slow on narrow blocks. A tape is not, and more of them keep more threads busy.
-        slices = list(blocks(draws, _BLOCK // 4 if function.is_recorded else _BLOCK))
-
-        def evaluate(block: slice) -> tuple[slice, Array, Array]:
-            return block, *function(points, [x[:, block] for x in by_draw], others)
-
-        if len(slices) == 1 or self._cores == 1:
-            yield from map(evaluate, slices)
-            return
-        with ThreadPoolExecutor(self._cores) as pool:
-            yield from pool.map(evaluate, slices)
-
-    def _is_worth_recording(self, n_points: int, draws: Draws) -> bool:
-        """Counts the work that is asked for. The answer depends on sizes alone, not on a clock, so
-        that a seed repeats to the last digit."""
-        if self.is_exact:
-            return n_points > 1
-        n_rows = max([len(draws.noise) // 2, *map(len, self.tuning)])
-        self._work += n_rows * len(draws) * n_points
-        if n_rows * n_points > _LARGE:
-            self._work += _WORTH_RECORDING
-        return self._work > _WORTH_RECORDING
 
 
 def weighed(log_ratios: Array) -> Weighed:
@@ -291,9 +259,3 @@ def weighed(log_ratios: Array) -> Weighed:
         ratios = np.exp(log_ratios - highest)
         total = ratios.sum(axis=1, keepdims=True)
         return Weighed((highest + np.log(total / ratios.shape[1]))[:, 0], ratios / total)
-
-
-def blocks(draws: Draws, size: int = _BLOCK) -> Iterator[slice]:
-    """Their widths are powers of two, as the number of draws is."""
-    width = 2 ** int(log2(max(_NARROWEST, size // max(len(draws.noise), 1))))
-    return (slice(first, first + width) for first in range(0, len(draws), width))

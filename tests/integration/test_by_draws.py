@@ -6,8 +6,9 @@ from scipy.stats import norm
 
 import bayes_me as bme
 from bayes_me.backend.space import Space
+from bayes_me.integration import by_draws
 from bayes_me.integration import marginal as module
-from bayes_me.integration.draws import BATCHES, proposals, standard_normals
+from bayes_me.integration.draws import BATCHES, Draws, no_draws, proposals, standard_normals
 from bayes_me.integration.normal_kernels import lower_quantiles
 from bayes_me.integration.target import target_of
 from tests.helpers import MISREAD, NOISY, mixed_errors_panel
@@ -36,9 +37,9 @@ def test_a_tape_on_threads_gives_numpys_score_and_information(name, monkeypatch)
     complete = complete.successor() if name == "thresholds" else complete
     marginal = module.Marginal(complete, space, np.random.default_rng(0), cores=2)
     draws, found = marginal.draws(32), []
-    for worth, block in [(np.inf, module._BLOCK), (0, 1)]:
-        monkeypatch.setattr(module, "_WORTH_RECORDING", worth)
-        monkeypatch.setattr(module, "_BLOCK", block)
+    for worth, block in [(np.inf, by_draws._BLOCK), (0, 1)]:
+        monkeypatch.setattr(by_draws, "_WORTH_RECORDING", worth)
+        monkeypatch.setattr(by_draws, "_BLOCK", block)
         point, marginal._steps = space.start + 0.1, np.full(len(space.start), 1e-5)
         weighed = marginal.weigh(point, draws)
         found.append((weighed.loglik, marginal.slopes(point, draws, weighed.weights)))
@@ -47,6 +48,19 @@ def test_a_tape_on_threads_gives_numpys_score_and_information(name, monkeypatch)
     np.testing.assert_allclose(on_tape, loglik, 1e-12)
     np.testing.assert_allclose(tape_slopes.score, slopes.score, 1e-9, 1e-9)
     np.testing.assert_allclose(tape_slopes.information, slopes.information, 1e-5, 1e-5)
+
+
+def test_a_tape_is_chosen_once_the_work_adds_up_or_one_request_is_large():
+    draws = Draws(np.empty((1, 1000)), np.empty((1, 1000)))
+
+    def answers(n_points, draws=draws, can_record=True):
+        workload = by_draws.Workload(1000, 1, can_record=can_record)
+        return [workload.is_worth_recording(n, draws) for n in n_points]
+
+    assert answers([4, 4, 1]) == [False, False, True]
+    assert answers([1, 51, 1], Draws(np.empty((1, 16)), np.empty((1, 16)))) == [False, True, True]
+    assert answers([1, 2], no_draws()) == [False, True]
+    assert answers([1000], can_record=False) == [False]
 
 
 def test_a_remembered_weighing_is_not_given_for_other_tuning():
