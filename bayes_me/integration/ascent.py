@@ -71,9 +71,9 @@ class Ascent:
             self.marginal = self.marginal.successor()
             self.draw(len(self.draws))
         # Retuning moves the draws. Near the top they stay as they are, so that the steps settle.
-        # But with groups the tuning is also part of Laplace's approximation, and must keep up.
+        # But a tuning that is part of the likelihood itself must keep up.
         is_settling = last and last.distance < _SETTLING and not self._has_new_draws
-        if not is_settling or self.marginal.complete.levels is not None:
+        if not is_settling or self.marginal.complete.tuning_changes_likelihood:
             self.marginal.retune(self.point, 2)
         self._last, self._has_new_draws = self._step(), False
         return self._last
@@ -120,7 +120,7 @@ class Ascent:
 
 def _within(radius: float, slope: Array, curvature: Array) -> Array:
     """The maximum of a diagonal quadratic within a ball."""
-    curvature = np.maximum(curvature - min(curvature[slope != 0].min(initial=0), 0), 1e-8)
+    curvature = np.maximum(curvature - curvature[slope != 0].min(initial=0), 1e-8)
 
     def excess(damping: float) -> float:
         return float(np.linalg.norm(slope / (curvature + damping))) - radius

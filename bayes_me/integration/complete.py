@@ -61,7 +61,9 @@ class CompleteData:
     owner
         (coordinates,) The subject of each.
     tuning
-        Inputs that adjust those variables without changing the integral, with their first values.
+        Inputs that adjust those variables, with their first values.
+    tuning_changes_likelihood
+        Whether they are also part of an approximation. Otherwise the integral is free of them.
     retuned
         Better values for them, given parameters and standard normal noise.
     given
@@ -92,6 +94,7 @@ class CompleteData:
     noise: Tensor
     owner: Array
     tuning: Mapping[Tensor, Array] = field(default_factory=dict)
+    tuning_changes_likelihood: bool = False
     retuned: Sequence[Tensor] = ()
     given: Mapping[Tensor, Array] = field(default_factory=dict)
     latent: Mapping[str, Tensor] = field(default_factory=dict)

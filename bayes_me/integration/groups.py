@@ -160,6 +160,7 @@ class _Laplace:
             inner,
             loglik=inner.loglik + _shared_out(data, common)[:, None],
             tuning={**inner.tuning, **dict(self._tuning.values())},
+            tuning_changes_likelihood=True,
             retuned=[*inner.retuned, *(retuned[name] for name in self._tuning)],
             latent={**inner.latent, **latent},
             held=None,
