@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
-from bayes_me.integration.complete import complete_data
+from bayes_me.integration.complete import CompleteData, complete_data
 from bayes_me.integration.draws import Draws, common_normals, no_draws, proposals, stretched
 from bayes_me.integration.marginal import weighed
 from bayes_me.model.build import Graph
@@ -15,7 +15,7 @@ from bayes_me.types import Array, Tensor
 
 #: For each point, this many latent values are proposed, and this many kept.
 PROPOSED, KEPT = 32, 4
-_SWEEPS = 6
+_SWEEPS, _TUNING_DRAWS = 6, 64
 #: So many sets of proposals serve where one point needs a precise answer.
 _PRECISE = 32
 #: With fewer effective proposals than this, the draws lean towards the proposals.
@@ -38,6 +38,20 @@ class Sampled:
         """Quantities that follow from a point alone, with one draw for each."""
         draws = np.array([function(point)[0] for point in points])
         return cls(draws.mean(axis=0), draws)
+
+
+def tuning_at(
+    complete: CompleteData, values: FittedValues, centre: Array, sweeps: int
+) -> list[Array]:
+    """The values of `CompleteData.tuning` that suit the point ``centre``. No seed enters."""
+    tuning = [*complete.tuning.values()]
+    if complete.retuned:
+        retune = values.function(complete.retuned, complete.noise, *complete.tuning)
+        noise = next(common_normals(complete.owner, 1, _TUNING_DRAWS, 0))
+        for _ in range(sweeps):
+            pairs = zip(retune(centre, noise, *tuning), tuning, strict=True)
+            tuning = [np.where(np.isfinite(new), new, old) for new, old in pairs]
+    return tuning
 
 
 class Conditional:
@@ -63,17 +77,11 @@ class Conditional:
         if by_thresholds and complete.successor is not None:
             complete = complete.successor()
         self._complete, self._values, self._centre = complete, values, centre
-        self._inputs, self._tuning = [complete.noise, *complete.tuning], [*complete.tuning.values()]
+        self._inputs = [complete.noise, *complete.tuning]
+        self._tuning = tuning_at(complete, values, centre, _SWEEPS)
         self._is_normal = graph.is_normal and graph.is_linear
         self.latent: Mapping[str, Tensor] = complete.latent
         self.predictor, self.responses = complete.predictor, complete.responses
-        if complete.retuned:
-            retune = values.function(complete.retuned, *self._inputs)
-            noise = next(common_normals(complete.owner, 1, 2 * PROPOSED, 0))
-            for _ in range(_SWEEPS):
-                tuned = retune(centre, noise, *self._tuning)
-                pairs = zip(tuned, self._tuning, strict=True)
-                self._tuning = [np.where(np.isfinite(new), new, old) for new, old in pairs]
 
     def sample(self, quantities: Tensor, subject: Array, points: Array, seed: int) -> Sampled:
         """Of (quantities, draws) that belong to these subjects. No other subject affects them."""

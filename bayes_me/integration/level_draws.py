@@ -6,8 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.data.prepared import Prepared
-from bayes_me.integration.complete import CompleteData
-from bayes_me.integration.draws import common_normals
+from bayes_me.integration.conditional import tuning_at
 from bayes_me.integration.groups import likelihood, readings_likelihood
 from bayes_me.layers.effects import GroupEffects
 from bayes_me.layers.linear import product
@@ -17,15 +16,15 @@ from bayes_me.model.truth import Truth
 from bayes_me.model.values import FittedValues, Values
 from bayes_me.types import Array, Tensor
 
-_SWEEPS, _TUNING_DRAWS = 12, 64
+_SWEEPS = 12
 
 
-def level_names(data: Prepared, *, on_response: bool = True, on_truth: bool = True) -> list[str]:
+def level_names(data: Prepared, *, on_response: bool = True) -> list[str]:
     """Of all groups' effects, level after level. No parameter can have such a name."""
     return [
         name
         for place in range(len(data.random.groups))
-        for name in _names(data, place, on_response, on_truth).ravel()
+        for name in _names(data, place, on_response, on_truth=True).ravel()
     ]
 
 
@@ -93,7 +92,8 @@ class LevelDraws:
     def given_all(cls, data: Prepared, names: Sequence[str], centre: Array) -> "LevelDraws":
         values = FittedValues(names)
         complete = likelihood(build(data, values))
-        levels, tuning = complete.levels, _tuned(complete, values, centre)
+        tuned, levels = tuning_at(complete, values, centre, _SWEEPS), complete.levels
+        tuning = dict(zip(complete.tuning, tuned, strict=True))
         assert levels is not None
         if levels.tilt is not None:
             precision = tuning[levels.precision]
@@ -137,14 +137,3 @@ class LevelDraws:
     def _at(self, point: Array, noise: Array) -> Array:
         parts = np.split(noise, np.cumsum(self._sizes, dtype=int))[:-1]
         return self._function(point, *parts, *self._tuning)[0]
-
-
-def _tuned(complete: CompleteData, values: FittedValues, centre: Array) -> dict[Tensor, Array]:
-    tuning = [*complete.tuning.values()]
-    if complete.retuned:
-        retune = values.function(complete.retuned, complete.noise, *complete.tuning)
-        noise = next(common_normals(complete.owner, 1, _TUNING_DRAWS, 0))
-        for _ in range(_SWEEPS):
-            pairs = zip(retune(centre, noise, *tuning), tuning, strict=True)
-            tuning = [np.where(np.isfinite(new), new, old) for new, old in pairs]
-    return dict(zip(complete.tuning, tuning, strict=True))
