@@ -1,13 +1,17 @@
 """The sandwich covariance of any estimating equations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_me.data.external import padded
 from bayes_me.types import Array
 
 #: On the standardised scale, a model-based standard error beyond this means no information.
 _USELESS_SE = 20.0
+#: Of a difference, in the first stage's standard errors.
+_STEP = 1e-2
 
 
 @dataclass(frozen=True)
@@ -47,3 +51,23 @@ def sandwich(scores: Array, bread: Array) -> Sandwich:
     undetermined = in_null_space | (np.abs(np.diag(inverse)) > _USELESS_SE**2)
     is_open = undetermined.any() & (singular | (values < _USELESS_SE**-2))
     return Sandwich(scores @ inverse.T, undetermined, right[is_open].T)
+
+
+def plus_first_stage(
+    scores: Array, shares: Array, axes: Array, total_score: Callable[[Array], Array]
+) -> Array:
+    """The (subjects, parameters) scores, with what each subject adds by moving a first stage.
+
+    Parameters
+    ----------
+    shares, axes
+        (subjects, axes), with any other study's rows below, and (axes, first-stage parameters).
+        Their product is the influence on that stage, and each axis is one standard error long.
+    total_score
+        From a shift of that stage's estimates to the sum of the scores.
+    """
+    scores = padded(scores, max(len(scores), len(shares)))
+    for share, axis in zip(padded(shares, len(scores)).T, axes, strict=True):
+        slope = (total_score(_STEP * axis) - total_score(-_STEP * axis)) / (2 * _STEP)
+        scores += np.outer(share, slope)
+    return scores

@@ -26,6 +26,7 @@ from bayes_me.estimators.estimate import Estimate, Uncertainty
 from bayes_me.estimators.first_visit import first_visit_figures
 from bayes_me.estimators.information import Report, inverse_parts
 from bayes_me.estimators.options import ClimbOptions
+from bayes_me.estimators.sandwich import plus_first_stage
 from bayes_me.integration.ascent import FLAT
 from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.draws import Copies
@@ -37,9 +38,7 @@ from bayes_me.model.priors import STANDARD_COEFFICIENTS, declare_parameters
 from bayes_me.progress import progress_counter
 from bayes_me.types import Array
 
-#: Of a difference, in the first stage's standard errors.
-_STEP = 1e-2
-#: Of a second difference, in the second stage's.
+#: Of a second difference, in the second stage's standard errors.
 _WIDE_STEP = 0.05
 #: The adjustment of the sandwich costs the square of the number of coefficients, up to this many.
 _MOST_ADJUSTED = 40
@@ -130,10 +129,7 @@ def fit_two_stage(
     curved, flat = inverse_parts(found.slopes.information)
     influence = _without_each(found, stages, np.nan_to_num(scores) @ curved)
     second, warnings = report.uncertainty(influence.T @ influence, flat)
-    of_first = np.pad(
-        stages.first.influence, [(0, len(scores) - len(stages.first.influence)), (0, 0)]
-    )
-    influence = np.hstack([influence @ report.jacobian.T, of_first])
+    influence = side_by_side([influence @ report.jacobian.T, stages.first.influence])
     flat = block_diag(second.flat, stages.first.uncertainty.flat)
     on_limit = np.r_[second.on_limit, stages.first.uncertainty.on_limit]
     subjects = len(np.unique(stages.exact.outcome.subject))
@@ -155,8 +151,7 @@ def fit_two_stage(
 def _stacked(stages: Stages, scores: Array, found: Climb) -> Array:
     """The subjects' scores with what they add through the first stage, and then any rows that
     crossed groups add to either stage."""
-    total, share = _through_first_stage(stages, found), np.ones(1)
-    total[: len(scores)] += scores
+    total, share = _with_first_stage(stages, scores, found), np.ones(1)
     if stages.copies is not None:
         component = stages.copies[0].units.component
         share = stages.copies[1].weight[np.unique(component, return_index=True)[1]]
@@ -194,28 +189,24 @@ def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
     return influence + padded(np.nan_to_num(added) @ axes.T, len(influence))
 
 
-def _through_first_stage(stages: Stages, found: Climb) -> Array:
-    """(subjects, parameters) What each subject adds to the total score by moving the first stage.
-
-    Differences are taken along the principal axes of its estimates, which may be highly correlated.
-    """
+def _with_first_stage(stages: Stages, scores: Array, found: Climb) -> Array:
+    """`plus_first_stage`, along the principal axes of its estimates, which may be highly
+    correlated."""
     first, marginal = stages.first, found.marginal
     influence = side_by_side([first.influence * ~first.uncertainty.undetermined, stages.unreported])
-    values = padded(first.values, influence.shape[1])
-    se, added = np.linalg.norm(influence, axis=0), np.zeros((len(influence), len(found.point)))
+    values, se = padded(first.values, influence.shape[1]), np.linalg.norm(influence, axis=0)
     if not se.any():
-        return added
+        return padded(scores, len(influence))
     shares, sizes, axes = np.linalg.svd(influence / np.where(se > 0, se, 1), full_matrices=False)
+    is_kept = sizes >= 1e-6  # a parameter may follow from the others
     at_estimates = marginal.given
-    for share, size, axis in zip(shares.T, sizes, axes, strict=True):
-        if size < 1e-6:  # a parameter that follows from the others
-            continue
-        ends = []
-        for sign in (1, -1):
-            moved = values + sign * _STEP * size * axis * se
-            marginal.given = stages.design(moved)
-            weights = None if stages.weights is None else stages.weights(moved)
-            ends.append(marginal.score(found.point, found.draws, weights))
-        added += np.outer(share, (ends[0] - ends[1]) / (2 * _STEP))
+
+    def total_score(shift: Array) -> Array:
+        marginal.given = stages.design(values + shift)
+        weights = None if stages.weights is None else stages.weights(values + shift)
+        return marginal.score(found.point, found.draws, weights)
+
+    axes = (sizes[:, None] * axes * se)[is_kept]
+    scores = plus_first_stage(scores, shares[:, is_kept], axes, total_score)
     marginal.given = at_estimates
-    return added
+    return scores

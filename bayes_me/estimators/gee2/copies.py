@@ -5,14 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_me.data.external import padded
 from bayes_me.estimators.fresh_errors import FreshErrors
 from bayes_me.estimators.gee2.problem import Problem
+from bayes_me.estimators.sandwich import plus_first_stage
 from bayes_me.layers.predictor import designs_in_states
 from bayes_me.types import Array
-
-#: Of a difference, in the first stage's standard errors.
-_STEP = 1e-2
 
 
 class ProblemCopies:
@@ -45,10 +42,11 @@ class ProblemCopies:
     ) -> Array:
         """The (subjects, parameters) scores, with what each adds by moving the errors' sizes."""
         sizes = self.fresh.sizes
-        scores = padded(scores, max(len(scores), len(sizes.influence)))
-        steps = np.diag(_STEP * np.linalg.norm(sizes.influence, axis=0))
-        for step, influence in zip(steps, sizes.influence.T, strict=True):
-            if step.any():
-                up, down = (scores_of(self.at(sizes.values + x)).sum(axis=0) for x in (step, -step))
-                scores += np.outer(padded(influence, len(scores)), (up - down) / (2 * step.sum()))
-        return scores
+        se = np.linalg.norm(sizes.influence, axis=0)
+        is_estimated = se > 0
+
+        def total_score(shift: Array) -> Array:
+            return scores_of(self.at(sizes.values + shift)).sum(axis=0)
+
+        shares = sizes.influence[:, is_estimated] / se[is_estimated]
+        return plus_first_stage(scores, shares, np.diag(se)[is_estimated], total_score)
