@@ -87,16 +87,17 @@ def _other_draws(data: Prepared, readings: Readings) -> Iterator[Array]:
 def _share_reversed(readings: Readings, draws: Array) -> float:
     """Of the draws in which two categories would be read better with their labels exchanged. Rates
     that vary are taken at the mean of their covariates."""
-    size, eye = readings.n_levels, np.eye(readings.n_levels)
-    matrices = np.zeros((len(draws), size, size))
+    wrong, eye = readings.errors_possible, np.eye(readings.n_levels)
+    cells = np.zeros((len(draws), *eye.shape))
     if readings.rates_vary:
+        from bayes_me.estimators.rates import rate_matrices  # PyTensor is slow to import
+
         by_cell = draws.reshape(len(draws), -1, len(readings.rate_design.names))
-        logits = by_cell @ readings.rate_design.values.mean(axis=0)
-        matrices[:, readings.errors_possible] = np.exp(np.minimum(logits, 100))
-        matrices = (matrices + eye) / (matrices + eye).sum(axis=2, keepdims=True)
+        cells[:, wrong] = np.minimum(by_cell @ readings.rate_design.values.mean(axis=0), 100)
+        matrices = rate_matrices(cells, wrong | (eye > 0))
     else:
-        matrices[:, readings.errors_possible] = draws
-        matrices += eye * (1 - matrices.sum(axis=2, keepdims=True))
+        cells[:, wrong] = draws
+        matrices = cells + eye * (1 - cells.sum(axis=2, keepdims=True))
     right = np.diagonal(matrices, axis1=1, axis2=2)
     gain = matrices + matrices.swapaxes(1, 2) - right[:, :, None] - right[:, None]
     return float(np.mean((gain - eye >= 0).any(axis=(1, 2))))

@@ -27,6 +27,7 @@ from bayes_me.exceptions import (
     listing,
 )
 from bayes_me.layers.misclassification import misclassification_matrix, unbiased_surrogates
+from bayes_me.model.names import rate_block
 from bayes_me.parameters import Block
 from bayes_me.types import Array
 
@@ -41,6 +42,11 @@ def _matrix(with_derivative: bool) -> NumpyFunction:
             [logits, possible, direction], [directional(matrix, logits, direction)]
         )
     return stable_function([logits, possible], [matrix])
+
+
+def rate_matrices(logits: Array, possible: Array) -> Array:
+    """`misclassification_matrix`, of (any, levels, levels) numbers."""
+    return _matrix(False)(logits, possible)[0]
 
 
 @cache
@@ -88,7 +94,7 @@ def all_rates(
     """Of each categorical column. ``validation`` says how the validated rows were chosen."""
     found = []
     for readings in study.columns:
-        names = Block("misclassification", readings.rate_labels(readings.errors_possible)).names
+        names = rate_block(readings, readings.errors_possible).names
         if readings.rates_vary and (not readings.estimated or set(names) & set(fixed)):
             raise SpecificationError(
                 f"Under {study.method}, rates that depend on covariates come from validated rows "
@@ -199,7 +205,7 @@ def find_rates(
     plain, added = parts(matrix)
     slopes = [np.add(*parts(matrix, direction)) for direction in d_matrix]
     slopes += [added * log_slope[:, None] for log_slope in sampling.log_slopes[example].T]
-    names = Block("misclassification", readings.rate_labels(logit.free)).names
+    names = rate_block(readings, logit.free).names
     block, values, jacobian = logit.report(solution.parameters, matrix, d_matrix)
     return Rates(
         surrogates=plain + added,
@@ -255,7 +261,7 @@ class _MultinomialLogit:
     def matrix(self, parameters: Array) -> tuple[Array, Array]:
         """(kinds, levels, levels), and its derivative in each parameter."""
         inputs = self._logits(parameters), self._possible
-        (matrix,) = _matrix(False)(*inputs)
+        matrix = rate_matrices(*inputs)
         slopes = [_matrix(True)(*inputs, self._logits(unit))[0] for unit in np.eye(len(parameters))]
         return matrix, np.reshape(slopes, (-1, *matrix.shape))
 
@@ -280,11 +286,10 @@ class _MultinomialLogit:
         readings = self._readings
         if not readings.rates_vary:
             cells = readings.errors_possible
-            block = Block("misclassification", readings.rate_labels(cells), "probability")
+            block = replace(rate_block(readings, cells), kind="probability")
             return block, matrix[0][cells], d_matrix[:, 0][:, cells].T
         to_user = np.kron(np.eye(self.free.sum()), readings.rate_scaling.to_user_units(1))
-        block = Block("misclassification", readings.rate_labels(self.free))
-        return block, to_user @ parameters, to_user
+        return rate_block(readings, self.free), to_user @ parameters, to_user
 
 
 def _require_invertible(readings: Readings, matrix: Array) -> None:
