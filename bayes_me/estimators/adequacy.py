@@ -19,6 +19,7 @@ from bayes_me.data.design import Scaling, independent_columns
 from bayes_me.data.measurements import Measurements, mean_by
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.climb import Climb
+from bayes_me.estimators.sandwich import score_z
 from bayes_me.integration.complete import Working
 from bayes_me.integration.draws import Draws
 from bayes_me.integration.level_draws import truth_at
@@ -118,13 +119,13 @@ def _checked(data: Prepared) -> dict[int, Measurements]:
 
 def _of_responses(working: Working) -> list[Tensor]:
     graph = working.graph
-    roots = graph.effects.roots(graph.fixed.regression, expected_variables(graph)[:, :, None])
+    roots = graph.effects.roots(graph.fixed.regression, expected_variables(graph.truth)[:, :, None])
     roots = pt.concatenate([pt.zeros((graph.data.panel.n_rows, 0)), *roots], axis=1)
     return [working.residual, working.precision, roots, graph.fixed.coefficients]
 
 
 def _of_truths(truth: Truth) -> list[Tensor]:
-    law, mean = truth.law, truth.variables(truth.given_records.mean[:, :, None])[:, :, 0]
+    law, mean = truth.law, expected_variables(truth)
     assert law is not None
     # On the fitted rows, no level is unseen.
     n_between = law.between_root.type.shape[1] - (
@@ -223,10 +224,6 @@ def _trace(first: Array, second: Array) -> Array:
     return np.einsum("sjk,skj->s", first, second)
 
 
-def _z(by_subject: Array) -> float:
-    return float(by_subject.sum() / np.linalg.norm(by_subject - by_subject.mean()))
-
-
 def _z_beyond(by_subject: Array, scores: Array) -> float:
     """The fit has tuned its parameters to these same subjects, which draws the sum towards zero.
     So only what their scores leave unexplained can vary by chance (Newey, 1985; Tauchen, 1985).
@@ -266,7 +263,7 @@ def _share_of_signal(
         sums.append([_trace(weights, x) for x in (_outer(residual), truth + error, error)])
     seen, assumed, of_errors = np.hstack(sums)
     shares = 1 - of_errors.sum() / np.array([seen.sum(), assumed.sum()])
-    z = _z(seen - assumed) if scores is None else _z_beyond(seen - assumed, scores)
+    z = score_z(seen - assumed) if scores is None else _z_beyond(seen - assumed, scores)
     return {"signal_ratio": shares[0] / shares[1], "signal_z": z}
 
 
@@ -311,7 +308,7 @@ def _between_effect(
         [np.einsum("sj,sjk,sk->s", beyond[g.rows], g.given_readings, g.residual) for g in groups]
     )
     excess = scores.sum() / information * (parts[0] - parts[1])
-    return found | {"between_ratio": slope / (slope - excess), "between_z": _z(scores)}
+    return found | {"between_ratio": slope / (slope - excess), "between_z": score_z(scores)}
 
 
 def _basis(columns: Array, used: Array) -> Array:

@@ -42,7 +42,7 @@ def with_units(data: Prepared, found: Estimate, *, is_widened: bool, as_printed:
     """
     cluster = _scarcest_units(data)
     n_units = len(np.unique(cluster))
-    by_subject = _are_subjects(data) and n_units == len(np.unique(data.outcome.subject))
+    by_subject = units_are_subjects(data) and n_units == len(np.unique(data.outcome.subject))
     details, factor = dict(found.details), 1.0
     if not by_subject:
         details["clusters"] = n_units
@@ -73,7 +73,7 @@ def _scarcest_units(data: Prepared) -> Array:
     return min(candidates, key=lambda codes: len(np.unique(codes)))
 
 
-def _are_subjects(data: Prepared) -> bool:
+def units_are_subjects(data: Prepared) -> bool:
     return bool(data.units.cluster.max() + 1 == data.panel.n_subjects)
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from bayes_me.backend.evaluate import plain_function
 from bayes_me.backend.space import Space
@@ -86,8 +85,7 @@ def _at_posterior_mode(data: Prepared, known: Mapping[str, float]) -> Completion
         pilot = run_pilot(target, space := Space(target.model, target.start))
         size = len(pilot.laplace.mode)
         points = pilot.laplace.points(_STEP * np.eye(size + 1, size, -1))
-        reported = pt.concatenate([target.model[block.variable].ravel() for block in blocks])
-        values, *moved = space.evaluate([reported], points)[0]
+        values, *moved = space.evaluate([target.vector_of(blocks)], points)[0]
         slopes = (np.array(moved) - values) / _STEP
         cov = slopes.T @ slopes
     return blocks, values, Uncertainty(cov, 0 * cov, np.zeros(len(cov), dtype=bool))

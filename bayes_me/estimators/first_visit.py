@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_me.data.design import INTERCEPT
 from bayes_me.data.serial import CholeskyDesign
+from bayes_me.estimators.sandwich import score_z
 from bayes_me.integration.draws import Copies
 from bayes_me.integration.marginal import Marginal
 from bayes_me.types import Array
@@ -39,4 +40,4 @@ def first_visit_figures(
     scores = np.subtract(*marginal.weigh_with(changes, point, draws))
     scores = scores if copies is None else copies.by_subject(scores)
     with np.errstate(all="ignore"):
-        return {"first_visit_z": float(scores.sum() / np.linalg.norm(scores - scores.mean()))}
+        return {"first_visit_z": score_z(scores)}

@@ -42,7 +42,7 @@ class Report:
     def __init__(self, target: Target, space: Space, point: Array, path: Sequence[Array]) -> None:
         assert target.complete is not None
         self._target, self.names, size = target, names_of(target.blocks), len(point)
-        reported = pt.concatenate([target.model[b.variable].ravel() for b in target.blocks])
+        reported = target.vector_of(target.blocks)
         moves = _STEP * np.eye(size)
         points = np.vstack([point + moves, point - moves, point, *path])
         values, *checked = space.evaluate([reported, *(x.values for x in target.checks)], points)

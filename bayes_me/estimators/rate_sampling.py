@@ -14,6 +14,7 @@ import numpy as np
 
 from bayes_me.data.categorical import Readings
 from bayes_me.data.categories import MISSING
+from bayes_me.data.external import padded
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.selection import CERTAIN, SUSPECTED, Choice, in_bands, schedule_terms
 from bayes_me.exceptions import DataError, SpecificationWarning, listing
@@ -149,7 +150,7 @@ def _weights(study: Study, rows: Array, choice: Choice, n_others: int) -> Sampli
     log_slopes = np.zeros((len(study.subject), by_reading.shape[1]))
     log_slopes[rows] = -by_reading
     scores, bread = choice.scores(by_reading, n_others)
-    scores = np.pad(scores, [(0, study.n_subjects - len(scores)), (0, 0)])
+    scores = padded(scores, study.n_subjects)
     return Sampling(np.exp(log_slopes @ choice.coefficients[n_others:]), log_slopes, scores, bread)
 
 

@@ -53,6 +53,11 @@ def sandwich(scores: Array, bread: Array) -> Sandwich:
     return Sandwich(scores @ inverse.T, undetermined, right[is_open].T)
 
 
+def score_z(scores: Array) -> float:
+    """The sum of (subjects,) scores, over the standard error that their scatter gives."""
+    return float(scores.sum() / np.linalg.norm(scores - scores.mean()))
+
+
 def plus_first_stage(
     scores: Array, shares: Array, axes: Array, total_score: Callable[[Array], Array]
 ) -> Array:

@@ -21,6 +21,7 @@ from bayes_me.backend.space import Space
 from bayes_me.data.external import padded, side_by_side
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.climb import Climb, climb
+from bayes_me.estimators.clustering import units_are_subjects
 from bayes_me.estimators.crossed_scores import scores_of_levels
 from bayes_me.estimators.estimate import Estimate, Uncertainty
 from bayes_me.estimators.first_visit import first_visit_figures
@@ -166,8 +167,7 @@ def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
     (2001) do for a GEE.
     """
     information, free = found.slopes.information, found.marginal.space.places(STANDARD_COEFFICIENTS)
-    units = stages.exact.units
-    are_units = not units.is_crossed and units.cluster.max() + 1 == len(units.cluster)
+    are_units = not stages.exact.units.is_crossed and units_are_subjects(stages.exact)
     if not (found.arrived and are_units and 0 < len(free) <= _MOST_ADJUSTED):
         return influence
     curvature, directions = np.linalg.eigh(information[np.ix_(free, free)])

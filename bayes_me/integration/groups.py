@@ -220,7 +220,7 @@ class _Laplace:
                 self._layout, levels.effects
             )
             retuned["offset"] = self._tuning["offset"][0] + _DAMPING * missed
-            retuned |= {"anchor": expected_variables(self.given), "effects": levels.effects}
+            retuned |= {"anchor": expected_variables(self.given.truth), "effects": levels.effects}
         if self._is_normal:
             return retuned
 

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from bayes_me.integration.linked import LinkedPredictor
 from bayes_me.integration.transport import Predictor, combine
 from bayes_me.model.build import Graph
+from bayes_me.model.truth import Truth
 from bayes_me.types import Tensor
 
 
@@ -54,7 +55,7 @@ class Tangent:
             is_steady &= effects.of_subject.is_steady
         predictor = Predictor(
             subject=data.panel.subject,
-            centre=value + pt.sum(slopes * (expected_variables(graph) - anchor), axis=1),
+            centre=value + pt.sum(slopes * (expected_variables(graph.truth) - anchor), axis=1),
             shared=shared,
             own=combine(slopes[:, : len(data.continuous)], truth.own),
             serial=effects.serial,
@@ -87,6 +88,6 @@ class Tangent:
         return gap - combine(self.slopes, variables - at_anchor)
 
 
-def expected_variables(graph: Graph) -> Tensor:
+def expected_variables(truth: Truth) -> Tensor:
     """(rows, variables) Their mean, given the records."""
-    return graph.truth.variables(graph.truth.given_records.mean[:, :, None])[:, :, 0]
+    return truth.variables(truth.given_records.mean[:, :, None])[:, :, 0]

@@ -56,6 +56,10 @@ class Target:
     latent_dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     external: Sequence[ExternalTerms] = ()
 
+    def vector_of(self, blocks: Sequence[Block]) -> Tensor:
+        """The parameters in these blocks, in the order of their names."""
+        return pt.concatenate([self.model[block.variable].ravel() for block in blocks])
+
 
 def target_of(
     data: Prepared,
