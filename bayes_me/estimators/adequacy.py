@@ -226,7 +226,7 @@ def _trace(first: Array, second: Array) -> Array:
 
 def _z_beyond(by_subject: Array, scores: Array) -> float:
     """The fit has tuned its parameters to these same subjects, which draws the sum towards zero.
-    So only what their scores leave unexplained can vary by chance (Newey, 1985; Tauchen, 1985).
+    So only what their scores leave unexplained can vary by chance.
     This is the t ratio of the intercept in a regression on the scores, with HC3's standard error.
     """
     columns = np.column_stack([np.ones(len(scores)), scores])

@@ -50,8 +50,8 @@ def solve(
 
     The scoring step is inv(bread) score, and the root is found when no entry exceeds ``tol``. The
     bread is only the expected Jacobian, so plain scoring converges linearly, and in small or noisy
-    samples it can circle the root. While steps are short, the last few are therefore combined
-    (Anderson, 1965). A step that leaves the feasible region is halved.
+    samples it can circle the root. While steps are short, the last few are therefore combined,
+    by Anderson acceleration. A step that leaves the feasible region is halved.
 
     Raises
     ------

@@ -163,8 +163,8 @@ def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
     """Each subject's influence on the coefficients as the others' information would give it.
 
     An estimate is drawn towards a subject who has much of the information, which shrinks that
-    subject's score and so the sandwich. This undoes that to first order, as Mancl and DeRouen
-    (2001) do for a GEE.
+    subject's score and so the sandwich. This undoes that to first order, as the Mancl-DeRouen
+    adjustment does for a GEE.
     """
     information, free = found.slopes.information, found.marginal.space.places(STANDARD_COEFFICIENTS)
     are_units = not stages.exact.units.is_crossed and units_are_subjects(stages.exact)

@@ -1,8 +1,8 @@
 """Validated rows that were not chosen at random, under the methods without a joint likelihood.
 
-GQL and the corrected likelihood take every error to have the mean zero. That fails on the rows that
-were passed over, and among those that were validated or read again, if a reading decided.
-Regression calibration allows that, but not that the response did.
+GQL, GEE2 and the corrected likelihood take every error to have the mean zero. That fails on the
+rows that were passed over, and among those that were validated or read again, if a reading
+decided. Regression calibration allows that, but not that the response did.
 """
 
 from collections.abc import Iterator

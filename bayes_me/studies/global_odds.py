@@ -59,8 +59,7 @@ def latent_classes(tables: Array) -> Array | None:
 
     That is a factorisation tables = G G' with G >= 0, of shape (kinds, levels, classes). A class's
     probability is the square of G's sum over the levels. It is found by rotating a square root
-    until it is non-negative (Groetzner and Dur, 2020), and serves panels of any length. A negative
-    association has none.
+    until it is non-negative, and serves panels of any length. A negative association has none.
     """
     size = tables.shape[0] * tables.shape[1]
     values, vectors = np.linalg.eigh(tables.reshape(size, size))

@@ -1,4 +1,4 @@
-"""What the three benchmarks share. Run one from the top of a clone, on an idle machine::
+"""What the benchmarks share. Run one from the top of a clone, on an idle machine::
 
 python -m models.glmm.benchmark [PART ...]
 """

@@ -1,1 +1,1 @@
-"""What the three studies share. ``bayes-me reproduce`` runs them."""
+"""What the studies share. ``bayes-me reproduce`` runs them."""

@@ -1,4 +1,4 @@
-"""Checks of a sampler's output. The limits are those of Vehtari et al. (2021)."""
+"""Checks of a sampler's output, by ArviZ's R-hat and effective sample sizes."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
