@@ -1,5 +1,8 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
+import pytest
 
 import bayes_me as bme
 from bayes_me.estimators.nuts import diagnostics
@@ -56,6 +59,34 @@ def test_stronger_association_and_longer_panels_get_a_finer_rule():
         return run_pilot(target_of(ordinal(data, "S ~ treatment", errors=None).prepared)).level
 
     assert level(2, 2) < level(10, 15)
+
+
+@pytest.mark.parametrize(
+    ("n_noise", "coupling", "target_accept", "longest_step"),
+    [
+        (0, 0, 0.8, 1.0),
+        (5000, 1, 0.8, 0.4),
+        (100, 1, 0.8, None),
+        (5000, 20, 0.8, None),
+        (5000, 1, 0.95, None),
+        (0, 0, 0.95, None),
+    ],
+)
+def test_exact_steps_are_taken_only_where_the_posterior_is_nearly_normal(
+    n_noise, coupling, target_accept, longest_step, monkeypatch
+):
+    """A ``longest_step`` of None stands for leapfrog steps."""
+    laplace = SimpleNamespace(mode=np.zeros(5))
+    pilot = SimpleNamespace(laplace=laplace, size=5 + n_noise, coupling=coupling)
+    windows = {"early_window_switch_freq": 40} if n_noise else {}
+    leapfrog = nuts.adaptation_from_draws() | windows if n_noise else {}
+
+    monkeypatch.setattr(nuts, "exact_for_normals", lambda step: {"exact": step})
+    expected = leapfrog if longest_step is None else {"exact": longest_step} | windows
+    assert nuts._dynamics(pilot, target_accept) == expected
+
+    monkeypatch.setattr(nuts, "exact_for_normals", lambda step: {})  # as in an older nutpie
+    assert nuts._dynamics(pilot, target_accept) == leapfrog
 
 
 def shifted_normal(shifts):
