@@ -41,6 +41,7 @@ def test_a_tape_on_threads_gives_numpys_score_and_information(name, monkeypatch)
         monkeypatch.setattr(by_draws, "_WORTH_RECORDING", worth)
         monkeypatch.setattr(by_draws, "_BLOCK", block)
         point, marginal._steps = space.start + 0.1, np.full(len(space.start), 1e-5)
+        marginal._weighed = None  # or the tape would not be asked
         weighed = marginal.weigh(point, draws)
         found.append((weighed.loglik, marginal.slopes(point, draws, weighed.weights)))
         assert marginal._score.is_recorded == marginal._loglik.is_recorded == (worth == 0)
