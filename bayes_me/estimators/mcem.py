@@ -41,6 +41,16 @@ def estimate(data: Prepared, options: McemOptions, seed: int, progress: bool) ->
     return fit_mcem(data, target, options, seed=seed, progress=progress)
 
 
+def likelihood_parts(
+    target: Target, seed: int, cores: int | None = None
+) -> tuple[Marginal, Outside | None]:
+    """That of the study's own data, and that of any records from outside it."""
+    assert target.complete is not None
+    space = Space(target.model, target.start)
+    marginal = Marginal(target.complete, space, np.random.default_rng(seed), cores)
+    return marginal, Outside(target.external, space) if target.external else None
+
+
 def fit_mcem(
     data: Prepared, target: Target, options: McemOptions, *, seed: int, progress: bool
 ) -> Estimate:
@@ -49,11 +59,10 @@ def fit_mcem(
     With weights or clusters, or row by row, the covariance is a sandwich over subjects.
     """
     assert target.complete is not None
-    space = Space(target.model, target.start)
-    marginal = Marginal(target.complete, space, np.random.default_rng(seed), options.cores)
+    marginal, outside = likelihood_parts(target, seed, options.cores)
+    space = marginal.space
     is_sandwich = (data.specification.weights, data.specification.cluster) != (None, None)
     is_sandwich |= data.controls is not None
-    outside = Outside(target.external, space) if target.external else None
     if options.se == "paper" and (target.complete.held is None or is_sandwich):
         raise SpecificationError(
             "se='paper' is for latent values behind a response that is not Gaussian, with no "

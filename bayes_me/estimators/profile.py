@@ -14,20 +14,17 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pytensor.tensor as pt
 from scipy.optimize import minimize
 
 from bayes_me.backend.runtime import one_blas_thread
-from bayes_me.backend.space import Space
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.estimators.climb import climb
 from bayes_me.estimators.estimate import Estimate
+from bayes_me.estimators.mcem import likelihood_parts
 from bayes_me.estimators.options import ClimbOptions
-from bayes_me.estimators.outside import Outside
 from bayes_me.exceptions import ConvergenceWarning, IdentificationWarning, listing
 from bayes_me.integration.ascent import FLAT
-from bayes_me.integration.marginal import Marginal
 from bayes_me.integration.target import target_of
 from bayes_me.parameters import LIMITS, kinds_of, names_of
 from bayes_me.types import Array
@@ -62,17 +59,12 @@ class Profile:
     def __init__(self, data: Prepared, estimate: Estimate) -> None:
         self._estimate, self._names = estimate, names_of(estimate.blocks)
         target = target_of(as_sampled(data), for_maximum=True)
-        assert target.complete is not None
-        space = Space(target.model, target.start)
-        self._outside = Outside(target.external, space) if target.external else None
-        reported = pt.concatenate([target.model[b.variable].ravel() for b in estimate.blocks])
-        self._reported = space.function([], [reported])
-
-        rng = np.random.default_rng(estimate.details.get("seed", 0))
+        marginal, self._outside = likelihood_parts(target, estimate.details.get("seed", 0))
+        self._reported = marginal.space.function([], [target.vector_of(estimate.blocks)])
         n_draws = max(estimate.details.get("draws", 0), _FEWEST_DRAWS)
         with one_blas_thread():
             found = climb(
-                Marginal(target.complete, space, rng),
+                marginal,
                 ClimbOptions(tol=1e-3, max_draws=n_draws),
                 lambda: None,
                 outside=self._outside.as_prior if self._outside else None,

@@ -1,6 +1,5 @@
 """Does a correction give back the estimate that clean data would have given?"""
 
-import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -11,7 +10,6 @@ from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
-from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -19,12 +17,11 @@ import pandas as pd
 from bayes_me import Ordinal
 from bayes_me.estimators.misfit import DOUBT
 from bayes_me.exceptions import BayesMeWarning, require_choice
-from bayes_me.studies import Study, replicate
+from bayes_me.studies import Study
 from bayes_me.studies.runner import process_pool
 
 from ..reproduction.plan import SHORT_CHAINS
-from ..reproduction.run import merge
-from ..reproduction.tables import read_table
+from ..reproduction.run import checkpointed, merge, write_tables
 from . import designs
 from .designs import Simulated
 from .panels import MISREADING, PANELS, Panel
@@ -125,27 +122,15 @@ def reproduce(
                 f"[{number}/{len(steps)}] {step.name}, {step.method}", file=sys.stderr, flush=True
             )
             run(step, step.full if full else _QUICK, out, pool)
-    if not (out / "results.csv").exists():
-        return "Nothing was run."
-    text = markdown(read_table(out / "results.csv"))
-    (out / "tables.md").write_text(text, encoding="utf-8")
-    return text
+    return write_tables(markdown, out)
 
 
 def run(step: Step, count: int, out: Path, pool: Executor | None) -> None:
     out.mkdir(parents=True, exist_ok=True)
-    stem = re.sub(r"[^\w.]+", "-", f"{step.table} {step.name} {step.method}")
+    name = f"{step.table} {step.name}"
+    analyses = {step.method: partial(_curve if step.table == CURVE else analyse, step.method)}
     with warnings.catch_warnings(action="ignore", category=BayesMeWarning):  # the tables count them
-        study = replicate(
-            step.design,
-            {step.method: partial(_curve if step.table == CURVE else analyse, step.method)},
-            count,
-            seed=crc32(f"{step.table} {step.name}".encode()),
-            checkpoint=out / "checkpoints" / f"{stem}.jsonl",
-            workers=None if pool else 1,
-            client=pool,
-            progress=False,
-        )
+        study = checkpointed(name, step.design, analyses, count, out, pool, progress=False)
     merge(_measures(study, step).assign(table=step.table, scenario=step.name), out)
 
 

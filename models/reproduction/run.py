@@ -3,17 +3,19 @@
 import re
 import sys
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 from zlib import crc32
 
 import pandas as pd
 
 from bayes_me.exceptions import BayesMeWarning, require_choice
-from bayes_me.studies import replicate
+from bayes_me.studies import Study, replicate
 from bayes_me.studies.runner import process_pool
 
 from .plan import Application, Scenario
@@ -54,31 +56,45 @@ def reproduce(
                 rows = _simulate(step, step.full if full else step.quick, out, pool)
             if rows is not None:
                 merge(rows.reset_index().assign(table=step.table, scenario=step.name), out)
-    return write_tables(study, out)
+    return write_tables(partial(side_by_side, study), out)
 
 
-def write_tables(study: ModuleType, out: Path) -> str:
+def write_tables(render: Callable[[pd.DataFrame], str], out: Path) -> str:
     if not (out / "results.csv").exists():
         return "Nothing was run."
-    text = side_by_side(study, read_table(out / "results.csv"))
+    text = render(read_table(out / "results.csv"))
     (out / "tables.md").write_text(text, encoding="utf-8")
     return text
+
+
+def checkpointed(
+    name: str,
+    design: Callable[..., Any],
+    analyses: Mapping[str, Any],
+    count: int,
+    out: Path,
+    pool: Executor | None,
+    progress: bool = True,
+) -> Study:
+    """A study that resumes. Its data follow from its name, so all analyses of it see the same."""
+    stem = re.sub(r"[^\w.]+", "-", " ".join([name, *analyses]))
+    return replicate(
+        design,
+        analyses,
+        count,
+        seed=crc32(name.encode()),
+        checkpoint=out / "checkpoints" / f"{stem}.jsonl",
+        workers=None if pool else 1,
+        client=pool,
+        progress=progress,
+    )
 
 
 def _simulate(step: Scenario, count: int, out: Path, pool: Executor | None) -> pd.DataFrame | None:
     if not count:
         print("  skipped: it runs with --full", file=sys.stderr)
         return None
-    stem = re.sub(r"[^\w.]+", "-", " ".join([step.table, step.name, *step.analyses]))
-    study = replicate(
-        step.design,
-        step.analyses,
-        count,
-        seed=crc32(f"{step.table} {step.name}".encode()),
-        checkpoint=out / "checkpoints" / f"{stem}.jsonl",
-        workers=None if pool else 1,
-        client=pool,
-    )
+    study = checkpointed(f"{step.table} {step.name}", step.design, step.analyses, count, out, pool)
     rows = study.summary(step.include).dropna(subset="truth")
     rows = rows[~(rows["model_se"] < 1e-12)]  # known, and not estimated
     return rows.assign(replicates=count).join(study.counts, on="analysis")

@@ -146,7 +146,8 @@ def _refuse_what_has_no_moments(data: Prepared) -> None:
         if given.calibration is not None and not given.calibration.known.all():
             raise SpecificationError(
                 f"GQL and fitted_by_time() need a known calibration of {given.name!r}. Give its "
-                "intercept=, slope= and coefficients=. Only NUTS and MCEM estimate them."
+                "intercept=, slope= and coefficients=. To estimate them, fit by NUTS, MCEM or "
+                "calibration."
             )
 
 
