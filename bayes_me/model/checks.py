@@ -56,7 +56,7 @@ def check_priors_and_fixed(data: Prepared) -> None:
     if np.any(np.diff([fixed[n] for n in threshold_block(data).names if n in fixed]) >= 0):
         raise SpecificationError("Fixed thresholds must decrease, as P(Y >= k) does.")
     if fixed.get("var_residual") == 0 and data.serial is None:
-        raise SpecificationError("fixed['var_residual'] must be above 0 without a Cholesky.")
+        raise SpecificationError("fixed['var_residual'] must be above 0 without serial effects.")
     if (
         fixed.get("var_serial") == 0
         and data.family.is_normal

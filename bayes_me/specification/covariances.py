@@ -114,6 +114,8 @@ class Cholesky:
     residual: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.residual, str):  # "no" would count as true
+            raise SpecificationError(f"residual= is True or False, not {self.residual!r}.")
         if not len(formulas_of(self)[1].parsed):
             raise SpecificationError("innovation= needs at least one term, such as '1'.")
 

@@ -148,3 +148,8 @@ def test_an_offset_is_arithmetic(data):
 def test_a_column_that_a_pair_formula_hides_is_pointed_out(data):
     with pytest.warns(bme.SpecificationWarning, match="'lag' is the distance between the two"):
         glmm(data.assign(lag=1), "y ~ v", **OPTIONS)
+
+
+def test_text_is_no_answer_to_whether_there_is_a_residual():
+    with pytest.raises(bme.SpecificationError, match="True or False"):
+        bme.Cholesky(residual="no")
