@@ -100,6 +100,15 @@ def format_number(value: float) -> str:
     return f"{value:.2g}"
 
 
+def format_errors(se: pd.Series) -> pd.Series:
+    return se.map(format_number).mask(se == 0, "fixed").mask(se.isna(), "none")
+
+
+def with_errors(rows: pd.DataFrame) -> pd.Series:
+    """Each ``estimate``, with its ``se`` in brackets."""
+    return rows["estimate"].map(format_number) + " (" + format_errors(rows["se"]) + ")"
+
+
 def format_p(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 

@@ -1,5 +1,6 @@
 """A progress line for terminals and notebooks."""
 
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -36,7 +37,8 @@ def progress_counter(
     console = Console(stderr=True, force_jupyter=False)
     columns: list[Any] = [SpinnerColumn(), label, MofNCompleteColumn(), TimeElapsedColumn()]
     columns += [BarColumn(), TimeRemainingColumn()] if total else []
-    hidden = not (show and console.is_terminal)
+    # The workers of a study share their parent's output, where each would draw over the others.
+    hidden = not (show and console.is_terminal) or multiprocessing.parent_process() is not None
     with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
         yield partial(progress.advance, progress.add_task(label, total=total, completed=done))
 

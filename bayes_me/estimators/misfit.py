@@ -57,7 +57,7 @@ def _which_way(ratio: float) -> str:
     if ratio <= 0:
         return "even its sign is in doubt"
     way = "too little" if ratio < 1 else "too much"
-    return f"it corrects {way}, and the slope is roughly {ratio:.2g} times what it should be"
+    return f"it corrects {way}, and the slope is roughly {ratio:.2f} times what it should be"
 
 
 def _check_warnings(

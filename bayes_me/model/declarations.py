@@ -32,7 +32,7 @@ class IdentificationCheck:
     values
         The parameters, scaled so that a standard error above one means that they do not.
     cause
-        When that happens, to end the sentence "That is ...".
+        When that happens, to end the sentence "That can happen, ...".
     prior_sd
         That of the values under their default prior, whose centre is zero.
     """
@@ -70,8 +70,8 @@ def weak_warnings(
         weakly_determined(
             names,
             f"The data say little about {listing(names, 10)}. {consequence}",
-            f"That is {cause}. Hold the value with fixed=, fit by NUTS with priors= that you "
-            "believe, or simplify the model.",
+            f"That can happen, {cause}. Hold the value with fixed=, fit by NUTS with priors= that "
+            "you believe, or simplify the model.",
         )
         for cause, names in weak.items()
     ]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_me.data.differential import require_readings_first
 from bayes_me.data.rowwise import as_sampled
-from bayes_me.display import Displayed, Page, format_number
+from bayes_me.display import Displayed, Page, format_number, with_errors
 from bayes_me.exceptions import SpecificationError
 from bayes_me.model.names import rate_block, response_blocks
 from bayes_me.parameters import names_of
@@ -190,10 +190,7 @@ class Comparison(Displayed):
         if self._has_truth:
             shown["truth"] = self.table["truth"].map(format_number, na_action="ignore")
         for label in self.fits:
-            rows = self.table[label].dropna(subset="estimate")
-            shown[self._marked(label)] = (
-                rows["estimate"].map(format_number) + " (" + rows["se"].map(format_number) + ")"
-            )
+            shown[self._marked(label)] = with_errors(self.table[label].dropna(subset="estimate"))
         notes = [f"({label}) {text}" for label, fit in self.fits.items() for text in fit.warnings]
         return Page("Estimate (standard error)", [shown.fillna("")], notes)
 

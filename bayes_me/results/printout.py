@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.data.prepared import Prepared
-from bayes_me.display import Page, Table, as_cells
+from bayes_me.display import Page, Table, as_cells, format_errors
 from bayes_me.exceptions import counted
 from bayes_me.parameters import Block, of_response
 from bayes_me.results.methods.estimates import Estimates, Fittable
@@ -51,12 +51,11 @@ def _heading(data: Prepared, block: Block) -> str:
 
 def _cells(rows: pd.DataFrame) -> pd.DataFrame:
     """Without the columns that say nothing of these rows."""
-    is_fixed, lacks_se = rows["se"] == 0, rows["se"].isna()
-    rows = rows.mask(is_fixed, axis=0).assign(estimate=rows["estimate"])
+    errors = format_errors(rows["se"])
+    rows = rows.mask(rows["se"] == 0, axis=0).assign(estimate=rows["estimate"])
     if "mcse" in rows:
         rows["mcse"] = rows["mcse"].mask(rows["mcse"] < _NEGLIGIBLE * rows["se"], 0)
         rows = rows if (rows["mcse"] > 0).any() else rows.drop(columns="mcse")
-    cells = as_cells(rows)
-    cells["se"] = cells["se"].mask(is_fixed, "fixed").mask(lacks_se, "none")
+    cells = as_cells(rows).assign(se=errors)
     cells = cells.loc[:, (cells != "").any()]
     return cells.rename(columns={"lower": "2.5%", "upper": "97.5%"})

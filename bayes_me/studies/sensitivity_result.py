@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.data.design import INTERCEPT
-from bayes_me.display import Displayed, Page, format_number
+from bayes_me.display import Displayed, Page, with_errors
 from bayes_me.exceptions import counted, require_choice
 from bayes_me.results.parameters import CORE_COLUMNS
 from bayes_me.studies.outcome import FAILED, FLAGGED, NOT_CONVERGED
@@ -128,7 +128,7 @@ class Sensitivity(Displayed):
 
     def page(self) -> Page:
         rows = self.table[self.table["parameter"].isin(self._coefficients)]
-        cells = rows["estimate"].map(format_number) + " (" + rows["se"].map(format_number) + ")"
+        cells = with_errors(rows)
         cells += np.where(rows["conclusion"].isin(["above", "below"]), "*", " ")
         cells = cells.mask(rows["status"].isin([FAILED, NOT_CONVERGED]), rows["status"])
         shown = {name: cells[rows["parameter"] == name].to_numpy() for name in self._coefficients}
