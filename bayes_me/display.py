@@ -118,7 +118,7 @@ def _decimals(places: int) -> Callable[[float], str]:
 
 
 #: The columns that are not shown by `format_number`.
-_FORMATS = {"z": _decimals(2), "p_value": format_p, "r_hat": _decimals(3)}
+_FORMATS = {"z": _decimals(2), "t": _decimals(2), "p_value": format_p, "r_hat": _decimals(3)}
 _FORMATS |= dict.fromkeys(["ess_bulk", "ess_tail"], _decimals(0))
 
 

@@ -12,7 +12,7 @@ from bayes_me.backend.indexing import as_index
 from bayes_me.data.categorical import Readings, read_column
 from bayes_me.data.categories import MISSING, encode, find_levels, require_every_level
 from bayes_me.data.evaluation import computed_column
-from bayes_me.data.frame import counts, numbers, rows_where
+from bayes_me.data.frame import counts, is_text, numbers, rows_where
 from bayes_me.data.panel import Panel
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.specification.expression import Expression
@@ -106,6 +106,12 @@ def read_outcome(specification: Specification, panel: Panel, name: str) -> Outco
             return _misread_outcome(panel, name, specification.errors[name], event)
     elif trials is not None:
         values, totals = _successes(column, frame[trials])
+    elif is_text(column) and column.nunique() == 2:
+        raise DataError(
+            f"The response {name!r} must hold numbers, but has the two labels "
+            f"{listing(column.unique())}. For a binary response, use a GLMM with "
+            "family='bernoulli'."
+        )
     else:
         values = numbers(column) if support == "real" else counts(column)
     shares = values[totals > 0] / totals[totals > 0]

@@ -59,7 +59,7 @@ def with_units(data: Prepared, found: Estimate, *, is_widened: bool, as_printed:
         cov = uncertainty.cov - influence.T @ influence + factor * summed.T @ summed
         uncertainty = replace(uncertainty, cov=cov)
     is_free = np.isin(names_of(found.blocks), of_response(found.blocks)) & influence.any(axis=0)
-    few = _few_units_warnings(n_units, "subject" if by_subject else "cluster", int(is_free.sum()))
+    few = _few_units_warnings(data, n_units, by_subject, int(is_free.sum()))
     return replace(
         found, uncertainty=uncertainty, details=details, warnings=(*found.warnings, *few)
     )
@@ -77,10 +77,21 @@ def units_are_subjects(data: Prepared) -> bool:
     return bool(data.units.cluster.max() + 1 == data.panel.n_subjects)
 
 
-def _few_units_warnings(n_units: int, unit: str, n_free: int) -> Iterator[Warning]:
-    if n_units < max(_VERY_FEW, 2 * n_free):
-        yield IdentificationWarning(
-            f"Sandwich standard errors from {counted(n_units, unit)} for "
-            f"{counted(n_free, 'parameter')} are themselves uncertain, and may be too small. "
-            "Prefer a likelihood with a random effect for each, if that can be believed."
+def _few_units_warnings(
+    data: Prepared, n_units: int, by_subject: bool, n_free: int
+) -> Iterator[Warning]:
+    if n_units >= max(_VERY_FEW, 2 * n_free):
+        return
+    advice = "Prefer a likelihood with a random effect for each, if that can be believed."
+    if not by_subject and data.is_rowwise and not data.outcome.levels:
+        # MCEM would be a sandwich over the same clusters.
+        advice = (
+            "A misclassified covariate that changes between visits needs a sandwich under every "
+            "frequentist method. Fit by NUTS with a random effect for each cluster, or make the "
+            "clusters a fixed term of the formula, such as C(clinic)."
         )
+    units = counted(n_units, "subject" if by_subject else "cluster")
+    yield IdentificationWarning(
+        f"Sandwich standard errors from {units} for {counted(n_free, 'parameter')} are themselves "
+        f"uncertain, and may be too small. {advice}"
+    )

@@ -22,7 +22,7 @@ from bayes_me.estimators.rate_sampling import Study
 from bayes_me.estimators.rates import all_rates
 from bayes_me.estimators.two_stage import Stages, TwoStageFit, fit_two_stage
 from bayes_me.estimators.validation import without_selection
-from bayes_me.exceptions import ConvergenceWarning, SpecificationError, counted, listing
+from bayes_me.exceptions import ConvergenceWarning, SpecificationError, counted
 from bayes_me.integration.draws import Copies
 from bayes_me.layers.predictor import designs_in_states
 from bayes_me.parameters import names_of
@@ -36,7 +36,6 @@ _WANTED = 0.25
 
 
 def estimate(data: Prepared, options: CorrectedOptions, seed: int, progress: bool) -> Estimate:
-    _refuse_categories_in_groups(data)
     data, warnings = without_selection(data, _METHOD)
     used, dropped = data.rows_with_readings(_METHOD, "NUTS and MCEM")
     study, fixed = Study.of(data, _METHOD), data.specification.fixed
@@ -110,15 +109,6 @@ def _are_crossed(data: Prepared) -> bool:
     are added, which leaves out their product. That matters in a term which has both kinds, and
     costs little to keep if subjects have few rows."""
     return data.regression.has_slopes_by_state or np.bincount(data.panel.subject).max() <= 2
-
-
-def _refuse_categories_in_groups(data: Prepared) -> None:
-    if data.categorical and (groups := data.random.groups):
-        raise SpecificationError(
-            f"With the misclassified {listing(x.name for x in data.categorical)}, {_METHOD} takes "
-            f"no random effects of {listing(x.name for x in groups)}. Allow for that group with "
-            "cluster= instead, or fit by 'mcem' or 'nuts'."
-        )
 
 
 def _require_affordable(data: Prepared, n_rows: int) -> None:

@@ -36,7 +36,11 @@ from bayes_me.exceptions import (
 
 Result = Posterior | Estimate
 ErrorKind = Literal[
-    "Berkson error", "differential error", "misclassified covariate", "misclassified response"
+    "Berkson error",
+    "differential error",
+    "misclassified covariate",
+    "misclassified response",
+    "misclassified covariate beside the random effects of",
 ]
 #: The corrected likelihood checks a fit only up to this many rows x the most visits x the states.
 _MOST_REFEREED = 400_000
@@ -103,7 +107,12 @@ ESTIMATORS = {
         ("independent",),
         "The corrected likelihood",
         allows_for_leverage=True,
-        refuses=_NO_BERKSON | {"misclassified response": "it corrects covariates alone"},
+        refuses=_NO_BERKSON
+        | {
+            "misclassified response": "it corrects covariates alone",
+            "misclassified covariate beside the random effects of": "it needs that term taken out "
+            "of the formula, and the group given as cluster=",
+        },
     ),
     "calibration": Estimator(
         "calibration",
@@ -135,6 +144,9 @@ def _error_kinds(data: Prepared) -> dict[ErrorKind, list[str]]:
         "Berkson error": [m.name for m in data.continuous if m.assigned is not None],
         "differential error": data.error_columns.differential,
         "misclassified covariate": [readings.name for readings in data.categorical],
+        "misclassified covariate beside the random effects of": [
+            group.name for group in data.random.groups if data.categorical
+        ],
         "misclassified response": [response] * (response in data.specification.errors),
     }
     return {kind: names for kind, names in found.items() if names}

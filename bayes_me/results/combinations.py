@@ -30,10 +30,15 @@ class Combinations:
         return parameters[..., : self.weights.shape[1]] @ self.weights.T + self.constants
 
     def lone_parameters(self) -> Iterator[tuple[int, int]]:
-        """The row of each combination that is one parameter as it stands, and that one's place."""
-        for row, (weights, constant) in enumerate(zip(self.weights, self.constants, strict=True)):
-            if np.count_nonzero(weights) == weights.sum() == 1 and constant == 0:
-                yield row, int(weights.argmax())
+        """The row of each combination that has one parameter, and that one's place."""
+        for row in np.flatnonzero(np.count_nonzero(self.weights, axis=1) == 1).tolist():
+            yield row, int(np.abs(self.weights[row]).argmax())
+
+    def have_one_sign(self, is_positive: Array) -> Array:
+        """Marks those that cannot pass zero, given the parameters that cannot be negative."""
+        signs = np.sign(np.column_stack([self.weights, self.constants]))
+        has_both = (signs > 0).any(axis=1) & (signs < 0).any(axis=1)
+        return ~has_both & ~self.weights[:, ~is_positive].any(axis=1)
 
 
 def read_contrasts(given: Any, names: Sequence[str]) -> Combinations:

@@ -1,6 +1,6 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -8,15 +8,17 @@ import pandas as pd
 from bayes_me.data.differential import require_readings_first
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.display import Displayed, Page, format_number, with_errors
-from bayes_me.exceptions import SpecificationError
+from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit
 from bayes_me.model.names import rate_block, response_blocks
 from bayes_me.parameters import names_of
 from bayes_me.results.fit import Fit
 from bayes_me.results.kinds import LikelihoodFit, PosteriorFit
 from bayes_me.results.parameters import CORE_COLUMNS
 from bayes_me.results.same_data import (
+    has_readings,
+    have_same_readings,
     have_same_responses,
-    readings_fingerprint,
+    have_same_truth_model,
     require_same_responses,
 )
 
@@ -41,8 +43,7 @@ class Comparison(Displayed):
     ) -> None:
         self.fits = dict(fits)
         self._level, self._has_truth = level, truth is not None
-        summaries = {label: fit.summary(level)[CORE_COLUMNS] for label, fit in self.fits.items()}
-        self.table = pd.concat(summaries, axis=1, sort=False)
+        self.table = _side_by_side({label: fit.summary(level) for label, fit in self.fits.items()})
         if truth is not None:
             self.table.insert(0, ("truth", ""), pd.Series(dict(truth), dtype=float))
 
@@ -55,6 +56,43 @@ class Comparison(Displayed):
         tables = {self._marked(label): self.table[label] for label in self.fits}
         truth = self.table["truth"] if self._has_truth else None
         return ComparisonPlots(fits, tables, truth, self._level)
+
+    def odds_ratios(self) -> pd.DataFrame:
+        """Each fit's ``odds_ratios()``, side by side.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of ``table``.
+
+        Examples
+        --------
+        >>> model = bme.studies.simulate_ordinal(300, seed=1).model()
+        >>> models = {"corrected": model, "naive": model.naive()}
+        >>> fits = {label: x.fit("gee2", progress=False) for label, x in models.items()}
+        >>> bme.compare(fits).odds_ratios().xs("estimate", axis=1, level=1).head(2).round(2)
+                   corrected  naive
+        parameter
+        W[T.1]          2.30   2.04
+        W[T.2]          2.83   2.53
+        """
+        return _side_by_side({k: fit.odds_ratios(self._level) for k, fit in self.fits.items()})
+
+    def rate_ratios(self) -> pd.DataFrame:
+        """Each fit's ``rate_ratios()``, side by side.
+
+        Returns
+        -------
+        DataFrame
+            With the columns of ``table``.
+
+        Examples
+        --------
+        >>> counts = bme.studies.simulate_counts(100, seed=1).model().fit("gql", progress=False)
+        >>> bme.compare({"gql": counts}).rate_ratios()["gql", "estimate"].round(2).tolist()
+        [1.3, 1.12]
+        """
+        return _side_by_side({k: fit.rate_ratios(self._level) for k, fit in self.fits.items()})
 
     def lrt(self) -> pd.DataFrame:
         """Likelihood-ratio tests of nested fits by ``"mcem"``, each against the next smaller.
@@ -104,8 +142,9 @@ class Comparison(Displayed):
         """Akaike's criterion for the maximum-likelihood fits, on a footing that they share.
 
         A corrected fit's own ``aic`` includes the density of the readings, which a naive fit does
-        not have. Unless all fits model the same readings, this table is therefore of the response
-        given the readings, and counts the response model's parameters.
+        not have. Unless all fits have the same model of the same readings, or the same formula,
+        this table is therefore of the response given the readings, and counts the response
+        model's parameters.
 
         Returns
         -------
@@ -129,8 +168,7 @@ class Comparison(Displayed):
                 "the fits without weights=."
             )
         require_same_responses(fits)
-        readings = [readings_fingerprint(fit) for fit in fits.values()]
-        joint = len(set(readings)) == 1
+        joint = _is_joint_basis(list(fits.values()))
         for fit in () if joint else fits.values():
             require_readings_first(fit.prepared, "Between fits of different readings, aic()")
         rows = [
@@ -142,7 +180,9 @@ class Comparison(Displayed):
         table = pd.DataFrame(rows, index=list(fits), columns=["loglik", "parameters"])
         aic = 2 * (table["parameters"] - table["loglik"])
         basis = "response" + (
-            " given readings" if not joint else " and readings" * bool(readings[0])
+            " given readings"
+            if not joint
+            else " and readings" * any(map(has_readings, fits.values()))
         )
         errors = [2 * fit.loglik_mcse for fit in fits.values()]
         return table.assign(aic=aic, difference=aic - aic.min(), mcse=errors, basis=basis)
@@ -192,7 +232,46 @@ class Comparison(Displayed):
         for label in self.fits:
             shown[self._marked(label)] = with_errors(self.table[label].dropna(subset="estimate"))
         notes = [f"({label}) {text}" for label, fit in self.fits.items() for text in fit.warnings]
-        return Page("Estimate (standard error)", [shown.fillna("")], notes)
+        return Page("Estimate (standard error)", [shown.fillna(""), *self._unlike()], notes)
+
+    def _unlike(self) -> Iterator[str]:
+        """Standard errors over a few clusters differ from others by more than any correction."""
+        clusters = {label: fit.details.get("clusters") for label, fit in self.fits.items()}
+        for label, count in clusters.items() if len(set(clusters.values())) > 1 else ():
+            if count:
+                yield (
+                    f"The standard errors of {label} are a sandwich over {count:,} clusters, so "
+                    "they are not like the others'."
+                )
+
+
+def _side_by_side(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat({label: x[CORE_COLUMNS] for label, x in tables.items()}, axis=1, sort=False)
+
+
+def _is_joint_basis(fits: Sequence[Fit]) -> bool:
+    """Whether AIC is of the readings too.
+
+    Not if the models of the truth differ only because the formulas do: a term would then be
+    rewarded for predicting a true covariate, though it did nothing for the response.
+    """
+    if not have_same_readings(fits):
+        return False
+    if (
+        have_same_truth_model(fits)
+        or len({fit.prepared.specification.formula for fit in fits}) == 1
+    ):
+        return True
+    if not any(fit.prepared.error_columns.differential for fit in fits):
+        return False
+    emit(
+        SpecificationWarning(
+            "These fits have different models of the true covariates, which follow the formula by "
+            "default, so AIC scores those too. To compare the formulas alone, give all the same "
+            "exposure= in errors=."
+        )
+    )
+    return True
 
 
 def _response_parameters(fit: Fit) -> int:

@@ -30,6 +30,7 @@ from bayes_me.parameters import LIMITS, Block, kinds_of, names_of
 from bayes_me.results.combinations import Combinations, is_equation, linear_form
 from bayes_me.results.parameters import Approximated, Drawn, Parameters
 from bayes_me.specification.formula import Terms, parse_terms
+from bayes_me.specification.term_algebra import tokens_of
 from bayes_me.types import Array
 
 #: A correlation matrix with a smaller eigenvalue has lost its digits.
@@ -67,17 +68,16 @@ class _FormulaTerms:
                 self._terms[term.text] = term
 
     def matching(self, text: str) -> list[str]:
-        """The terms that some text in the language of formulas stands for, or none."""
+        """The term with the same factors in any order, or else any functions of those columns."""
+        if text in self._terms:
+            return [text]
         try:
-            wanted = [term for term in parse_terms(text, "The term").each() if term.columns]
+            operators = {x.token for x in tokens_of(text, "The term") if x.kind is x.Kind.OPERATOR}
+            factors = {each.text for each in parse_terms(text, "The term").expressions}
         except SpecificationError:
             return []
-        found = [self._like(term) for term in wanted]
-        return [name for each in found for name in each] if all(found) else []
-
-    def _like(self, wanted: Terms) -> list[str]:
-        """The same factors in any order, or else any functions of the same columns."""
-        factors = {expression.text for expression in wanted.expressions}
+        if operators - {":"}:  # "a - b" is a formula for a alone, but a contrast of the two
+            return []
         terms = self._terms.items()
         same = [name for name, x in terms if {each.text for each in x.expressions} == factors]
         return same or [name for name, x in terms if set(x.columns) == factors]
@@ -92,10 +92,8 @@ class _FormulaTerms:
 
     def warn_of_others(self, label: str, tested: Collection[str]) -> None:
         whole = [name for name, own in self.coefficients.items() if set(own) <= set(tested)]
-        others = [x for name in whole for x in self.containing(name) if x not in whole]
-        # The highest power of a polynomial does not depend on the origin.
-        others = [x for x in dict.fromkeys(others) if not self._is_lower_power(x, whole)]
-        if others:
+        found = (x for name in whole for x in self.containing(name) if self._moves(name, x))
+        if others := [name for name in dict.fromkeys(found) if name not in whole]:
             emit(
                 SpecificationWarning(
                     f"The test of {label!r} leaves out {listing(others)}, which has the same "
@@ -104,11 +102,11 @@ class _FormulaTerms:
                 )
             )
 
-    def _is_lower_power(self, name: str, tested: Sequence[str]) -> bool:
-        """Whether it has just the columns of a tested term that comes later in the formula."""
-        order = list(self._terms)
-        later = (x for x in tested if order.index(x) > order.index(name))
-        return any(x in self.containing(name) and name in self.containing(x) for x in later)
+    def _moves(self, name: str, other: str) -> bool:
+        """Whether its coefficients depend on a covariate's origin, beside a term that contains it.
+        Those of a square, beside the column itself, do not."""
+        is_plain = all(each.is_column for each in self._terms[name].expressions)
+        return is_plain or name not in self.containing(other)
 
 
 def _tests_asked(asked: Any, terms: _FormulaTerms, fixed: Mapping[str, float]) -> list[list[str]]:
@@ -139,7 +137,10 @@ def _forms(item: str, terms: _FormulaTerms, blocks: Sequence[Block]) -> Array:
         chosen = chosen or sets.get(item, ())
     if not chosen:
         valid = list(dict.fromkeys([*terms.coefficients, *sets, *names]))
-        raise SpecificationError(unknown("term", item, valid))
+        raise SpecificationError(
+            f"{unknown('term', item, valid)} To test several together, give a list. To compare "
+            "two, give an equation such as 'a = b'."
+        )
     return np.array([linear_form({name: 1}, names) for name in chosen])
 
 

@@ -168,7 +168,10 @@ class FrequentistFit(Fit[Fitting]):
     def _combined(self, combinations: Combinations, level: float) -> pd.DataFrame:
         values, weights = combinations.at(self.result.values), combinations.weights
         se = self.result.uncertainty.standard_errors(weights)
-        return self._wald(values, se, ["plain"] * len(se), combinations.index, level)
+        table = self._wald(values, se, ["plain"] * len(se), combinations.index, level)
+        is_positive = np.array([LIMITS[kind][0] == 0 for kind in self._kinds])
+        table.loc[combinations.have_one_sign(is_positive), ["z", "p_value"]] = np.nan
+        return table
 
     def _wald(
         self, values: Array, se: Array, kinds: Sequence[Kind], index: pd.Index, level: float
@@ -259,7 +262,8 @@ class LikelihoodFit(FrequentistFit[Fitting]):
             cause, advice = "has weights=", "no weights, if the design can be ignored"
         raise SpecificationError(
             f"{what} needs a true likelihood. This fit {cause}, so only its sandwich measures the "
-            f"uncertainty. Use the default intervals and fit.test(), or fit with {advice}."
+            f"uncertainty. Use the default intervals and fit.test(), or state the model with "
+            f"{advice}."
         )
 
     @in_double_precision

@@ -26,7 +26,7 @@ from bayes_me.model.names import response_blocks
 from bayes_me.parameters import names_of
 from bayes_me.results.kinds import LikelihoodFit
 from bayes_me.results.nesting import are_equal, held_values, obstacles, on_boundary
-from bayes_me.results.same_data import readings_fingerprint
+from bayes_me.results.same_data import have_same_readings, have_same_truth_model
 
 #: An exact maximum is found to well within this much of the statistic.
 _ROUNDING = 1e-5
@@ -54,7 +54,7 @@ def _test(small: LikelihoodFit, large: LikelihoodFit, both: str) -> dict[str, An
             f"{both} are not nested: {obstacle}. Models that are not nested can be compared by "
             "aic()."
         )
-    if not _have_same_truth_model(small, large):
+    if not have_same_truth_model([small, large]):
         small = _refitted(small, large, both)
     if (df := large.n_parameters - small.n_parameters) < 1:
         raise SpecificationError(f"{both} are the same model, so there is nothing to test.")
@@ -64,7 +64,8 @@ def _test(small: LikelihoodFit, large: LikelihoodFit, both: str) -> dict[str, An
         emit(
             ConvergenceWarning(
                 f"One of {both} has not reached its maximum, so their test cannot be trusted. See "
-                "their warnings, and fit them again with a smaller tol or a larger max_iter."
+                "their warnings, and fit them again with a smaller tol or a larger max_iter. If "
+                "neither has any, give both the same exposure= in errors=."
             )
         )
     statistic = statistic if statistic > _ROUNDING else 0.0
@@ -91,20 +92,8 @@ def _require_same_errors(small: LikelihoodFit, large: LikelihoodFit, both: str) 
             f"{both} are not nested: they describe the error of {listing(differing)} differently. "
             "Give both the same errors=. To set a naive fit beside a corrected one, use aic()."
         )
-    if ours.keys() == theirs.keys() and len({*map(readings_fingerprint, (small, large))}) > 1:
+    if ours.keys() == theirs.keys() and not have_same_readings([small, large]):
         raise SpecificationError(f"{both} are not of the same data: their readings differ.")
-
-
-def _have_same_truth_model(small: LikelihoodFit, large: LikelihoodFit) -> bool:
-    """By default, a true covariate depends on the formula's error-free terms and on its groups."""
-
-    def truth_model(fit: LikelihoodFit) -> Any:
-        data = fit.prepared
-        terms = {name: set(x.parsed) for name, x in data.error_columns.exposure.items()}
-        order = data.specification.subject, data.specification.time
-        return terms, [m.groups for m in data.continuous], order if data.covariate_names else None
-
-    return bool(truth_model(small) == truth_model(large))
 
 
 def _refitted(small: LikelihoodFit, large: LikelihoodFit, both: str) -> LikelihoodFit:
@@ -115,8 +104,8 @@ def _refitted(small: LikelihoodFit, large: LikelihoodFit, both: str) -> Likeliho
     held = held_values(small.prepared, large.prepared)
     refusal = SpecificationError(
         f"{both} have different models of the true covariates, which follow the formula by "
-        "default, so their ratio would test those too. Make the smaller from the larger with "
-        "fixed=, or give both the same exposure= in errors=."
+        "default, so their ratio would test those too. Give both the larger's error-free terms as "
+        "exposure= in errors=. To test a group's variance, keep its term and fix that at 0."
     )
     with catch_warnings(action="ignore", category=BayesMeWarning):  # the two fits have given them
         try:

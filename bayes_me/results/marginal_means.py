@@ -1,6 +1,7 @@
 """Standardised means: the mean response with some covariates set, and the rest as they are."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any
@@ -21,14 +22,18 @@ from bayes_me.specification.model import as_dict
 from bayes_me.types import Array
 
 _MOST_VALUES, _MOST_CELLS = 50, 1000
+#: So many draws of a posterior are averaged over all rows, where the rest use a sample of them.
+_ANCHORS = 8
 
 Grid = dict[str, list[Any]]
+Cells = Sequence[Mapping[str, Any]]
+Function = Callable[[Array], list[Array]]
 
 
 def marginal_means(
     fit: PostFit, by: Names, at: Mapping[str, Any] | None, most_rows: int | None = None
 ) -> Derived:
-    """As a function of ``fit.parameters``. For a figure, ``most_rows`` can stand for all."""
+    """As a function of ``fit.parameters``. For a figure, ``most_rows`` saves time."""
     return _means(fit, grid_of(fit.data, by, at), most_rows)
 
 
@@ -88,24 +93,34 @@ def _means(fit: PostFit, grid: Grid, most_rows: int | None) -> Derived:
     if data.family.link is not IDENTITY and set(grid) & set(data.regression.polynomial.names):
         fit.warn_if_calibrated()
     cells = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-    chosen, shares = np.arange(len(population.shares)), population.shares
-    if most_rows is not None and len(chosen) > most_rows:
-        chosen, shares = _representatives(fit, population, cells[0], most_rows)
-    means = [population.average([(1, with_settings(population, x, chosen))], shares) for x in cells]
-    function, index = population.values.function([pt.concatenate(means)]), _index(data, grid)
+    index = _index(data, grid)
+    function = _averages(population, cells, most_rows)
+    if most_rows is not None and len(population.shares) > most_rows:
+        function = _anchored(function, fit, population, cells)
     kinds = [data.family.link.mean_kind] * len(index)
     return Derived(index, lambda point: function(point)[0], kinds, population.most_draws)
 
 
-def _representatives(
-    fit: PostFit, population: Population, cell: Mapping[str, Any], count: int
-) -> tuple[Array, Array]:
-    """Rows at evenly spaced quantiles of the mean response, and the share that each stands for."""
-    rows = with_settings(population, cell, np.arange(len(population.shares)))
-    (means,) = population.values.function([population.means(rows)])(fit.parameters.centre)
-    order = np.argsort(means[:, 0], kind="stable")
-    places = np.searchsorted(population.shares[order].cumsum(), (np.arange(count) + 0.5) / count)
-    return order[places], np.full(count, 1 / count)
+def _averages(population: Population, cells: Cells, most_rows: int | None = None) -> Function:
+    """Over all rows, or over a sample if there are more than ``most_rows``."""
+    chosen, shares = np.arange(len(population.shares)), population.shares
+    if most_rows is not None and len(chosen) > most_rows:
+        chosen = np.random.default_rng(0).choice(chosen, most_rows, p=shares)
+        shares = np.full(most_rows, 1 / most_rows)
+    means = [population.average([(1, with_settings(population, x, chosen))], shares) for x in cells]
+    return population.values.function([pt.concatenate(means)])
+
+
+def _anchored(rough: Function, fit: PostFit, population: Population, cells: Cells) -> Function:
+    """A sample of rows shows how a mean moves with the parameters, but its level would be off by
+    more than its standard error. So that is set by all rows, at a few values of the parameters."""
+    estimate_of = partial(fit.parameters.estimate_of, draws=_ANCHORS)
+    exact = np.concatenate([estimate_of(_averages(population, [cell])) for cell in cells])
+    found = estimate_of(rough)
+    if fit.data.family.link is IDENTITY:
+        return lambda point: [rough(point)[0] + exact - found]
+    ratio = np.divide(exact, found, out=np.ones_like(found), where=found > 0)
+    return lambda point: [rough(point)[0] * ratio]
 
 
 def _index(data: Prepared, grid: Mapping[str, Sequence[Any]]) -> pd.Index:

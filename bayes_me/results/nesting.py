@@ -16,7 +16,13 @@ from bayes_me.data.grouping import SUBJECT, Grouping
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.serial import CholeskyDesign
 from bayes_me.exceptions import listing
-from bayes_me.model.names import correlation_names, response_blocks, stated_blocks, variance_names
+from bayes_me.model.names import (
+    correlation_names,
+    extra_name,
+    response_blocks,
+    stated_blocks,
+    variance_names,
+)
 from bayes_me.parameters import LIMITS, kinds_of, names_of
 from bayes_me.types import Array
 
@@ -35,7 +41,10 @@ def obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
     for grouping in small.random.groupings:
         if not _has_effects(large, small, grouping, rows):
             yield f"the larger lacks the smaller's random effects of {grouping.name!r}"
-    yield from _serial_obstacles(small, large)
+    if _links_visits(small) and not _have_same_visits(small, large, rows):
+        yield "their subjects or times differ"
+    else:
+        yield from _serial_obstacles(small, large)
     yield from _value_obstacles(small, large)
 
 
@@ -110,6 +119,20 @@ def _has_effects(large: Prepared, small: Prepared, grouping: Grouping, rows: lis
     return bool(np.allclose(found[0], found[1], 1e-9, 1e-9 * np.abs(found[0][:, 1:]).max()))
 
 
+def _links_visits(data: Prepared) -> bool:
+    """Whether a response depends on its subject's earlier ones, beyond any shared effects."""
+    is_serial = data.serial is not None and data.serial.links_rows
+    return (is_serial or extra_name(data) == "rho") and data.specification.fixed.get("rho") != 0
+
+
+def _have_same_visits(small: Prepared, large: Prepared, rows: list[Array]) -> bool:
+    visits = []
+    for data, order in zip((small, large), rows, strict=True):
+        used, panel = data.outcome.rows[order], data.panel
+        visits.append([pd.factorize(panel.subject[used])[0], panel.time[used], panel.visit[used]])
+    return bool(np.array_equal(visits[0], visits[1]))
+
+
 def _serial_obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
     if small.serial is None and large.serial is None:
         return
@@ -121,7 +144,12 @@ def _serial_obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
         )
     elif type(small.serial) is not type(large.serial):
         yield "their covariances are of different kinds"
-    elif not np.array_equal(small.panel.time, large.panel.time):
+    elif "var_residual" in names_of(response_blocks(small)) and not _links_visits(small):
+        yield (
+            "serial effects that are not correlated cannot be told from the residual, so the ratio "
+            "has no chi-square law. Leave residual=True out of both"
+        )
+    elif len(small.panel.time) != len(large.panel.time):
         yield "their visits differ"
     elif isinstance(small.serial, CholeskyDesign) and isinstance(large.serial, CholeskyDesign):
         n_lags = max(x.by_lag.shape[1] for x in (small.serial, large.serial))
@@ -157,4 +185,7 @@ def _value_obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
         is_zero = [held.get(name) == 0 for name in variance_names(grouping)]
         for (i, j), name in correlation_names(grouping).items():
             if (is_zero[i] or is_zero[j]) and name not in held:
-                yield f"{name!r} has no meaning beside a variance of zero. Fix it at 0 too"
+                yield (
+                    f"{name!r} has no meaning beside a variance of zero. Leave that effect out of "
+                    "the smaller's formula instead"
+                )

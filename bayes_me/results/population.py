@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_me.backend.evaluate import plain_function
 from bayes_me.data.design import find_patterns
 from bayes_me.data.differential import without_differential_readings
 from bayes_me.data.regression import Regression
-from bayes_me.integration.averaging import average_mean
+from bayes_me.integration.averaging import average_mean, normal_nodes
 from bayes_me.integration.given_readings import GivenReadings
 from bayes_me.integration.level_draws import graph_at
+from bayes_me.layers.predictor import mean_design
 from bayes_me.model.values import FittedValues
 from bayes_me.results.parameters import Request
 from bayes_me.results.post_fit import PostFit
@@ -66,7 +68,7 @@ class Population:
     def __init__(self, fit: PostFit) -> None:
         self.data, self.values = fit.data, FittedValues(fit.parameters.names)
         self.graph = graph_at(fit.data, self.values, with_covariates=False)
-        used = fit.data.outcome.rows
+        self._is_calibrated, used = fit.is_calibrated, fit.data.outcome.rows
         law = GivenReadings.of(self.graph, used, np.empty((len(used), 0)))
         serial = used * (law.variance is not None)
         self.rows = Rows(fit.data.regression.take(used), _with_truth(law, fit), serial)
@@ -78,7 +80,10 @@ class Population:
         """(rows, categories)"""
         law = rows.law
         law = replace(law, mean=pt.as_tensor(law.mean), cov=pt.as_tensor(law.cov))
-        return average_mean(self.graph, rows.regression, law)
+        regression = rows.regression
+        if self._is_calibrated:  # see `PostFit.as_fitted`
+            regression, law = _at_expected_design(regression, law)
+        return average_mean(self.graph, regression, law)
 
     def average(self, versions: Sequence[tuple[int, Rows]], shares: Array) -> Tensor:
         """(categories,) Over the rows, of a signed sum of their means under several versions.
@@ -92,6 +97,16 @@ class Population:
         return pt.dot(np.bincount(kind, of_pairs), total)
 
 
+def _at_expected_design(
+    regression: Regression, law: GivenReadings
+) -> tuple[Regression, GivenReadings]:
+    """With each term at its mean under the law, and nothing of the truth left to average over."""
+    nodes, weights = normal_nodes(regression.polynomial, law.mean, law.cov)
+    designs = mean_design(regression, weights)(*plain_function([], [nodes])())
+    none = law.mean[:, :0], law.cov[:, :0, :0]
+    return regression.taken_as_exact(*designs), GivenReadings(*none, law.states, law.variance)
+
+
 def _with_truth(law: GivenReadings, fit: PostFit) -> GivenReadings:
     data, used = fit.data, fit.data.outcome.rows
     shape = len(used), data.regression.n_states, len(data.regression.polynomial.names)
@@ -102,6 +117,4 @@ def _with_truth(law: GivenReadings, fit: PostFit) -> GivenReadings:
     parts = [truth.mean, truth.cov, truth.states]
     parts.append(np.zeros(shape) if truth.shifts is None else truth.shifts)
     mean, cov, states, shifts = fit.values.function(parts)(fit.centre)
-    if fit.is_calibrated and data.regression.polynomial.is_linear:  # see `PostFit.as_fitted`
-        cov = 0 * cov
     return replace(law, mean=mean, cov=cov, states=states, shifts=shifts)

@@ -22,6 +22,8 @@ def fit_page(fit: Estimates[Fittable], method_lines: Sequence[str]) -> Page:
     names: dict[str, list[str]] = {}
     for block in fit.result.blocks:
         names.setdefault(_heading(data, block), []).extend(block.names)
+    if "degrees_of_freedom" in fit.details:
+        summary = summary.rename(columns={"z": "t"})
     tables = [Table(heading, _cells(summary.loc[rows])) for heading, rows in names.items() if rows]
     top = [f"Family: {data.family.title}", ", ".join(_sizes(fit)), *method_lines]
     return Page(title, [*top, *tables], fit.warnings)

@@ -1,25 +1,50 @@
 """Whether fits are of the same data, so that their likelihoods can be compared."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
+from bayes_me.data.prepared import Prepared
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.exceptions import SpecificationError
 from bayes_me.results.fit import Fit
 
 
-def readings_fingerprint(fit: Fit) -> bytes:
-    """Equal if the likelihoods hold the same records of error-prone columns. Empty if none."""
+def have_same_readings(fits: Collection[Fit]) -> bool:
+    """Whether their likelihoods hold the same records: subject by subject, or row by row."""
+    orders = (True, False)
+    return any(len({_records(fit, by_subject=x) for fit in fits}) == 1 for x in orders)
+
+
+def has_readings(fit: Fit) -> bool:
+    return bool(_records(fit, by_subject=True))
+
+
+def _records(fit: Fit, *, by_subject: bool) -> bytes:
     data = as_sampled(fit.prepared)
-    records = [x[~np.isnan(x)] for m in data.continuous for x in (m.readings, m.truth)]
-    records += [x for c in data.categorical for x in (c.reading, c.truth)]
+    order = slice(None) if by_subject else np.argsort(data.panel.positions, kind="stable")
+    continuous = (x[order] for m in data.continuous for x in (m.readings, m.truth))
+    records = [x[~np.isnan(x)] for x in continuous]
+    records += [x[order] for c in data.categorical for x in (c.reading, c.truth)]
     others = [m.external for m in data.continuous] + [c.external for c in data.categorical_columns]
     records += [x for other in others if other is not None for x in (other.readings, other.truth)]
     records += [c.prior_counts for c in data.categorical_columns if c.prior_counts is not None]
     if data.controls is not None:  # row by row, the readings have a pseudo-likelihood
         records.append(np.ones(1))
     return b"".join(x.tobytes() for x in records)
+
+
+def have_same_truth_model(fits: Collection[Fit]) -> bool:
+    """By default, a true covariate depends on the formula's error-free terms and on its groups."""
+
+    def truth_model(data: Prepared) -> Any:
+        terms = {name: set(x.parsed) for name, x in data.error_columns.exposure.items()}
+        order = data.specification.subject, data.specification.time
+        return terms, [m.groups for m in data.continuous], order if data.covariate_names else None
+
+    first, *others = (truth_model(fit.prepared) for fit in fits)
+    return all(other == first for other in others)
 
 
 def have_same_responses(fits: Mapping[str, Fit], *, by_subject: bool) -> bool:

@@ -69,7 +69,7 @@ def test_the_results_are_those_of_the_library_and_are_not_overwritten(run, small
     links = [
         value for _, found in report.tags for k, value in found.items() if k in ("src", "href")
     ]
-    assert len(links) == 4
+    assert len(links) == 5
     assert all(link.startswith("data:image/png") for link in links)
 
     (out / "mine.txt").write_text("keep")

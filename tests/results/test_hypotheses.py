@@ -54,7 +54,12 @@ def test_a_contrast_is_statsmodels(fit, peer):
 def test_one_parameter_has_its_row_of_the_summary(trial):
     fit = mcem(glmm(trial.assign(y=trial["y"] + trial["id"] % 5), "y ~ z"))
     found = fit.contrast(["z", {"var_subject": 1}])
-    np.testing.assert_array_equal(found, fit.summary().loc[["z", "var_subject"]])
+    np.testing.assert_allclose(found, fit.summary().loc[["z", "var_subject"]])
+    scaled, total = fit.contrast(["-2 * var_subject", "var_subject + var_residual"]).to_dict(
+        "records"
+    )
+    assert [scaled["upper"], scaled["lower"]] == (-2 * found.iloc[1, 2:4]).tolist()
+    assert np.isnan([scaled["p_value"], total["p_value"]]).all()
 
 
 def test_text_is_read_as_its_weights():
@@ -104,7 +109,7 @@ def test_joint_tests_are_statsmodels(fit, peer):
     assert fit.test("t:arm").iloc[0].tolist() == found.loc["arm:t"].tolist()
 
     everything = peer.wald_test("arm[T.b], arm[T.c], arm[T.b]:t, arm[T.c]:t", scalar=True)
-    for asked in (["arm", "arm:t"], "arm + arm:t", ["arm", "arm[T.b]", "arm:t"]):
+    for asked in (["arm", "arm:t"], ["arm", "arm[T.b]", "arm:t"]):
         row = fit.test(asked).iloc[0]
         assert (row["statistic"], row["df"]) == pytest.approx((everything.statistic, 4), rel=1e-5)
     equation = "arm[T.b]:t = arm[T.c]:t - 0.1"
@@ -174,6 +179,13 @@ def test_powers_sets_and_fixed_coefficients(trial):
         fit.test("z")
 
 
+def test_the_advice_for_a_name_with_a_space_can_be_followed(trial):
+    fit = mcem(bme.GLMM("y ~ `my z` * arm", trial.rename(columns={"z": "my z"})))
+    with pytest.warns(bme.SpecificationWarning, match=r"pass \['arm', 'my z:arm'\]"):
+        fit.test("arm")
+    assert fit.test(["arm", "my z:arm"])["df"].item() == 4
+
+
 def test_what_cannot_be_tested_is_refused(trial):
     fit = mcem(glmm(trial.assign(y=trial["y"] + trial["id"] % 5), "y ~ z + t", fixed={"t": 0}))
     refusals = {
@@ -182,6 +194,7 @@ def test_what_cannot_be_tested_is_refused(trial):
         "Unknown term 'zz'. Did you mean 'z'": "zz",
         "contradict": ["z = 0", "z = 1"],
         "takes a term": 3,
+        "Unknown term 'z - t'.* an equation": "z - t",
     }
     for message, asked in refusals.items():
         with pytest.raises(bme.SpecificationError, match=message):

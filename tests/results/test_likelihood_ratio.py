@@ -53,6 +53,10 @@ def test_a_dropped_term_stays_in_the_model_of_the_truth():
     expected = lrt(glmm(data, "y ~ w", errors=stated), glmm(data, errors=stated))
     found = lrt(glmm(data, "y ~ w", **NOISY_W), glmm(data, **NOISY_W))
     np.testing.assert_allclose(found, expected, atol=1e-5)
+    fits = {x: quietly(glmm(data, x, **NOISY_W), "mcem") for x in ("y ~ w", "y ~ w + z")}
+    gain = -bme.compare(fits).aic()["aic"].diff().iloc[1]
+    joint_gain = fits["y ~ w"].aic - fits["y ~ w + z"].aic
+    assert abs(gain - (found["statistic"].item() - 2)) < 0.2 * joint_gain
     wald = quietly(glmm(data, **NOISY_W), "mcem").test("z").iloc[0]
     assert found.iloc[0, :2].tolist() == pytest.approx(wald.iloc[:2].tolist(), rel=0.05)
 
@@ -87,6 +91,28 @@ def test_the_advice_on_serial_correlation_leads_to_a_test():
         )
 
 
+def test_visits_that_are_linked_otherwise_are_not_nested():
+    data = mixed_errors_panel(40, 4, kind="counts")
+    data = data.assign(form=data["t"].map({0: 0, 1: 2, 2: 3, 3: 1}), pair=data.index // 2)
+    counts = bme.PoissonAR("y ~ z", data, subject="id", time="t")
+    serial = glmm(data, "y ~ z", covariance=bme.Autoregressive())
+    for large, changes in [(counts, {"time": "form"}), (serial, {"subject": "pair"})]:
+        with pytest.raises(bme.SpecificationError, match="subjects or times differ"):
+            lrt(large.replace(formula="y ~ 1", data=data, **changes), large)
+    both = serial.replace(covariance=bme.Autoregressive(residual=True))
+    with pytest.raises(bme.SpecificationError, match="cannot be told from the residual"):
+        lrt(both.replace(fixed={"rho": 0}), both)
+
+
+def test_the_order_of_the_rows_does_not_matter():
+    def test_of_subjects(data):
+        return lrt(bme.GLMM("y ~ w + z", data, **NOISY_W), glmm(data, **NOISY_W))
+
+    data = noisy_panel()
+    shuffled = data.sample(frac=1, random_state=0)
+    np.testing.assert_allclose(test_of_subjects(shuffled), test_of_subjects(data), rtol=1e-5)
+
+
 def _changed(data, column):
     return data.assign(**{column: data[column].to_numpy()[::-1]})
 
@@ -113,7 +139,7 @@ def _changed(data, column):
         (
             {"formula": "y ~ 1 + (t | id)", "fixed": {"var_subject[t]": 0}},
             {"formula": "y ~ 1 + (t | id)"},
-            "Fix it at 0 too",
+            "Leave that effect out",
         ),
         (
             {"covariance": bme.Cholesky(garp="0 + lag"), "time": "visit"},

@@ -104,6 +104,24 @@ def test_true_values_are_set_and_an_offset_and_weights_are_kept():
         assert yearly == pytest.approx(np.average(rates, weights=data["weight"]))
 
 
+def test_a_calibrated_fits_means_add_up_to_the_counts_under_a_curved_term():
+    data = mixed_errors_panel(200, 1, kind="counts")
+    errors = {"w": bme.Classical(sd=0.7)}
+    fit = quietly(bme.GLMM("y ~ w + I(w**2)", data, family="poisson", errors=errors), "calibration")
+    assert fit.marginal_means()["estimate"].item() == pytest.approx(data["y"].mean(), rel=1e-5)
+    assert fit.residuals().mean() == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_figure_of_a_large_study_has_the_tables_means(family):
+    data = mixed_errors_panel(1000, 2, kind="counts")
+    fit = quietly(bme.GLMM("y ~ s * x + z", data, family=family), "mcem")
+    ax, table = fit.plot.effect("s"), fit.marginal_means("s")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), table["estimate"])
+    drawn = np.array(ax.collections[0].get_segments())[:, :, 1]
+    np.testing.assert_allclose(drawn, table[["lower", "upper"]], atol=0.3 * table["se"].min())
+
+
 def test_dates_booleans_and_ordered_labels_are_given_as_the_user_has_them():
     data = mixed_errors_panel()
     data = data.assign(

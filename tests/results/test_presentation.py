@@ -8,6 +8,7 @@ from scipy.stats import multivariate_normal
 import bayes_me as bme
 from bayes_me.backend.compat import import_arviz
 from tests.helpers import (
+    MISREAD,
     NOISY,
     clinic_panel,
     glmm,
@@ -76,8 +77,7 @@ def test_effect_plots_draw_the_marginal_means(fits):
         for fit, line, band in zip(fits.values(), ax.lines, ax.collections, strict=True):
             x, y = line.get_data()
             expected = fit.marginal_means(at={"w": x, "s": s})
-            # The figure averages over fewer rows.
-            np.testing.assert_allclose(y, expected["estimate"], atol=0.1 * expected["se"].min())
+            np.testing.assert_allclose(y, expected["estimate"])
             heights = band.get_paths()[0].vertices[:, 1]
             assert heights.max() == pytest.approx(expected["upper"].max(), abs=0.01)
             assert np.polyfit(x, y, 1)[0] == pytest.approx(fit.summary().loc["w", "estimate"])
@@ -117,3 +117,18 @@ def test_the_log_likelihood_is_each_subjects_at_each_draw_and_arviz_reads_it(tmp
     assert pointwise == [(39,), (39,)]
     with pytest.raises(bme.SpecificationError, match="needs a posterior"):
         mcem(fit.model).compute_log_likelihood()
+
+
+def test_few_clinics_beside_a_misread_covariate_get_advice_that_can_be_followed():
+    data = mixed_errors_panel().assign(clinic=lambda d: d["id"] % 6)
+    model = glmm(data, "y ~ v + (1 | clinic)", errors={"v": MISREAD}, covariance=None)
+    for method in ("corrected", "calibration"):
+        with pytest.raises(bme.SpecificationError, match=r"Fit by 'nuts' or 'mcem'\.$"):
+            model.fit(method)
+    fits = {"mcem": quietly(model, "mcem"), "naive": quietly(model.naive(), "mcem")}
+    assert "a fixed term of the formula" in " ".join(fits["mcem"].warnings)
+    assert "of mcem are a sandwich over 6 clusters" in repr(bme.compare(fits))
+    advised = quietly(model.replace(formula="y ~ v + C(clinic)"), "mcem")
+    assert "Sandwich" not in " ".join(advised.warnings)
+    with pytest.raises(bme.DataError, match="family='bernoulli'"):
+        glmm(data.assign(y=np.where(data["y"] > 0, "yes", "no")))

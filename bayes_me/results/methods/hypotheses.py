@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_me.results.combinations import Combinations, read_contrasts
@@ -53,9 +54,11 @@ class Hypotheses(Estimates[Fitting]):
         combinations = read_contrasts(weights, list(self.index))
         table = self._combined(combinations, level)
         # A parameter by itself keeps the summary's interval, which stays within its range.
-        summary = self.summary(level)[table.columns].to_numpy()
+        limits = self.summary(level)[["lower", "upper"]].to_numpy()
+        ends = table.columns.get_indexer(["lower", "upper"])
         for row, place in combinations.lone_parameters():
-            table.iloc[row] = summary[place]
+            scaled = combinations.weights[row, place] * limits[place]
+            table.iloc[row, ends] = np.sort(scaled + combinations.constants[row])
         return exponentials(table) if exponentiate else table
 
     def test(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:

@@ -231,7 +231,7 @@ class Means(Estimates[Fitting]):
         The expectation is given the covariates' readings, with their truth averaged out. So are any
         serial effects, and what carries over from an earlier count: their correlation stays in the
         residuals. A misread response is compared with its expected reading, and an ordinal one
-        counts as 0, 1, 2 and so on.
+        counts as 0, 1, 2 and so on. A reading that itself depends on the response is not used.
 
         Parameters
         ----------

@@ -7,10 +7,9 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
 
 from bayes_me.exceptions import require_choice
-from bayes_me.results.plots.style import COLOURS, MARKERS, literal, plain_log_ticks
+from bayes_me.results.plots.style import COLOURS, MARKERS, literal, plain_log_ticks, round_ticks
 from bayes_me.types import Array
 
 #: On a shared axis, an interval that is narrower than this share of it cannot be read.
@@ -50,8 +49,8 @@ def forest(
     else:
         for row in rows[::2]:
             ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
-        handles = _draw(ax, tables, truth, rows, log)
         ax.axvline(null, color="0.6", linewidth=0.8, zorder=1)
+        handles = _draw(ax, tables, truth, rows, log)
         if log:
             plain_log_ticks(ax.xaxis)
         ax.set_ylim(len(names) - 0.5, -0.5)
@@ -115,6 +114,6 @@ def _draw_separately(
         if log:
             plain_log_ticks(own.xaxis)
         else:
-            own.xaxis.set_major_locator(MaxNLocator(6))
+            own.xaxis.set_major_locator(round_ticks())
             own.xaxis.set_major_formatter("{x:.8g}")
     return handles

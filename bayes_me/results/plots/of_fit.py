@@ -68,7 +68,8 @@ class FitPlots:
         """The mean response against a covariate, with its interval.
 
         These are ``fit.marginal_means``, so the other covariates are averaged over as they are in
-        the study. For speed, 200 rows stand for a larger study, and 500 draws for a posterior.
+        the study. For speed, the width of the band is worked out on 200 of its rows, and a
+        posterior is thinned to 500 draws.
 
         Parameters
         ----------
@@ -102,7 +103,7 @@ class FitPlots:
             each.set_xlabel(each.get_xlabel() + self._doubt)
         return axes
 
-    def odds_ratios(self, level: float = 0.95, *, scales: str = "auto", ax: Any = None) -> Any:
+    def odds_ratios(self, level: float = 0.95, *, scales: str = "shared", ax: Any = None) -> Any:
         """``fit.odds_ratios()``, on a logarithmic axis.
 
         Parameters
@@ -110,7 +111,7 @@ class FitPlots:
         level
             The coverage of the intervals.
         scales
-            As in ``fit.plot()``.
+            ``"separate"`` gives each ratio its own axis, as in ``fit.plot()``.
         ax
             Where to draw. By default, a new figure.
 
@@ -127,7 +128,7 @@ class FitPlots:
         """
         return self._ratios(self._fit.odds_ratios(level), "Odds", level, scales, ax)
 
-    def rate_ratios(self, level: float = 0.95, *, scales: str = "auto", ax: Any = None) -> Any:
+    def rate_ratios(self, level: float = 0.95, *, scales: str = "shared", ax: Any = None) -> Any:
         """``fit.rate_ratios()``, on a logarithmic axis.
 
         Parameters
@@ -135,7 +136,7 @@ class FitPlots:
         level
             The coverage of the intervals.
         scales
-            As in ``fit.plot()``.
+            ``"separate"`` gives each ratio its own axis, as in ``fit.plot()``.
         ax
             Where to draw. By default, a new figure.
 

@@ -38,10 +38,14 @@ def one_or_all(axes: Any) -> Any:
     return axes[0] if len(axes) == 1 else axes
 
 
+def round_ticks() -> Any:
+    return MaxNLocator(7, steps=[1, 2, 5, 10])
+
+
 def plain_log_ticks(axis: Any) -> None:
     """0.5, 1, 2 rather than powers of ten."""
     low, high = axis.get_view_interval()
     steps = (1, 2, 5) if high < 300 * low else (1,)
-    axis.set_major_locator(LogLocator(subs=steps) if high > 6 * low else MaxNLocator(6))
+    axis.set_major_locator(LogLocator(subs=steps) if high > 6 * low else round_ticks())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())
