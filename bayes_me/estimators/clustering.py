@@ -84,11 +84,10 @@ def _few_units_warnings(
         return
     advice = "Prefer a likelihood with a random effect for each, if that can be believed."
     if not by_subject and data.is_rowwise and not data.outcome.levels:
-        # MCEM would be a sandwich over the same clusters.
         advice = (
-            "A misclassified covariate that changes between visits needs a sandwich under every "
-            "frequentist method. Fit by NUTS with a random effect for each cluster, or make the "
-            "clusters a fixed term of the formula, such as C(clinic)."
+            "A misclassified covariate that changes between visits is taken row by row, which "
+            "needs a sandwich under MCEM too. Fit by NUTS with a random effect for each cluster, "
+            "or make the clusters a fixed term of the formula, such as C(clinic)."
         )
     units = counted(n_units, "subject" if by_subject else "cluster")
     yield IdentificationWarning(
