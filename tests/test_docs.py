@@ -13,8 +13,6 @@ from tests.helpers import ignoring
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/**/*.md"))]
-#: These fit by simulation.
-SLOW = ("README.md", "tutorial.md")
 
 
 def text_of(page):
@@ -25,14 +23,8 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", text_of(page), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
-        for page in PAGES
-        if blocks(page, "python")
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
 def test_the_examples_run_and_show_something(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # for the files that examples write
     names = {}

@@ -16,8 +16,6 @@ from bayes_me.frequentist import mgee2
 from docs.conf import INTERNAL
 
 REFERENCE = Path(__file__).parents[1] / "docs" / "reference"
-#: An example is slow if it fits by NUTS, which is any fit that does not name another method first.
-SLOW = re.compile(r'\.fit\((?!"(?!nuts))')
 #: Those that come from a paper, and must cite it.
 CITING = {
     "bayes_me": ["GLMM", "PoissonAR", "Ordinal", "Classical", "Misclassified", "Cholesky"],
@@ -151,14 +149,8 @@ def test_what_comes_from_a_paper_cites_it():
     assert [path for path in paths if "References" not in sections(PUBLIC[path])] == []
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(path, marks=[pytest.mark.slow] * bool(SLOW.search(examples)))
-        for path, value in PUBLIC.items()
-        if (examples := "".join(re.findall(r"^ *(?:>>>|\.\.\.).*", docstring(value), re.MULTILINE)))
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", [path for path, x in PUBLIC.items() if ">>>" in docstring(x)])
 def test_the_examples_run_and_print_what_they_show(path, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # for the files that examples write
     if ".eval(" in docstring(PUBLIC[path]):

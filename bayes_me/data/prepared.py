@@ -18,7 +18,7 @@ from bayes_me.data.dependence import AssociationDesign
 from bayes_me.data.design import Design, Scaling, build_design, require_full_rank
 from bayes_me.data.error_columns import ErrorColumns
 from bayes_me.data.frame import plain_column
-from bayes_me.data.grouping import RandomDesign
+from bayes_me.data.grouping import Grouping, RandomDesign
 from bayes_me.data.history import TrueHistories
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.new_rows import NEW, Fitted
@@ -178,6 +178,13 @@ class Prepared:
             replace(m, variance=fixed.get(f"error_var[{m.name}]", m.variance))
             for m in self.continuous
         ]
+
+    def level_of_rows(self, grouping: Grouping) -> Array:
+        """(rows,) Each one's position among the grouping's labels."""
+        names = [group.name for group in self.random.groups]
+        if grouping.name not in names:
+            return self.panel.subject
+        return self.regression.levels[:, names.index(grouping.name)]
 
     def regression_for(self, frame: pd.DataFrame, offset: Array | None = None) -> Regression:
         """For other rows at new levels of any groups, and by default with their own offset."""

@@ -68,6 +68,10 @@ class Regression:
         """(rows, states, terms) See `Polynomial.monomials`."""
         return np.einsum("rk,krst->rst", self.polynomial.monomials(variables), self.designs)
 
+    def random_at(self, variables: Array) -> Array:
+        """(rows, effects) The same for the random terms."""
+        return np.einsum("rk,kre->re", self.polynomial.monomials(variables), self.random)
+
     @property
     def n_states(self) -> int:
         return int(self.designs.shape[2])

@@ -310,7 +310,7 @@ def plot_model(x: Mgee2Result, conf_level: float = 0.95, *, ax: Any = None) -> A
     if not isinstance(x, Mgee2Result):
         raise SpecificationError("plot_model takes the result of mgee2k, mgee2v or ordGEE2.")
     table = x.fit.summary(conf_level).loc[x.variance.index, ["estimate", "lower", "upper"]]
-    axes = forest({"": np.exp(table)}, null=1.0, ax=ax)
+    axes = forest({"": np.exp(table)}, null=1.0, scales="shared", ax=ax)
     axes.set_xlabel(f"exp(estimate) and {100 * conf_level:g}% interval")
     return axes
 

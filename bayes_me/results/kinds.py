@@ -190,9 +190,8 @@ class FrequentistFit(Fit[Fitting]):
         lines = [self._title()]
         if self.details.get("se", "sandwich") == "sandwich":
             clusters = self.details.get("clusters")
-            lines.append(
-                "Sandwich standard errors" + f", over {clusters or 0:,} clusters" * bool(clusters)
-            )
+            over = "" if clusters is None else f", over {counted(clusters, 'cluster')}"
+            lines.append(f"Sandwich standard errors{over}")
         if self._freedom < inf:
             lines.append(f"Intervals and tests from t with {self._freedom} degrees of freedom")
         return lines

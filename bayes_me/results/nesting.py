@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.data.design import Scaling
-from bayes_me.data.grouping import SUBJECT, Grouping
+from bayes_me.data.grouping import Grouping
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.serial import CholeskyDesign
 from bayes_me.exceptions import listing
@@ -108,14 +108,10 @@ def _has_effects(large: Prepared, small: Prepared, grouping: Grouping, rows: lis
         return False
     found = []
     for data, each, order in zip((small, large), (grouping, theirs), rows, strict=True):
-        used, groups = data.outcome.rows[order], [x.name for x in data.random.groups]
-        level = data.panel.subject
-        if each.name != SUBJECT:
-            level = data.regression.levels[:, groups.index(each.name)]
+        used = data.outcome.rows[order]
         columns = each.columns[[each.names.index(name) for name in grouping.names]]
-        monomials = data.regression.polynomial.monomials(data.recorded_variables[used])
-        design = np.einsum("rk,kre->re", monomials, data.regression.random[:, used][..., columns])
-        found.append(np.column_stack([pd.factorize(level[used])[0], design]))
+        design = data.regression.random_at(data.recorded_variables)[used][:, columns]
+        found.append(np.column_stack([pd.factorize(data.level_of_rows(each)[used])[0], design]))
     return bool(np.allclose(found[0], found[1], 1e-9, 1e-9 * np.abs(found[0][:, 1:]).max()))
 
 

@@ -70,12 +70,8 @@ def _given_effects(rows: Rows, fit: PostFit, grouping: Grouping, request: Reques
 
     A slope on a true covariate is taken at that one's mean, given the readings.
     """
-    data, regression = fit.data, rows.regression
-    level = data.outcome.subject
-    if grouping.name != SUBJECT:
-        level = regression.levels[:, [x.name for x in data.random.groups].index(grouping.name)]
-    monomials = regression.polynomial.monomials(rows.law.mean)
-    design = np.einsum("rk,kre->re", monomials, regression.random[:, :, grouping.columns])
+    regression, level = rows.regression, fit.data.level_of_rows(grouping)[fit.data.outcome.rows]
+    design = regression.random_at(rows.law.mean)[:, grouping.columns]
     effects = np.sum(design * estimated_effects(fit, grouping, request)[level], axis=1)
     is_other = ~np.isin(np.arange(regression.random.shape[2]), grouping.columns)
     changes = {"offset": regression.offset + effects, "random": regression.random * is_other}

@@ -91,6 +91,7 @@ def test_the_advice_on_serial_correlation_leads_to_a_test():
         )
 
 
+@pytest.mark.slow
 def test_visits_that_are_linked_otherwise_are_not_nested():
     data = mixed_errors_panel(40, 4, kind="counts")
     data = data.assign(form=data["t"].map({0: 0, 1: 2, 2: 3, 3: 1}), pair=data.index // 2)

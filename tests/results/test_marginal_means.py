@@ -73,6 +73,7 @@ def test_the_variance_of_random_slopes_and_groups_follows_the_time():
     np.testing.assert_allclose(fit.marginal_means(at={"t": times})["estimate"], expected)
 
 
+@pytest.mark.slow
 def test_the_variance_of_serial_effects_follows_the_group_and_the_visit():
     study = bme.studies.simulate_glmm(40, 3, seed=0)
     held = study.truth.filter(regex="garp|innovation").to_dict()
@@ -88,6 +89,7 @@ def test_the_variance_of_serial_effects_follows_the_group_and_the_visit():
         assert fit.marginal_means("group").loc[group, "estimate"] == pytest.approx(own, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_true_values_are_set_and_an_offset_and_weights_are_kept():
     data = mixed_errors_panel(kind="counts").assign(
         years=lambda d: 1 + d["id"] % 2, weight=lambda d: 1 + d["id"] % 3
@@ -218,21 +220,18 @@ def test_quantile_residuals_are_normal_only_if_the_family_is_right():
     assert kstest(wrong, "norm").pvalue < 1e-6
 
 
-def _slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     ("kind", "method", "misread_too"),
     [
         ("counts", "gql", False),
         ("gaussian", "calibration", False),
-        _slow("ordinal", "gee2", True),
-        _slow("bernoulli", "corrected", True),
-        _slow("counts", "mcem", True),
-        _slow("ordinal", "nuts", True),
+        ("ordinal", "gee2", True),
+        ("bernoulli", "corrected", True),
+        ("counts", "mcem", True),
+        ("ordinal", "nuts", True),
     ],
 )
+@pytest.mark.slow
 def test_every_method_gives_a_results_section(kind, method, misread_too, tmp_path):
     data = mixed_errors_panel(120, kind=kind)
     errors = {"w": NOISY} | ({"v": MISREAD} if misread_too else {})

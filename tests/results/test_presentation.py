@@ -119,6 +119,7 @@ def test_the_log_likelihood_is_each_subjects_at_each_draw_and_arviz_reads_it(tmp
         mcem(fit.model).compute_log_likelihood()
 
 
+@pytest.mark.slow
 def test_few_clinics_beside_a_misread_covariate_get_advice_that_can_be_followed():
     data = mixed_errors_panel().assign(clinic=lambda d: d["id"] % 6)
     model = glmm(data, "y ~ v + (1 | clinic)", errors={"v": MISREAD}, covariance=None)
