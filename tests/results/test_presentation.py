@@ -12,6 +12,7 @@ from tests.helpers import (
     NOISY,
     clinic_panel,
     glmm,
+    ignoring,
     mcem,
     mixed_errors_panel,
     quietly,
@@ -109,12 +110,12 @@ def test_the_log_likelihood_is_each_subjects_at_each_draw_and_arviz_reads_it(tmp
 
     fit.save(tmp_path / "fit.nc")
     both = {"x": bme.load(tmp_path / "fit.nc").idata, "z": other.compute_log_likelihood()}
-    theirs, ours = az.compare(both), bme.compare({"x": fit, "z": other}).loo()
+    # Short chains of so few subjects may warn of one's Pareto k, which is not what is tested here.
+    with ignoring(bme.ConvergenceWarning):
+        theirs, ours = az.compare(both), bme.compare({"x": fit, "z": other}).loo()
+        by_subject = az.loo(fit.idata, pointwise=True), fit.loo()
     assert list(theirs.index) == list(ours.index) == ["x", "z"]
-    pointwise = [
-        np.asarray(x.pareto_k).shape for x in (az.loo(fit.idata, pointwise=True), fit.loo())
-    ]
-    assert pointwise == [(39,), (39,)]
+    assert [np.asarray(each.pareto_k).shape for each in by_subject] == [(39,), (39,)]
     with pytest.raises(bme.SpecificationError, match="needs a posterior"):
         mcem(fit.model).compute_log_likelihood()
 
