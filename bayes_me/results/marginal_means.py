@@ -94,19 +94,20 @@ def _means(fit: PostFit, grid: Grid, most_rows: int | None) -> Derived:
         fit.warn_if_calibrated()
     cells = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     index = _index(data, grid)
-    function = _averages(population, cells, most_rows)
-    if most_rows is not None and len(population.shares) > most_rows:
-        function = _anchored(function, fit, population, cells)
+    if most_rows is None or len(population.shares) <= most_rows:
+        function = _averages(population, cells)
+    else:
+        function = _anchored(_averages(population, cells, most_rows), fit, population, cells)
     kinds = [data.family.link.mean_kind] * len(index)
     return Derived(index, lambda point: function(point)[0], kinds, population.most_draws)
 
 
-def _averages(population: Population, cells: Cells, most_rows: int | None = None) -> Function:
-    """Over all rows, or over a sample if there are more than ``most_rows``."""
+def _averages(population: Population, cells: Cells, n_sampled: int | None = None) -> Function:
+    """Over all rows, or over a sample of ``n_sampled``."""
     chosen, shares = np.arange(len(population.shares)), population.shares
-    if most_rows is not None and len(chosen) > most_rows:
-        chosen = np.random.default_rng(0).choice(chosen, most_rows, p=shares)
-        shares = np.full(most_rows, 1 / most_rows)
+    if n_sampled is not None:
+        chosen = np.random.default_rng(0).choice(chosen, n_sampled, p=shares)
+        shares = np.full(n_sampled, 1 / n_sampled)
     means = [population.average([(1, with_settings(population, x, chosen))], shares) for x in cells]
     return population.values.function([pt.concatenate(means)])
 

@@ -95,6 +95,22 @@ def test_effect_plots_draw_the_marginal_means(fits):
             fits["corrected"].plot.effect(**arguments)
 
 
+def test_each_panel_and_line_of_an_ordinal_effect_plot_has_its_own_means():
+    data = mixed_errors_panel(kind="ordinal")
+    fits = {
+        formula: quietly(bme.Ordinal(formula, data, subject="id"), "gee2")
+        for formula in ("y ~ t + s + x", "y ~ t * s")
+    }
+    tables = [fit.marginal_means("s", at={"t": range(3)}) for fit in fits.values()]
+    both = bme.compare(fits).plot.effect("t", by="s").reshape(2, 3)
+    alone = fits["y ~ t * s"].plot.effect("t", by="s")
+    for s, category in np.ndindex(2, 3):
+        expected = [x.xs((s, category), level=["s", "y"])["estimate"] for x in tables]
+        assert both[s, category].get_title() == f"s = {s}, y = {category}"
+        np.testing.assert_allclose([x.get_ydata() for x in both[s, category].lines], expected)
+        np.testing.assert_allclose(alone[category].lines[s].get_ydata(), expected[1])
+
+
 def test_the_log_likelihood_is_each_subjects_at_each_draw_and_arviz_reads_it(tmp_path):
     data = mixed_errors_panel(40).assign(id=lambda d: "p" + d["id"].astype(str))
     data.loc[data["id"] == "p3", "y"] = np.nan

@@ -11,7 +11,7 @@ from bayes_me.data.categories import MISSING, encode, find_levels
 from bayes_me.data.new_rows import Fitted
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
 from bayes_me.results.parameters import evenly
-from bayes_me.results.plots.style import COLOURS, MARKERS, literal, panels
+from bayes_me.results.plots.style import COLOURS, MARKERS, above, literal, panels
 from bayes_me.specification.labels import plain_label
 from bayes_me.types import Array
 
@@ -62,7 +62,7 @@ def trajectories(fitted: Fitted, column: str, by: str | None, most: int, ax: Any
     ax.set_ylabel(literal(column) + " (subjects jittered)" * (len(distinct) < _FEW))
     if levels:
         ax.set_yticks(range(len(levels)), [*map(literal, levels)])
-    ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    ax.legend(frameon=False, **above(3))
     return ax
 
 

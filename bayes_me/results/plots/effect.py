@@ -11,10 +11,11 @@ import pandas as pd
 from bayes_me.backend.runtime import in_double_precision
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import SpecificationError, require_choice
+from bayes_me.parameters import listed
 from bayes_me.results.marginal_means import grid_of, marginal_means
 from bayes_me.results.methods.estimates import Estimates, Fittable
 from bayes_me.results.parameters import evenly
-from bayes_me.results.plots.style import COLOURS, MARKERS, literal, one_or_all, panels
+from bayes_me.results.plots.style import COLOURS, MARKERS, above, literal, one_or_all, panels
 from bayes_me.results.settings import distinct_values, fitted_values, settable_columns
 from bayes_me.specification.model import as_dict
 
@@ -63,8 +64,7 @@ def effect(
             each.sharey(axes[0])
             each.autoscale()
     if any(labels):
-        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(labels), 4)}
-        axes[0].legend(frameon=False, **({} if any(titles) else above))
+        axes[0].legend(frameon=False, **({} if any(titles) else above(len(labels))))
     return one_or_all(axes)
 
 
@@ -86,7 +86,7 @@ def _grid(
         else:  # dates
             values = distinct_values(data, column)
             at[column] = [*(values[i] for i in evenly(_POINTS, len(values))), values[-1]]
-    grid = grid_of(data, [column, *([] if by is None else [by])], at)
+    grid = grid_of(data, [column, *listed(by)], at)
     if len(grid.get(by or "", ())) > len(MARKERS):
         raise SpecificationError(f"by= can show {len(MARKERS)} values. Choose them in at=.")
     if any(len(values) > 1 for name, values in grid.items() if name not in (column, by)):

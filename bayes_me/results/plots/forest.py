@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.exceptions import require_choice
-from bayes_me.results.plots.style import COLOURS, MARKERS, literal, plain_log_ticks, round_ticks
+from bayes_me.results.plots.style import (
+    COLOURS,
+    MARKERS,
+    above,
+    literal,
+    plain_log_ticks,
+    round_ticks,
+)
 from bayes_me.types import Array
 
 #: On a shared axis, an interval that is narrower than this share of it cannot be read.
@@ -60,8 +67,7 @@ def forest(
     ax.spines[["top", "right", "left"]].set_visible(False)
     labels = [*map(literal, tables), *["truth"] * (truth is not None)]
     if len(handles) > 1:
-        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(len(labels), 4)}
-        ax.legend(handles, labels, frameon=False, **place)
+        ax.legend(handles, labels, frameon=False, **above(len(labels)))
     return ax
 
 

@@ -38,6 +38,11 @@ def one_or_all(axes: Any) -> Any:
     return axes[0] if len(axes) == 1 else axes
 
 
+def above(columns: int) -> dict[str, Any]:
+    """The arguments of a legend that stands over its Axes, where it hides nothing."""
+    return {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": min(columns, 4)}
+
+
 def round_ticks() -> Any:
     return MaxNLocator(7, steps=[1, 2, 5, 10])
 
