@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.clock import survival_unit
 from bayes_me.data.design import (
     INTERCEPT,
     Columns,
@@ -20,7 +21,7 @@ from bayes_me.data.error_columns import ErrorColumns
 from bayes_me.data.external import External, external_design, external_frame, in_validation_study
 from bayes_me.data.frame import numbers, rows_where
 from bayes_me.data.measurements import Calibration, Drift, Measurements, mean_by, range_by
-from bayes_me.data.panel import Panel, survival_unit
+from bayes_me.data.panel import Panel
 from bayes_me.exceptions import (
     DataError,
     DataWarning,

@@ -9,11 +9,13 @@ from scipy.special import ndtr
 
 from bayes_me.data.categorical import Readings
 from bayes_me.data.categories import MISSING, detached_code
+from bayes_me.data.clock import read_clock
 from bayes_me.data.doubts import gap_warnings, lag_warnings, order_warnings, time_warnings
 from bayes_me.data.error_checks import contradictions
 from bayes_me.data.frame import file_note
 from bayes_me.data.history import histories_in, visit_order
-from bayes_me.data.panel import PAIR_COLUMNS, Panel, read_clock
+from bayes_me.data.pairs import PAIR_COLUMNS
+from bayes_me.data.panel import Panel
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign, with_visit_columns
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing

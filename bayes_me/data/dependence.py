@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_me.data.design import INTERCEPT, build_design, require_full_rank
 from bayes_me.data.outcome import Outcome
-from bayes_me.data.panel import pair_frame, pairs_within
+from bayes_me.data.pairs import pair_frame, pairs_within
 from bayes_me.exceptions import SpecificationWarning
 from bayes_me.parameters import Block
 from bayes_me.specification.covariances import Association

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.data.frame import is_categorical
-from bayes_me.data.panel import PAIR_COLUMNS, Panel
+from bayes_me.data.pairs import PAIR_COLUMNS
+from bayes_me.data.panel import Panel
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
 from bayes_me.limits import MAX_LEVELS
 from bayes_me.specification.formula import Terms, formula_warnings

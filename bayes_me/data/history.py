@@ -17,9 +17,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, diags_array, eye_array
 
+from bayes_me.data.clock import read_clock
 from bayes_me.data.evaluation import computed_column
 from bayes_me.data.frame import is_categorical, is_text, plain_column
-from bayes_me.data.panel import pairs_within, read_clock, visit_numbers
+from bayes_me.data.pairs import pairs_within
+from bayes_me.data.panel import visit_numbers
 from bayes_me.exceptions import SpecificationError
 from bayes_me.specification.errors import Berkson
 from bayes_me.specification.expression import History

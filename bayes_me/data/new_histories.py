@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.clock import read_clock
 from bayes_me.data.frame import rows_where, select_columns, spelt_as
 from bayes_me.data.history import histories_in, visit_order, with_histories
 from bayes_me.data.new_rows import clock_like_panel
-from bayes_me.data.panel import read_clock
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import DataError, listing
 from bayes_me.specification.expression import History

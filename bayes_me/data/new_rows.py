@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.data.categories import encode
+from bayes_me.data.clock import read_clock
 from bayes_me.data.frame import (
     is_categorical,
     is_text,
@@ -16,7 +17,7 @@ from bayes_me.data.frame import (
     select_columns,
     spelt_as,
 )
-from bayes_me.data.panel import Panel, read_clock
+from bayes_me.data.panel import Panel
 from bayes_me.exceptions import DataError, DataWarning, counted, emit, listing, unknown
 from bayes_me.specification.formula import Terms
 from bayes_me.types import Array

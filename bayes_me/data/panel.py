@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.clock import (
+    read_clock,
+    refuse_lost_spacing,
+    row_order,
+)
 from bayes_me.data.design import Scaling
 from bayes_me.data.frame import (
     file_note,
-    is_categorical,
-    is_text,
     plain_column,
     refuse_numbers_as_text,
     rows_where,
@@ -22,18 +25,12 @@ from bayes_me.exceptions import (
     DataError,
     DataWarning,
     SpecificationError,
-    SpecificationWarning,
     counted,
     listing,
 )
-from bayes_me.limits import MAX_LEVELS, check_pairs, check_visits
+from bayes_me.limits import MAX_LEVELS, check_visits
 from bayes_me.specification.formula import Terms
 from bayes_me.types import Array
-
-#: Columns that a formula over pairs of visits sees beside those of the later row.
-PAIR_COLUMNS = ("step", "lag")
-#: A survival over a shorter typical gap than this could underflow.
-_SHORTEST_GAP = 0.01
 
 
 @dataclass(frozen=True)
@@ -112,24 +109,6 @@ class Panel:
         return new + asked @ slopes, root.T
 
 
-def pair_frame(
-    frame: pd.DataFrame, time: Array, visit: Array, earlier: Array, later: Array
-) -> pd.DataFrame:
-    """The later row of each pair, with the visits (``step``) and time (``lag``) between."""
-    steps = (visit[later] - visit[earlier]).astype(float)
-    return frame.iloc[later].assign(step=steps, lag=time[later] - time[earlier])
-
-
-def shadowed_columns(data: Any, formulas: Iterable[Terms]) -> Iterator[Warning]:
-    """Warn if a formula over pairs names ``step`` or ``lag``, and the data have such a column."""
-    for name in sorted({c for terms in formulas for c in terms.columns} & set(PAIR_COLUMNS)):
-        if name in data.columns:
-            yield SpecificationWarning(
-                f"In a formula over pairs of visits, {name!r} is the distance between the two, and "
-                "not your column of that name. Rename the column to use it, or to silence this."
-            )
-
-
 def subject_bounds(subject: Array) -> Array:
     """Each subject's rows run from one to the next."""
     return np.searchsorted(subject, np.arange(subject[-1] + 2))
@@ -138,35 +117,6 @@ def subject_bounds(subject: Array) -> Array:
 def visit_numbers(subject: Array) -> Array:
     """Each row's position among its subject's, from 0. ``subject`` is sorted."""
     return np.arange(len(subject)) - np.searchsorted(subject, subject)
-
-
-def typical_gap(subject: Array, time: Array) -> float:
-    """The median time between a subject's consecutive rows, or one if there are none."""
-    gaps = np.diff(time)[subject[1:] == subject[:-1]]
-    return float(np.median(gaps)) if len(gaps) else 1.0
-
-
-def survival_unit(subject: Array, time: Array, parameter: str) -> float:
-    """The `typical_gap`, for a parameter that is a survival over one unit of time."""
-    if (gap := typical_gap(subject, time)) < _SHORTEST_GAP:
-        raise SpecificationError(
-            f"{parameter} is what survives one unit of time (a day, for dates), but visits are "
-            f"only {gap:.2g} units apart, so it could underflow. Give the time in smaller units."
-        )
-    return gap
-
-
-def pairs_within(subject: Array) -> tuple[Array, Array]:
-    """The earlier and the later row of every pair of a subject's rows.
-
-    ``subject`` is sorted. Pairs are ordered by the earlier row, then by the later one.
-    """
-    rows = np.arange(len(subject))
-    following = np.searchsorted(subject, subject, side="right") - rows - 1
-    check_pairs(int(following.sum()))
-    earlier = np.repeat(rows, following)
-    offset = np.arange(len(earlier)) - np.repeat(np.cumsum(following) - following, following)
-    return earlier, earlier + offset + 1
 
 
 def key_columns(subject: str, time: str | None) -> list[str]:
@@ -227,9 +177,9 @@ def build_panel(
     ids = data[subject]
     refuse_merged_ids(ids, file_note(data, "lost", subject))
     if time is not None:
-        _refuse_lost_spacing(data[time], file_note(data, "codes", time))
+        refuse_lost_spacing(data[time], file_note(data, "codes", time))
     # Rows are numbered before any is dropped, so that a dropped row leaves its gap.
-    clock = _row_order(ids) if time is None else read_clock(data[time])
+    clock = row_order(ids) if time is None else read_clock(data[time])
     _refuse_duplicates(ids, clock, time)
 
     gaps = {subject: ids.isna().to_numpy()}
@@ -298,44 +248,6 @@ def _refuse_id_as_factor(ids: pd.Series, formulas: Sequence[Terms]) -> None:
             f"The id {ids.name!r} is used as a factor, which gives each subject a coefficient. "
             "Take it out of the formula: subject= already allows for the subjects' differences."
         )
-
-
-def _row_order(ids: pd.Series) -> Array:
-    codes = pd.Series(pd.factorize(ids)[0])
-    return codes.groupby(codes).cumcount().to_numpy(dtype=float)
-
-
-def _refuse_lost_spacing(time: pd.Series, codes: list[Any] | None) -> None:
-    """Ordered labels count as one unit apart, which their codes in the file may not be."""
-    is_labelled = is_categorical(time) and all(isinstance(x, str) for x in time.cat.categories)
-    if is_labelled and codes and not isinstance(codes[0], str) and np.any(np.diff(codes) != 1):
-        raise DataError(
-            f"The time column {time.name!r} has labels for the codes {listing(codes)}, and labels "
-            f"count as one unit apart. To use the codes, read the file with types={{{time.name!r}: "
-            "'number'}. For equal steps, list the labels there."
-        )
-
-
-def read_clock(column: pd.Series) -> Array:
-    """A time column as numbers."""
-    if is_categorical(column):
-        labels = column.cat.categories
-        if not pd.api.types.is_string_dtype(labels):
-            column = column.astype(object)
-        elif column.cat.ordered:
-            return np.where(column.isna(), np.nan, column.cat.codes)
-    column = plain_column(column)
-    refuse_numbers_as_text(column, "")
-    if column.isna().all():
-        raise DataError(f"The time column {column.name!r} is missing in every row.")
-    if is_text(column) or is_categorical(column):
-        raise DataError(
-            f"The time column {column.name!r} holds text with no stated order, such as "
-            f"{column.dropna().iloc[0]!r}. Give the times as numbers or dates, with .map({{...}}) "
-            "or pandas.to_datetime. Only if the visits are evenly spaced, an ordered "
-            "pandas.Categorical will do, or for a file the list of its values in types=."
-        )
-    return column.to_numpy()
 
 
 def _refuse_duplicates(ids: pd.Series, clock: Array, time: str | None) -> None:

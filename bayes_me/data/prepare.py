@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_me.data.categorical import Readings, known_codes, read_column
 from bayes_me.data.categories import require_every_level
+from bayes_me.data.clock import survival_unit, typical_gap
 from bayes_me.data.continuous import read_measurements
 from bayes_me.data.dependence import association_design
 from bayes_me.data.design import build_design, residual_size
@@ -26,16 +27,8 @@ from bayes_me.data.history import (
     with_histories,
 )
 from bayes_me.data.outcome import Outcome, read_outcome, refuse_errors_within, with_response
-from bayes_me.data.panel import (
-    PAIR_COLUMNS,
-    Panel,
-    blaming_dropped_rows,
-    build_panel,
-    key_columns,
-    shadowed_columns,
-    survival_unit,
-    typical_gap,
-)
+from bayes_me.data.pairs import PAIR_COLUMNS, shadowed_columns
+from bayes_me.data.panel import Panel, blaming_dropped_rows, build_panel, key_columns
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import fitted_regression, recorded_frame
 from bayes_me.data.serial import serial_design, users_visit_columns, visit_columns_of

@@ -7,17 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.clock import survival_unit
 from bayes_me.data.design import Design, build_design, require_full_rank
 from bayes_me.data.frame import LEFT_OUT, has_column
 from bayes_me.data.new_rows import label_text
-from bayes_me.data.panel import (
-    PAIR_COLUMNS,
-    Panel,
-    pair_frame,
-    pairs_within,
-    survival_unit,
-    visit_numbers,
-)
+from bayes_me.data.pairs import PAIR_COLUMNS, pair_frame, pairs_within
+from bayes_me.data.panel import Panel, visit_numbers
 from bayes_me.exceptions import DataError, listing
 from bayes_me.parameters import Block
 from bayes_me.specification.covariances import Autoregressive, Cholesky, Covariance, formulas_of

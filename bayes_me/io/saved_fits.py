@@ -8,26 +8,22 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_me import __version__, exceptions
-from bayes_me.backend.compat import groups_of
 from bayes_me.data.frame import LEFT_OUT
 from bayes_me.estimators.estimate import Estimate, Likelihood, Posterior, Uncertainty
 from bayes_me.exceptions import DataError, SpecificationError
 from bayes_me.io.migration import as_stated_then
+from bayes_me.io.netcdf import damaged, read_groups
 from bayes_me.io.packing import Pack, Unpack, pack_value
 from bayes_me.parameters import Block, names_of
 from bayes_me.specification.arguments import with_validation
 
 FORMAT, VERSION = "bayes_me fit", 5
 _OURS = "bayes_me"
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-#: zlib cannot compress by much more than 1,000 to 1.
-_MOST_COMPRESSION, _MOST_GROUPS = 2000, 1000
 _WARNINGS = {kind.__name__: kind for kind in exceptions.BayesMeWarning.__subclasses__()}
 
 
@@ -83,7 +79,7 @@ def read(
 ) -> tuple[Rebuilt, int]:
     """What ``rebuild`` makes of the file, and its format version. Its failures are the file's."""
     path = Path(path).expanduser()
-    groups, version = _groups(path)
+    groups, version = read_groups(path, FORMAT, VERSION)
     try:
         arrays = {str(name): x.to_numpy() for name, x in groups.pop(_OURS).items()}
         saved, unpack = json.loads(arrays["description"].tobytes()), Unpack(arrays)
@@ -94,58 +90,8 @@ def read(
     except (DataError, SpecificationError) as error:
         raise DataError(f"The model in {path} is refused. {error}") from None
     except Exception as error:  # a description can be wrong in every way
-        raise _damaged(path) from error
+        raise damaged(path) from error
     return fit, version
-
-
-def _groups(path: Path) -> tuple[dict[str, xr.Dataset], int]:
-    with path.open("rb") as file:
-        start = file.read(len(_HDF5))
-    foreign = DataError(f"{path} is not a fit that bayes_me saved. Those come from fit.save(path).")
-    if start != _HDF5:
-        raise _damaged(path) if _HDF5.startswith(start) else foreign
-    options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "phony_dims": "sort"}
-    try:
-        _require_self_contained(path)
-        with xr.open_datatree(path, decode_timedelta=False, **options) as tree:
-            header = tree.attrs
-            if str(header.get("format")) != FORMAT:
-                raise foreign
-            if (version := int(header["format_version"])) > VERSION:
-                raise DataError(
-                    f"{path} has format version {version}, from bayes_me {header['written_by']}. "
-                    f"This is bayes_me {__version__}, which reads up to {VERSION}. Upgrade it."
-                )
-            return {k: x.drop_encoding() for k, x in groups_of(tree.load()).items()}, version
-    except DataError:
-        raise
-    except Exception as error:  # HDF5 reports damage in many ways
-        raise _damaged(path) from error
-
-
-def _require_self_contained(path: Path) -> None:
-    """HDF5 can point to other files, and declare arrays far larger than anything that it holds."""
-    declared = 0
-    with h5py.File(path) as file:
-        groups = [file]
-        for group in groups:
-            for name in group:
-                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-                    raise _damaged(path)
-                if isinstance(item := group[name], h5py.Group):
-                    groups.append(item)
-                elif item.external or item.is_virtual:
-                    raise _damaged(path)
-                else:
-                    declared += item.size * item.dtype.itemsize
-            if len(groups) > _MOST_GROUPS:
-                raise _damaged(path)
-    if declared > _MOST_COMPRESSION * path.stat().st_size:
-        raise _damaged(path)
-
-
-def _damaged(path: Path) -> DataError:
-    return DataError(f"{path} is cut short or damaged. Copy it again, or save the fit again.")
 
 
 def _describe(fit: SavedFit, pack: Pack) -> dict[str, Any]:

@@ -16,7 +16,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.backend.band_ops import band_cholesky, band_solve
-from bayes_me.data.panel import pairs_within, visit_numbers
+from bayes_me.data.pairs import pairs_within
+from bayes_me.data.panel import visit_numbers
 from bayes_me.layers.linear import inverse_root, product, split_columns, sum_by, transposed
 from bayes_me.types import Array, Tensor
 

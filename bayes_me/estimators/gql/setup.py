@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
+from bayes_me.data.clock import typical_gap
 from bayes_me.data.design import INTERCEPT, least_squares
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.external import padded
 from bayes_me.data.measurements import Measurements, mean_by
-from bayes_me.data.panel import typical_gap
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.clustering import by_unit
 from bayes_me.estimators.estimate import Estimate
