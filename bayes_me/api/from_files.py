@@ -9,6 +9,7 @@ from typing import Any
 from bayes_me.api.glmm import GLMM
 from bayes_me.api.model import Model, fit_of
 from bayes_me.api.ordinal import Ordinal
+from bayes_me.api.outdated import reasons_to_fit_again
 from bayes_me.api.poisson_ar import PoissonAR
 from bayes_me.exceptions import BayesMeWarning, emit
 from bayes_me.io.migration import changes_since_version_1
@@ -70,7 +71,8 @@ def load(path: str | os.PathLike[str]) -> Fit[Model]:
     with warnings.catch_warnings(action="ignore", category=BayesMeWarning):  # the fit has them
         fit, version = read(path, rebuild)
     data = fit.model.prepared
-    for warning in changes_since_version_1(data.formulas, data.panel) if version == 1 else ():
+    changes = changes_since_version_1(data.formulas, data.panel) if version == 1 else ()
+    for warning in (*changes, *reasons_to_fit_again(fit, version)):
         fit.result = replace(fit.result, warnings=(*fit.result.warnings, warning))
         emit(warning)
     return fit

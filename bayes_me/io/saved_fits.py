@@ -22,7 +22,7 @@ from bayes_me.io.packing import Pack, Unpack, pack_value
 from bayes_me.parameters import Block, names_of
 from bayes_me.specification.arguments import with_validation
 
-FORMAT, VERSION = "bayes_me fit", 5
+FORMAT, VERSION = "bayes_me fit", 6
 _OURS = "bayes_me"
 _WARNINGS = {kind.__name__: kind for kind in exceptions.BayesMeWarning.__subclasses__()}
 

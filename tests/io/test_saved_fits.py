@@ -28,7 +28,10 @@ def reopened(fit, path):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
 def test_files_of_every_version_and_python_open_with_the_same_answers(path):
-    fit, expected = bme.load(path), json.loads(path.with_suffix(".json").read_text())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The version that made this fit")
+        fit = bme.load(path)
+    expected = json.loads(path.with_suffix(".json").read_text())
     with ignoring(bme.IdentificationWarning, bme.SpecificationWarning, bme.DataWarning):
         found = answers(fit)
     np.testing.assert_allclose(found["summary"], expected["summary"], rtol=1e-12, atol=1e-300)

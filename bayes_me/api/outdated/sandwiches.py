@@ -1,0 +1,10 @@
+"""Faults of older saved fits that concern standard errors over few or unequal units."""
+
+from collections.abc import Iterator
+
+from bayes_me.api.model import Model
+from bayes_me.results.fit import Fit
+
+
+def faults(fit: Fit[Model]) -> Iterator[str]:
+    yield from ()
