@@ -25,9 +25,14 @@ def breaks(old, new):
             yield f"{name} is new and required"
 
 
+@pytest.fixture(scope="module")
+def now():
+    return surface()
+
+
 @pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
-def test_every_released_name_and_argument_remains(path):
-    released, now = json.loads(path.read_text()), surface()
+def test_every_released_name_and_argument_remains(path, now):
+    released = json.loads(path.read_text())
     assert len(released) > 200
     assert sorted(set(released) - set(now)) == []
     broken = {name: [*breaks(old, now[name] or [])] for name, old in released.items() if old}
