@@ -11,8 +11,9 @@ from bayes_me.api.model import Model, fit_of
 from bayes_me.api.ordinal import Ordinal
 from bayes_me.api.outdated import reasons_to_fit_again
 from bayes_me.api.poisson_ar import PoissonAR
+from bayes_me.data.prepare import prepare
 from bayes_me.exceptions import BayesMeWarning, emit
-from bayes_me.io.migration import changes_since_version_1
+from bayes_me.io.migration import FORMER_RULES, changes_since_version_1
 from bayes_me.results.fit import Fit
 from bayes_me.specification.arguments import built_arguments, chosen_class
 
@@ -63,7 +64,14 @@ def load(path: str | os.PathLike[str]) -> Fit[Model]:
     from bayes_me.io.saved_fits import SavedFit, read
 
     def rebuild(saved: SavedFit) -> Fit[Model]:
-        fit = fit_of(build_model(saved.model, saved.data), saved.method, saved.result)
+        arguments = dict(saved.model)
+        is_former = arguments.pop(FORMER_RULES, False)
+        fit = fit_of(build_model(arguments, saved.data), saved.method, saved.result)
+        if is_former:
+            # The fit answers as it did, while its model is today's, ready to be fitted again.
+            today = fit.model.prepared
+            then = prepare(replace(today.specification, former_rules=True), saved.data)
+            fit.prepared = replace(then, notes=today.notes)
         repr(fit)  # its parts must fit together
         fit.idata = as_inference_data(saved.groups)
         return fit

@@ -9,16 +9,19 @@ from bayes_me.exceptions import SpecificationWarning
 from bayes_me.specification.expression import called
 from bayes_me.specification.formula import Terms
 
+#: The key of a saved model that stands for `Specification.former_rules`.
+FORMER_RULES = "former_rules"
 _OF_MANY = ("np.maximum", "np.minimum", "np.logical_and", "np.logical_or")
 _CONDITIONS = (".isin", ".between", "np.isin", "np.logical_not", *_OF_MANY[2:])
 
 
 def as_stated_then(model: Mapping[str, Any], version: int) -> Mapping[str, Any]:
-    """A model's arguments, with any that had another default. Before version 3, an ordinal model
-    had only the joint likelihood."""
-    return (
-        {**model, "likelihood": "joint"} if version < 3 and model["model"] == "ordinal" else model
-    )
+    """A model's arguments, with any that had another default, and with the mark of
+    `Specification.former_rules`. Before version 3, an ordinal model had only the joint likelihood.
+    """
+    if version < 3 and model["model"] == "ordinal":
+        model = {**model, "likelihood": "joint"}
+    return {**model, FORMER_RULES: True} if version < 6 else model
 
 
 def changes_since_version_1(formulas: Iterable[Terms], panel: Panel) -> Iterator[Warning]:

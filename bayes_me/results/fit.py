@@ -208,11 +208,15 @@ class Fit(Inference[Fitting], Displayed):
         True
         """
         from bayes_me.backend.compat import groups_of
+        from bayes_me.io.migration import FORMER_RULES
         from bayes_me.io.saved_fits import SavedFit, write
 
         result = replace(self.result, details=self.details)
         source, groups = self.prepared.source, groups_of(self.idata)
-        write(SavedFit(self.model.plain(), source, self.method, result, groups), path)
+        model = self.model.plain()
+        if self.prepared.specification.former_rules:
+            model[FORMER_RULES] = True
+        write(SavedFit(model, source, self.method, result, groups), path)
 
     @abstractmethod
     def _groups(self) -> dict[str, Any]:

@@ -19,6 +19,10 @@ class Specification:
 
     ``errors``, ``priors`` and ``fixed`` become private dicts by name. ``subject`` is the result of
     `subject_column`.
+
+    ``former_rules`` is no argument. It marks the data of a fit that was saved in format 5 or
+    earlier. Those are prepared as they were then, since the saved parameters belong to those
+    designs. No model that can be fitted has it.
     """
 
     formula: str
@@ -34,6 +38,7 @@ class Specification:
     likelihood: str = "joint"
     weights: str | None = None
     cluster: str | None = None
+    former_rules: bool = False
 
     def __post_init__(self) -> None:
         require_choice("likelihood", self.likelihood, ["rowwise", "joint"])
