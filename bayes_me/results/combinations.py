@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.exceptions import SpecificationError, is_number, require_choice, unknown
+from bayes_me.results.spelling import split_names, standard_name
 from bayes_me.types import Array
 
 _EXAMPLE = "such as 'a - b', '2 * a + b / 3' or {'a': 1, 'b': -1}"
-#: What may stand between the names in a text.
-_ARITHMETIC = re.compile(r"(?:\d[eE][-+]?\d|[\s\d.+\-*/()=])*")
 
 
 @dataclass(frozen=True)
@@ -70,41 +69,45 @@ def linear_form(given: Any, names: Sequence[str]) -> Array:
 
 def is_equation(text: str, names: Sequence[str]) -> bool:
     """Whether it has an equals sign that is no part of a name or of a function's arguments."""
-    between = _split(text, names)[::2]
-    return "=" in re.sub(r"\w\(.*\)", "", " ".join(between))
+    return "=" in "".join(split_names(text, names)[::2])
 
 
 def _from_weights(weights: Mapping[str, Any], names: Sequence[str]) -> Array:
-    for name, weight in weights.items():
-        require_choice("parameter", name, names)
+    form = np.zeros(len(names) + 1)
+    for typed, weight in weights.items():
+        require_choice("parameter", name := standard_name(typed, names), names)
         if not is_number(weight):
             raise SpecificationError(f"The weight of {name!r} must be a number, not {weight!r}.")
-    return np.array([*(weights.get(name, 0) for name in names), 0], dtype=float)
-
-
-def _split(text: str, names: Sequence[str]) -> list[str]:
-    """Other text and names, in turn. Names hold brackets and operators, so no parser can find them.
-    The longest is tried first, so that ``a:b`` is not read as ``a``."""
-    any_name = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    return re.split(rf"(?<![\w.:\[])`?({any_name})`?(?![\w.:\[(\]])", text)
+        form[names.index(name)] += weight
+    return form
 
 
 def _from_text(text: str, names: Sequence[str]) -> Array:
-    pieces = _split(text, names)
-    for piece in pieces[::2]:
-        if not _ARITHMETIC.fullmatch(piece):
-            stray = re.sub(r"^[\s\d.+\-*/(=]*|[\s+\-*/=]*$", "", piece)
-            raise SpecificationError(f"In {text!r}: {unknown('parameter', stray, names)}")
+    pieces = split_names(text, names)
+    for before, name in zip(pieces[::2], pieces[1::2], strict=False):
+        if name not in names:
+            if not re.match(r"[\w`]", name):  # a stray sign, such as a comma
+                raise _not_linear(text)
+            raise SpecificationError(f"In {text!r}: {unknown('parameter', name, names)}")
+        if number := re.search(r"([\d.]+(?:[eE][-+]?\d+)?)[\s(]*$", before):
+            raise SpecificationError(
+                f"In {text!r}, a product needs its sign: put * after {number[1]}, as in "
+                f"'{number[1]} * {name}'."
+            )
     pieces[1::2] = [f" p{names.index(name)} " for name in pieces[1::2]]
     sides = re.split("==?", "".join(pieces), maxsplit=1)
     try:
         with np.errstate(all="raise"):
             left, *right = (_value(ast.parse(x.strip(), mode="eval").body, names) for x in sides)
     except (SyntaxError, ValueError, ArithmeticError, RecursionError):
-        raise SpecificationError(
-            f"{text!r} is not a linear combination of parameters. Write one {_EXAMPLE}."
-        ) from None
+        raise _not_linear(text) from None
     return left - sum(right)
+
+
+def _not_linear(text: str) -> SpecificationError:
+    return SpecificationError(
+        f"{text!r} is not a linear combination of parameters. Write one {_EXAMPLE}."
+    )
 
 
 def _value(node: ast.expr, names: Sequence[str]) -> Array:

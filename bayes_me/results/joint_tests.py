@@ -8,7 +8,7 @@ is chi-square on q degrees of freedom. If V has only m degrees of freedom, as a 
 clusters has, W is Hotelling's statistic, and W (m - q + 1) / (m q) is F on q and m - q + 1.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import inf
 from typing import Any
 
@@ -21,16 +21,14 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import (
     IdentificationWarning,
     SpecificationError,
-    SpecificationWarning,
     emit,
-    listing,
     unknown,
 )
 from bayes_me.parameters import LIMITS, Block, kinds_of, names_of
 from bayes_me.results.combinations import Combinations, is_equation, linear_form
+from bayes_me.results.formula_terms import FormulaTerms
 from bayes_me.results.parameters import Approximated, Drawn, Parameters
-from bayes_me.specification.formula import Terms, parse_terms
-from bayes_me.specification.term_algebra import tokens_of
+from bayes_me.results.spelling import standard_name
 from bayes_me.types import Array
 
 #: A correlation matrix with a smaller eigenvalue has lost its digits.
@@ -41,7 +39,7 @@ def joint_tests(
     data: Prepared, blocks: Sequence[Block], parameters: Parameters, asked: Any
 ) -> pd.DataFrame:
     """``asked`` is the argument of ``fit.test``."""
-    terms, rows = _FormulaTerms(data), {}
+    terms, rows = FormulaTerms(data), {}
     for items in _tests_asked(asked, terms, data.specification.fixed):
         label = ", ".join(items)
         forms = np.vstack([_forms(item, terms, blocks) for item in items])
@@ -55,65 +53,11 @@ def joint_tests(
     return table.rename_axis(index="term", columns=title)
 
 
-class _FormulaTerms:
-    """``coefficients`` has the names of each term's, by its text. The intercept is no term here."""
-
-    def __init__(self, data: Prepared) -> None:
-        self.coefficients: dict[str, list[str]] = {}
-        self._terms: dict[str, Terms] = {}
-        columns = {part.term: list(part.columns) for part in data.design.encoding.structure}
-        for term in data.design.terms.each():
-            if term.columns:
-                self.coefficients[term.text] = columns[term.parsed[0]]
-                self._terms[term.text] = term
-
-    def matching(self, text: str) -> list[str]:
-        """The term with the same factors in any order, or else any functions of those columns."""
-        if text in self._terms:
-            return [text]
-        try:
-            operators = {x.token for x in tokens_of(text, "The term") if x.kind is x.Kind.OPERATOR}
-            factors = {each.text for each in parse_terms(text, "The term").expressions}
-        except SpecificationError:
-            return []
-        if operators - {":"}:  # "a - b" is a formula for a alone, but a contrast of the two
-            return []
-        terms = self._terms.items()
-        same = [name for name, x in terms if {each.text for each in x.expressions} == factors]
-        return same or [name for name, x in terms if set(x.columns) == factors]
-
-    def containing(self, name: str) -> list[str]:
-        """The other terms that read all the columns of this one."""
-        columns = set(self._terms[name].columns)
-        return [x for x, term in self._terms.items() if x != name and columns <= set(term.columns)]
-
-    def is_within_another(self, name: str) -> bool:
-        return any(name not in self.containing(other) for other in self.containing(name))
-
-    def warn_of_others(self, label: str, tested: Collection[str]) -> None:
-        whole = [name for name, own in self.coefficients.items() if set(own) <= set(tested)]
-        found = (x for name in whole for x in self.containing(name) if self._moves(name, x))
-        if others := [name for name in dict.fromkeys(found) if name not in whole]:
-            emit(
-                SpecificationWarning(
-                    f"The test of {label!r} leaves out {listing(others)}, which has the same "
-                    "covariate. So it tests the effect only where that term is zero. To test for "
-                    f"any effect, pass {[*whole, *others]}."
-                )
-            )
-
-    def _moves(self, name: str, other: str) -> bool:
-        """Whether its coefficients depend on a covariate's origin, beside a term that contains it.
-        Those of a square, beside the column itself, do not."""
-        is_plain = all(each.is_column for each in self._terms[name].expressions)
-        return is_plain or name not in self.containing(other)
-
-
-def _tests_asked(asked: Any, terms: _FormulaTerms, fixed: Mapping[str, float]) -> list[list[str]]:
+def _tests_asked(asked: Any, terms: FormulaTerms, fixed: Mapping[str, float]) -> list[list[str]]:
     """The items of each test."""
     if asked is None:
-        free = [name for name, own in terms.coefficients.items() if set(own) - set(fixed)]
-        if tests := [[name] for name in free if not terms.is_within_another(name)]:
+        free = {name for name, own in terms.coefficients.items() if set(own) - set(fixed)}
+        if tests := [names for names in terms.default_tests() if free & set(names)]:
             return tests
         raise SpecificationError("The formula has no term to test.")
     items = list(asked) if isinstance(asked, list | tuple | pd.Index) else [asked]
@@ -124,24 +68,24 @@ def _tests_asked(asked: Any, terms: _FormulaTerms, fixed: Mapping[str, float]) -
     return [items]
 
 
-def _forms(item: str, terms: _FormulaTerms, blocks: Sequence[Block]) -> Array:
+def _forms(item: str, terms: FormulaTerms, blocks: Sequence[Block]) -> Array:
     """(combinations, parameters + 1) The `linear_form` of each that an item sets to zero."""
     names = names_of(blocks)
     sets = {block.variable: block.names for block in blocks if block.labels and not block.bare}
-    if item in names:
-        chosen: Sequence[str] = [item]
+    if (name := standard_name(item, names)) in names:
+        chosen = [{name: 1.0}]
     elif is_equation(item, names) and not terms.matching(item):
         return linear_form(item, names)[None]
     else:
-        chosen = [name for term in terms.matching(item) for name in terms.coefficients[term]]
-        chosen = chosen or sets.get(item, ())
+        chosen = [weights for term in terms.matching(item) for weights in terms.no_effect(term)]
+        chosen = chosen or [{name: 1.0} for name in sets.get(item, ())]
     if not chosen:
         valid = list(dict.fromkeys([*terms.coefficients, *sets, *names]))
         raise SpecificationError(
             f"{unknown('term', item, valid)} To test several together, give a list. To compare "
             "two, give an equation such as 'a = b'."
         )
-    return np.array([linear_form({name: 1}, names) for name in chosen])
+    return np.array([linear_form(weights, names) for weights in chosen])
 
 
 def _independent(

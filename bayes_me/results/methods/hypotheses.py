@@ -62,7 +62,10 @@ class Hypotheses(Estimates[Fitting]):
         return exponentials(table) if exponentiate else table
 
     def test(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Test whether all the coefficients of a term are zero.
+        """Test whether a term has any effect: whether all its coefficients are zero.
+
+        Where a term stands in for the intercept, as in ``0 + arm``, the test is that its means are
+        equal.
 
         For a frequentist fit this is Wald's test, by the fit's own covariance. Where its intervals
         are from Student's t, because there are few clusters, it is an F test.
@@ -80,7 +83,8 @@ class Hypotheses(Estimates[Fitting]):
             stands for ``C(column)`` or a spline of it. It may instead be a parameter's name, a set
             of parameters such as ``"garp"``, or an equation such as ``"arm[T.b] = arm[T.c]"``. The
             items of a list are tested together. By default each term is tested in turn, but for
-            those that are part of an interaction.
+            those that are part of an interaction. A column is tested together with any curve in
+            it, as ``age`` is with ``I(age**2)``.
 
         Returns
         -------
@@ -91,8 +95,8 @@ class Hypotheses(Estimates[Fitting]):
         Warns
         -----
         SpecificationWarning
-            If a term is tested without an interaction that it is part of. The answer then depends
-            on where the other covariate has its zero.
+            If a term is tested without an interaction that it is part of, or without a higher
+            power. The answer then depends on where a covariate has its zero.
 
         See Also
         --------
