@@ -14,7 +14,8 @@ from bayes_me.data.design import least_squares
 from bayes_me.exceptions import listing, weakly_determined
 from bayes_me.model.values import SURVIVAL_MARGIN, Values
 from bayes_me.parameters import COEFFICIENT_SD, Block
-from bayes_me.specification.priors import in_float64, is_supported, require_whole
+from bayes_me.specification.priors import in_float64, require_whole
+from bayes_me.specification.support import Support
 from bayes_me.types import Array, Tensor
 
 #: A standard error of this share of its wide default prior's means that the data say little.
@@ -118,15 +119,16 @@ class Declarations:
         return self.with_prior("stated", self.priors[name], starts)
 
     def with_prior(self, stem: str, prior: Tensor, starts: Sequence[float] = ()) -> Tensor:
-        """A free variable under a distribution of the user's."""
+        """A free variable under a distribution of the user's, which it cannot step outside."""
         require_whole(prior)
         prior = in_float64(prior)
-        variable = unused_name(stem)
-        start = next((x for x in starts if is_supported(prior, x)), None)
-        if start is not None:
+        variable, support = unused_name(stem), Support.of(prior)
+        if (start := support.start(starts)) is not None:
             self.start[variable] = np.array(start)
         # A copy, because a model names and keeps the variable that it is given.
-        return pm.modelcontext(None).register_rv(change_dist_size(prior, ()), variable)
+        return pm.modelcontext(None).register_rv(
+            change_dist_size(prior, ()), variable, default_transform=support.transform()
+        )
 
     def coefficients(self, block: Block, scale: Array, start: Array) -> Tensor:
         """A vector in the user's units, with the default prior on each coefficient x ``scale``."""

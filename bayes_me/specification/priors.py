@@ -20,6 +20,7 @@ from pytensor.tensor.random.type import RandomType
 
 from bayes_me.backend.evaluate import plain_function, stable_function
 from bayes_me.exceptions import SpecificationError, require_choice
+from bayes_me.specification.support import Support
 from bayes_me.types import Array, Tensor
 
 
@@ -91,6 +92,14 @@ def mean_of_share(prior: Tensor) -> float:
         return 0.9
     points = (np.arange(2000) + 0.5) / 2000
     logp = _logp(prior, points)
+    if not np.isfinite(logp).any():  # all of it lies between two of the points
+        support = Support.of(prior)
+        if support.misses(0, 1):
+            raise SpecificationError(
+                "A sensitivity or specificity lies between 0 and 1, but the prior "
+                f"{describe_prior(prior)} does not. Give shares, not percentages."
+            )
+        return (support.low + support.high) / 2
     return float(np.average(points, weights=np.exp(logp - logp.max())))
 
 

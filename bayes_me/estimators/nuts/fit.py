@@ -22,6 +22,7 @@ from bayes_me.exceptions import ConvergenceWarning, SpecificationError
 from bayes_me.integration.target import Target, target_of
 from bayes_me.model.checks import check_bridge, refuse_weights
 from bayes_me.model.declarations import IdentificationCheck, weak_warnings
+from bayes_me.model.prior_checks import prior_warnings
 from bayes_me.types import Array
 
 #: nutpie's sampler statistics, and the names that ArviZ expects.
@@ -52,7 +53,7 @@ def estimate(data: Prepared, options: NutsOptions, seed: int, progress: bool) ->
     warnings = check_bridge(data)
     target = target_of(as_sampled(data), with_latent=options.keep_latent)
     posterior = sample(target, options, seed=seed, progress=progress)
-    return replace(posterior, warnings=(*warnings, *posterior.warnings))
+    return replace(posterior, warnings=(*warnings, *prior_warnings(data), *posterior.warnings))
 
 
 def sample(target: Target, options: NutsOptions, *, seed: int, progress: bool) -> Posterior:
