@@ -77,9 +77,9 @@ class _Change:
     width: Array | float = 1.0
 
 
-def marginal_effects(fit: PostFit) -> Derived:
+def marginal_effects(fit: PostFit, over: str | None) -> Derived:
     """As a function of ``fit.parameters``."""
-    data, population = fit.data, Population(fit)
+    data, population = fit.data, Population(fit, over)
     if not (changes := list(_changes(data, population.rows))):
         raise SpecificationError("The formula has no covariate, so there is no effect.")
     effects = [

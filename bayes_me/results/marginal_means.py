@@ -31,14 +31,18 @@ Function = Callable[[Array], list[Array]]
 
 
 def marginal_means(
-    fit: PostFit, by: Names, at: Mapping[str, Any] | None, most_rows: int | None = None
+    fit: PostFit,
+    by: Names,
+    at: Mapping[str, Any] | None,
+    over: str | None,
+    most_rows: int | None = None,
 ) -> Derived:
     """As a function of ``fit.parameters``. For a figure, ``most_rows`` saves time."""
-    return _means(fit, grid_of(fit.data, by, at), most_rows)
+    return _means(fit, grid_of(fit.data, by, at), over, most_rows)
 
 
 def marginal_differences(
-    fit: PostFit, of: str, by: Names, at: Mapping[str, Any] | None, reference: Any
+    fit: PostFit, of: str, by: Names, at: Mapping[str, Any] | None, reference: Any, over: str | None
 ) -> Derived:
     grid = grid_of(fit.data, [*listed(by), of], at)
     values = grid.pop(of)
@@ -47,7 +51,7 @@ def marginal_differences(
     if reference is not None and reference not in values:
         raise SpecificationError(f"reference= must be one of the values of {of!r}: {values}.")
     first = values.pop(0 if reference is None else values.index(reference))
-    means = _means(fit, grid | {of: [first, *values]}, None)
+    means = _means(fit, grid | {of: [first, *values]}, over, None)
     shape = -1, len(values) + 1, fit.data.outcome.n_means
 
     def differences(point: Array) -> Array:
@@ -88,13 +92,13 @@ def _all_values(data: Prepared, name: str) -> list[Any]:
     return values
 
 
-def _means(fit: PostFit, grid: Grid, most_rows: int | None) -> Derived:
-    data, population = fit.data, Population(fit)
+def _means(fit: PostFit, grid: Grid, over: str | None, most_rows: int | None) -> Derived:
+    data, population = fit.data, Population(fit, over, grid)
     if data.family.link is not IDENTITY and set(grid) & set(data.regression.polynomial.names):
         fit.warn_if_calibrated()
     cells = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     index = _index(data, grid)
-    if most_rows is None or len(population.shares) <= most_rows:
+    if most_rows is None or np.count_nonzero(population.shares) <= most_rows:
         function = _averages(population, cells)
     else:
         function = _anchored(_averages(population, cells, most_rows), fit, population, cells)
@@ -104,7 +108,8 @@ def _means(fit: PostFit, grid: Grid, most_rows: int | None) -> Derived:
 
 def _averages(population: Population, cells: Cells, n_sampled: int | None = None) -> Function:
     """Over all rows, or over a sample of ``n_sampled``."""
-    chosen, shares = np.arange(len(population.shares)), population.shares
+    chosen = np.flatnonzero(population.shares)
+    shares = population.shares[chosen]
     if n_sampled is not None:
         chosen = np.random.default_rng(0).choice(chosen, n_sampled, p=shares)
         shares = np.full(n_sampled, 1 / n_sampled)

@@ -1,6 +1,6 @@
 """The study's rows as a population to average over, with or without changes to their covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayes_me.layers.predictor import mean_design
 from bayes_me.model.values import FittedValues
 from bayes_me.results.parameters import Request
 from bayes_me.results.post_fit import PostFit
+from bayes_me.results.standard_population import shares_of_rows, without_later_records
 from bayes_me.specification.families import IDENTITY
 from bayes_me.types import Array, Tensor
 
@@ -56,24 +57,26 @@ class Population:
     """The fitted responses' rows. Their means are graphs of ``values``, the fit's parameters.
 
     The law of the true covariates, given their readings, is held at the centre of the fit.
+    ``over`` and ``set_columns`` are those of `shares_of_rows`.
 
     Attributes
     ----------
     shares
-        (rows,) Each one's weight in an average.
+        (rows,) Each one's weight in an average, which may be zero.
     most_draws
         Those of a posterior that an average can afford.
     """
 
-    def __init__(self, fit: PostFit) -> None:
+    def __init__(
+        self, fit: PostFit, over: str | None = "rows", set_columns: Collection[str] = ()
+    ) -> None:
         self.data, self.values = fit.data, FittedValues(fit.parameters.names)
         self.graph = graph_at(fit.data, self.values, with_covariates=False)
         self._is_calibrated, used = fit.is_calibrated, fit.data.outcome.rows
         law = GivenReadings.of(self.graph, used, np.empty((len(used), 0)))
         serial = used * (law.variance is not None)
-        self.rows = Rows(fit.data.regression.take(used), _with_truth(law, fit), serial)
-        weight = fit.data.units.weight[fit.data.outcome.subject]
-        self.shares = weight / weight.sum()
+        self.shares = shares_of_rows(fit.data, over, set_columns)
+        self.rows = Rows(fit.data.regression.take(used), _with_truth(law, fit, self.shares), serial)
         self.most_draws = None if fit.data.family.link is IDENTITY else Request.draws
 
     def means(self, rows: Rows) -> Tensor:
@@ -107,13 +110,14 @@ def _at_expected_design(
     return regression.taken_as_exact(*designs), GivenReadings(*none, law.states, law.variance)
 
 
-def _with_truth(law: GivenReadings, fit: PostFit) -> GivenReadings:
+def _with_truth(law: GivenReadings, fit: PostFit, shares: Array) -> GivenReadings:
     data, used = fit.data, fit.data.outcome.rows
     shape = len(used), data.regression.n_states, len(data.regression.polynomial.names)
     if not data.covariate_names:
         none = np.zeros(shape)
         return replace(law, mean=none[:, 0], cov=np.zeros((len(used), 0, 0)), shifts=none)
-    truth = GivenReadings.of(graph_at(without_differential_readings(data), fit.values), used)
+    known = without_later_records(without_differential_readings(data), shares)
+    truth = GivenReadings.of(graph_at(known, fit.values), used)
     parts = [truth.mean, truth.cov, truth.states]
     parts.append(np.zeros(shape) if truth.shifts is None else truth.shifts)
     mean, cov, states, shifts = fit.values.function(parts)(fit.centre)

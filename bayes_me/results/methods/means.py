@@ -71,12 +71,17 @@ class Means(Estimates[Fitting]):
 
     @in_double_precision
     def marginal_means(
-        self, by: Names = None, *, at: Mapping[str, Any] | None = None, level: float = 0.95
+        self,
+        by: Names = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        over: str | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """The mean response if everyone in the study had the given values of some covariates.
 
-        This is standardisation. Those covariates are set on every fitted row, the others stay as
-        they are, and the mean response is averaged over the rows and the random effects. An
+        This is standardisation. Those covariates are set on the fitted rows, the others stay as
+        they are, and the mean response is averaged over the subjects and the random effects. An
         error-prone covariate is set in its true value. The interval takes the study's covariates as
         given.
 
@@ -87,6 +92,11 @@ class Means(Estimates[Fitting]):
         at
             By column, a value or a list of values. A history term such as ``"lag(w)"`` is a column
             of its own, and so is that of an offset: they too stay as they are unless named.
+        over
+            With ``"subjects"``, each subject counts equally, however soon it left. If the time is
+            set, its other covariates are then those of its first visits, as many as every subject
+            has. With ``"rows"``, each response counts equally. The default is ``"subjects"`` if the
+            model has ``time=`` or a covariate that goes with the visits, and otherwise ``"rows"``.
         level
             The coverage of the intervals.
 
@@ -108,7 +118,7 @@ class Means(Estimates[Fitting]):
         """
         from bayes_me.results.marginal_means import marginal_means
 
-        return self.parameters.derive(marginal_means(self.post_fit, by, at), level)
+        return self.parameters.derive(marginal_means(self.post_fit, by, at, over), level)
 
     @in_double_precision
     def marginal_differences(
@@ -118,6 +128,7 @@ class Means(Estimates[Fitting]):
         *,
         at: Mapping[str, Any] | None = None,
         reference: Any = None,
+        over: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Differences between `marginal_means`, such as that between two arms at each visit.
@@ -128,7 +139,7 @@ class Means(Estimates[Fitting]):
         ----------
         of
             The column whose values are compared. ``at`` may list them.
-        by, at, level
+        by, at, over, level
             As in `marginal_means`.
         reference
             The value that the others are compared with. By default, the first.
@@ -151,21 +162,23 @@ class Means(Estimates[Fitting]):
         """
         from bayes_me.results.marginal_means import marginal_differences
 
-        derived = marginal_differences(self.post_fit, of, by, at, reference)
+        derived = marginal_differences(self.post_fit, of, by, at, reference, over)
         return self.parameters.derive(derived, level)
 
     @in_double_precision
-    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+    def marginal_effects(self, level: float = 0.95, *, over: str | None = None) -> pd.DataFrame:
         """The average change in the mean response, or in each category's probability.
 
         It is per unit of a number, and against the first level of a category. An error-prone
-        covariate changes in its true value. The average is over the fitted rows and the random
+        covariate changes in its true value. The average is over the subjects and the random
         effects, whose law is held as it is, and so is the offset.
 
         Parameters
         ----------
         level
             The coverage of the intervals.
+        over
+            ``"subjects"`` or ``"rows"``, as in `marginal_means`.
 
         Returns
         -------
@@ -184,7 +197,7 @@ class Means(Estimates[Fitting]):
         """
         from bayes_me.results.marginal_effects import marginal_effects
 
-        return self.parameters.derive(marginal_effects(self.post_fit), level)
+        return self.parameters.derive(marginal_effects(self.post_fit, over), level)
 
     @in_double_precision
     def population_averaged(self, level: float = 0.95) -> pd.DataFrame:

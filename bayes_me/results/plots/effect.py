@@ -32,6 +32,7 @@ def effect(
     column: str,
     by: str | None,
     at: Mapping[str, Any] | None,
+    over: str | None,
     level: float,
     ax: Any,
 ) -> Any:
@@ -41,7 +42,8 @@ def effect(
     groups, categories = grid.get(by or "", [None]), data.outcome.levels or [None]
     shape = len(grid[column]), len(groups), len(categories), -1
     # (fits, values, groups, categories, estimate and se and limits)
-    means = np.array([_means(x, label, grid, level).reshape(shape) for label, x in fits.items()])
+    tables = (_means(fit, label, grid, over, level) for label, fit in fits.items())
+    means = np.array([table.reshape(shape) for table in tables])
 
     group_labels = ["" if by is None else f"{by} = {group}" for group in groups]
     titles = ["" if x is None else f"{data.outcome.name} = {x}" for x in categories]
@@ -95,10 +97,12 @@ def _grid(
     return grid, is_curve
 
 
-def _means(fit: Estimates[Fittable], label: str, grid: Mapping[str, Any], level: float) -> Any:
+def _means(
+    fit: Estimates[Fittable], label: str, grid: Mapping[str, Any], over: str | None, level: float
+) -> Any:
     if lacking := [name for name in grid if name not in settable_columns(fit.prepared)]:
         raise SpecificationError(f"The fit {label!r} has no {lacking[0]!r}. Compare the others.")
-    derived = marginal_means(fit.post_fit, None, grid, _MOST_ROWS)
+    derived = marginal_means(fit.post_fit, None, grid, over, _MOST_ROWS)
     return fit.parameters.derive(replace(derived, most_draws=_MOST_DRAWS), level).to_numpy()
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_me.exceptions import require_choice
@@ -66,6 +67,7 @@ class ComparisonPlots:
         by: str | None = None,
         *,
         at: Mapping[str, Any] | None = None,
+        over: str | None = None,
         ax: Any = None,
     ) -> Any:
         """Each fit's mean response against a covariate, one over the other.
@@ -75,7 +77,7 @@ class ComparisonPlots:
 
         Parameters
         ----------
-        column, by, at, ax
+        column, by, at, over, ax
             As in ``fit.plot.effect``. Each value of ``by`` gets a panel.
 
         Returns
@@ -91,7 +93,63 @@ class ComparisonPlots:
         """
         from bayes_me.results.plots.effect import effect
 
-        return effect(self._fits, column, by, at, self._level, ax)
+        return effect(self._fits, column, by, at, over, self._level, ax)
+
+    def odds_ratios(self, *, scales: str = "shared", ax: Any = None) -> Any:
+        """Each fit's ``odds_ratios()``, on a logarithmic axis.
+
+        Parameters
+        ----------
+        scales
+            ``"separate"`` gives each ratio its own axis.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            As from ``comparison.plot()``.
+
+        Examples
+        --------
+        >>> ordinal = bme.studies.simulate_ordinal(300, seed=1).model().fit("gee2", progress=False)
+        >>> bme.compare({"gee2": ordinal}).plot.odds_ratios().get_xlabel()
+        'Odds ratio and 95% interval'
+        """
+        tables = {label: fit.odds_ratios(self._level) for label, fit in self._fits.items()}
+        return self._ratios(tables, "Odds", scales, ax)
+
+    def rate_ratios(self, *, scales: str = "shared", ax: Any = None) -> Any:
+        """Each fit's ``rate_ratios()``, on a logarithmic axis.
+
+        Parameters
+        ----------
+        scales
+            ``"separate"`` gives each ratio its own axis.
+        ax
+            Where to draw. By default, a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            As from ``comparison.plot()``.
+
+        Examples
+        --------
+        >>> counts = bme.studies.simulate_counts(100, seed=1).model().fit("gql", progress=False)
+        >>> bme.compare({"gql": counts}).plot.rate_ratios().get_xlabel()
+        'Rate ratio and 95% interval'
+        """
+        tables = {label: fit.rate_ratios(self._level) for label, fit in self._fits.items()}
+        return self._ratios(tables, "Rate", scales, ax)
+
+    def _ratios(self, tables: Mapping[str, pd.DataFrame], kind: str, scales: str, ax: Any) -> Any:
+        names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
+        tables = {label: table.reindex(names) for label, table in tables.items()}
+        truth = None if self._truth is None else np.exp(self._truth.loc[names])
+        axes = forest(tables, truth=truth, null=1, log=True, scales=scales, ax=ax)
+        axes.set_xlabel(f"{kind} ratio and {100 * self._level:g}% interval")
+        return axes
 
     def _shared(self, valid: Sequence[str]) -> list[str]:
         names = of_response(block for fit in self._fits.values() for block in fit.result.blocks)

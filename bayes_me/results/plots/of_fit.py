@@ -62,6 +62,7 @@ class FitPlots:
         by: str | None = None,
         *,
         at: Mapping[str, Any] | None = None,
+        over: str | None = None,
         level: float = 0.95,
         ax: Any = None,
     ) -> Any:
@@ -80,6 +81,8 @@ class FitPlots:
             Another, with a curve for each of its values.
         at
             By column: the values of those two, and one value for any other that is to be set.
+        over
+            ``"subjects"`` or ``"rows"``, as in ``fit.marginal_means``.
         level
             The coverage of the intervals.
         ax
@@ -98,7 +101,7 @@ class FitPlots:
         """
         from bayes_me.results.plots.effect import effect
 
-        axes = effect({"": self._fit}, column, by, at, level, ax)
+        axes = effect({"": self._fit}, column, by, at, over, level, ax)
         for each in np.ravel(axes):
             each.set_xlabel(each.get_xlabel() + self._doubt)
         return axes
