@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.data.frame import is_categorical, is_text, refuse_numbers_as_text, rows_where
-from bayes_me.exceptions import DataError, listing
+from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.limits import MAX_LEVELS
 from bayes_me.specification.labels import plain_label
 from bayes_me.types import Array
@@ -41,6 +41,8 @@ def find_levels(column: pd.Series, *, order_matters: str | None = None) -> tuple
             f"{listing(levels, MAX_LEVELS)} in order, from lowest to highest. For a file, list "
             f"them in types=. Otherwise write data[{column.name!r}] = pandas.Categorical("
             f"data[{column.name!r}], categories=[...], ordered=True)."
+            + " If the column has a Misclassified, positive= will do instead."
+            * (len(levels) == 2)
         )
     if column.nunique() < 2:
         raise DataError(
@@ -48,6 +50,30 @@ def find_levels(column: pd.Series, *, order_matters: str | None = None) -> tuple
             "categories that occur."
         )
     return tuple(levels)
+
+
+def positive_last(column: pd.Series, positive: Any) -> pd.Series:
+    """A binary column, ordered so that the category ``positive`` is the higher.
+
+    Whatever depends on the order then follows: the sensitivity, the event and the reference
+    category. Without a ``positive``, the column is returned as it is.
+    """
+    if positive is None:
+        return column
+    if is_categorical(column) and len(column.cat.categories) > 2:
+        column = column.cat.remove_unused_categories()
+    name, levels = str(column.name), find_levels(column)
+    if len(levels) != 2:
+        raise SpecificationError(
+            f"positive= is for two categories, but {name!r} has {len(levels)} "
+            f"({listing(levels, 10)}). Set any code for no answer to NaN, or leave positive= out."
+        )
+    if str(positive) not in map(str, levels):
+        raise SpecificationError(
+            f"positive={positive!r} is not a category of {name!r}. Choose from {listing(levels)}."
+        )
+    in_order = sorted(levels, key=lambda level: str(level) == str(positive))
+    return pd.Series(decode(encode(column, in_order, name), in_order), column.index, name=name)
 
 
 def detached_code(codes: Sequence[Any]) -> Any:

@@ -16,6 +16,7 @@ from bayes_me.data.frame import file_note
 from bayes_me.data.history import histories_in, visit_order
 from bayes_me.data.pairs import PAIR_COLUMNS
 from bayes_me.data.panel import Panel
+from bayes_me.data.positives import positive_warnings
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign, with_visit_columns
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
@@ -33,10 +34,12 @@ def specification_warnings(data: Prepared) -> Iterator[Warning]:
     yield from contradictions(data.with_stated_sizes, data.panel.time)
     for readings in data.categorical_columns:
         error = data.specification.errors.get(readings.name)
-        if readings is data.outcome.readings or (error is not None and is_positional(error)):
+        is_ordered = readings is data.outcome.readings and getattr(error, "positive", None) is None
+        if is_ordered or (error is not None and is_positional(error)):
             yield from order_warnings(data.panel.frame[readings.name])
         if error is not None:
             yield from rate_warnings(data.panel, readings)
+    yield from positive_warnings(data)
     yield from _schedule_warnings(data)
     yield from _detached_code_warnings(data)
 

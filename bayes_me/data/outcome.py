@@ -1,6 +1,6 @@
 """The response: worked out from the left side of the formula, and checked."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Any
@@ -10,7 +10,13 @@ import pandas as pd
 
 from bayes_me.backend.indexing import as_index
 from bayes_me.data.categorical import Readings, read_column
-from bayes_me.data.categories import MISSING, encode, find_levels, require_every_level
+from bayes_me.data.categories import (
+    MISSING,
+    encode,
+    find_levels,
+    positive_last,
+    require_every_level,
+)
 from bayes_me.data.evaluation import computed_column
 from bayes_me.data.frame import counts, is_text, numbers, rows_where
 from bayes_me.data.panel import Panel
@@ -93,17 +99,19 @@ class Outcome:
 
 def read_outcome(specification: Specification, panel: Panel, name: str) -> Outcome:
     support, trials = specification.family.support, specification.trials
+    error = specification.errors.get(name)
     if support == "ordered":
-        return _categorical_outcome(panel, name, specification.errors.get(name))
+        return _categorical_outcome(panel, name, error)
     used = panel.frame[name].notna().to_numpy()
     if not used.any():
         raise DataError(f"The response {name!r} is missing in every row that can be used.")
     frame = panel.frame[used]
     column, totals, event = frame[name], np.ones(len(frame)), None
     if support == "binary":
+        column = positive_last(column, None if error is None else error.positive)
         values, event = _events(column, specification.family_name)
-        if name in specification.errors:
-            return _misread_outcome(panel, name, specification.errors[name], event)
+        if error is not None:
+            return _misread_outcome(panel, name, error, event)
     elif trials is not None:
         values, totals = _successes(column, frame[trials])
     elif is_text(column) and column.nunique() == 2:
@@ -120,6 +128,14 @@ def read_outcome(specification: Specification, panel: Panel, name: str) -> Outco
     return Outcome(name, panel, used, values, totals, support != "real", event)
 
 
+def in_stated_order(panel: Panel, name: str, error: Misclassified | None) -> Panel:
+    """The panel from which to read a categorical column: with any ``positive=`` as its higher."""
+    if error is None or error.positive is None:
+        return panel
+    column = positive_last(panel.frame[name], error.positive)
+    return replace(panel, frame=panel.frame.assign(**{name: column.array}))
+
+
 def _misread_outcome(panel: Panel, name: str, error: Misclassified, event: Any) -> Outcome:
     frame = panel.frame
     if hasattr(frame[name], "cat"):
@@ -129,7 +145,7 @@ def _misread_outcome(panel: Panel, name: str, error: Misclassified, event: Any) 
 
 
 def _categorical_outcome(panel: Panel, name: str, error: Misclassified | None) -> Outcome:
-    readings = read_column(panel, name, error, is_response=True)
+    readings = read_column(in_stated_order(panel, name, error), name, error, is_response=True)
     require_every_level(name, readings.levels, readings.best)
     used = readings.best != MISSING
     values = np.where(readings.reading != MISSING, readings.reading, readings.truth)[used]
@@ -182,10 +198,15 @@ def with_response(source: pd.DataFrame, response: Expression) -> pd.DataFrame:
     return source.assign(**{response.text: computed_column(source, response, "response").array})
 
 
-def refuse_errors_within(response: Expression, errors: Collection[str]) -> None:
+def refuse_errors_within(response: Expression, errors: Mapping[str, Any]) -> None:
     """The response is worked out once, from the readings."""
     for name in set(response.columns) & set(errors) - {response.text}:
         raise SpecificationError(
             f"The response {response.text!r} cannot be built from the true value of {name!r}. "
             "Compute the response in the data, and describe any error on that scale."
+        )
+    if not response.is_column and getattr(errors.get(response.text), "positive", None) is not None:
+        raise SpecificationError(
+            f"positive= names a category of a column, but the response {response.text!r} is "
+            "computed. Write the column itself left of ~, or leave positive= out."
         )

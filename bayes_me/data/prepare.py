@@ -26,7 +26,13 @@ from bayes_me.data.history import (
     where_defined,
     with_histories,
 )
-from bayes_me.data.outcome import Outcome, read_outcome, refuse_errors_within, with_response
+from bayes_me.data.outcome import (
+    Outcome,
+    in_stated_order,
+    read_outcome,
+    refuse_errors_within,
+    with_response,
+)
 from bayes_me.data.pairs import PAIR_COLUMNS, shadowed_columns
 from bayes_me.data.panel import Panel, blaming_dropped_rows, build_panel, key_columns
 from bayes_me.data.prepared import Prepared
@@ -253,7 +259,12 @@ def _read_categorical(
 ) -> tuple[Readings, ...]:
     names = [name for name, error in errors.items() if isinstance(error, Misclassified)]
     names.sort(key=lambda name: errors[name].level != "subject")
-    found = tuple(read_column(panel, n, errors[n], is_response=False) for n in names)
+    found = tuple(
+        read_column(
+            in_stated_order(panel, name, errors[name]), name, errors[name], is_response=False
+        )
+        for name in names
+    )
     for c in found:
         require_every_level(c.name, c.levels, known_codes(outcome.panel, c)[outcome.used])
     return tuple(replace(c, is_differential=c.name in columns.differential) for c in found)

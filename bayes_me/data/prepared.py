@@ -237,9 +237,18 @@ class Prepared:
             frame[m.name] = values
         for c in self.categorical:
             fills = c.per_subject & (c.reading == MISSING)
-            labels = plain_column(frame[c.name]).astype(object).map(plain_label)
-            codes = pd.Index(c.levels, dtype=object).get_indexer(labels)
+            codes = _codes_of(frame[c.name], c)
             of_subject = spread_over_subject(panel, c.reading)
             codes[panel.positions] = np.where(fills, of_subject, c.reading)
             frame[c.name] = decode(codes, c.levels)
+        # The naive model must have the same event.
+        error, own = self.specification.errors.get(self.outcome.name), self.outcome.readings
+        if own is not None and error is not None and error.positive is not None:
+            frame[own.name] = decode(_codes_of(frame[own.name], own), own.levels)
         return frame
+
+
+def _codes_of(column: pd.Series, readings: Readings) -> Array:
+    """The codes of one of the user's columns. A label that no fitted row has counts as missing."""
+    labels = plain_column(column).astype(object).map(plain_label)
+    return pd.Index(readings.levels, dtype=object).get_indexer(labels)

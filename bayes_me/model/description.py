@@ -12,6 +12,7 @@ from bayes_me.data.design import INTERCEPT
 from bayes_me.data.grouping import SUBJECT
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.panel import Panel
+from bayes_me.data.positives import with_sensitivity
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign
 from bayes_me.display import Page, Section
@@ -29,6 +30,8 @@ from bayes_me.specification.errors import ContinuousError, size_prior, stated_si
 from bayes_me.specification.model import EACH_ROW
 
 _NORMAL = f"Normal(0, {COEFFICIENT_SD})"
+#: The heading of a section that only repeats what the order of the rates' rows says.
+POSITIVES = "Positive categories"
 
 
 def describe(data: Prepared, title: str) -> Page:
@@ -49,6 +52,7 @@ def describe(data: Prepared, title: str) -> Page:
             ),
             "Measurement error": error_lines(data.continuous, errors),
             "Misclassification, P[true, observed]": chain(*map(_rates, misread)),
+            POSITIVES: (f"{x.name} = {x.levels[1]}" for x in with_sensitivity(data)),
             "Priors (NUTS)": chain(
                 _stated_priors(specification.priors),
                 _ordinal_priors(data) if is_ordinal else _priors(data),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bayes_me.data.differential import require_readings_first
+from bayes_me.data.positives import event_of
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.display import Displayed, Page, format_number, with_errors
 from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit
@@ -14,6 +15,7 @@ from bayes_me.parameters import names_of
 from bayes_me.results.fit import Fit
 from bayes_me.results.kinds import LikelihoodFit, PosteriorFit
 from bayes_me.results.parameters import CORE_COLUMNS
+from bayes_me.results.pseudo_likelihood import no_aic
 from bayes_me.results.same_data import (
     has_readings,
     have_same_readings,
@@ -152,6 +154,11 @@ class Comparison(Displayed):
             For each fit its ``loglik``, ``parameters`` and ``aic``, the ``difference`` from the
             lowest, the Monte Carlo error ``mcse``, and the ``basis`` of the comparison.
 
+        Warns
+        -----
+        SpecificationWarning
+            If a fit has only a pseudo-likelihood, as its ``basis`` then says. Its figure is no AIC.
+
         Examples
         --------
         >>> bme.compare({"corrected": fit, "naive": naive}).aic()[["aic", "basis"]].round(1)
@@ -184,8 +191,11 @@ class Comparison(Displayed):
             if not joint
             else " and readings" * any(map(has_readings, fits.values()))
         )
+        bases = [basis + ", pseudo-likelihood" * fit.prepared.is_rowwise for fit in fits.values()]
+        for label in (label for label, fit in fits.items() if fit.prepared.is_rowwise):
+            emit(no_aic(f"The fit {label!r}"))
         errors = [2 * fit.loglik_mcse for fit in fits.values()]
-        return table.assign(aic=aic, difference=aic - aic.min(), mcse=errors, basis=basis)
+        return table.assign(aic=aic, difference=aic - aic.min(), mcse=errors, basis=bases)
 
     def loo(self, draws: int = 1000) -> pd.DataFrame:
         """``arviz.compare`` of the posteriors' ``loo()``, best first.
@@ -232,7 +242,16 @@ class Comparison(Displayed):
         for label in self.fits:
             shown[self._marked(label)] = with_errors(self.table[label].dropna(subset="estimate"))
         notes = [f"({label}) {text}" for label, fit in self.fits.items() for text in fit.warnings]
-        return Page("Estimate (standard error)", [shown.fillna(""), *self._unlike()], notes)
+        parts = [*self._events(), *self._unlike()]
+        return Page("Estimate (standard error)", [shown.fillna(""), *parts], notes)
+
+    def _events(self) -> Iterator[str]:
+        """The signs of a binary response's effects depend on its event."""
+        events = {label: event_of(fit.prepared) for label, fit in self.fits.items()}
+        if len(distinct := set(events.values())) == 1:
+            yield from (f"Event: {event}" for event in distinct if event)
+        else:
+            yield from (f"Event of {label}: {event}" for label, event in events.items() if event)
 
     def _unlike(self) -> Iterator[str]:
         """Standard errors over a few clusters differ from others by more than any correction."""

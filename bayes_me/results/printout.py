@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.positives import event_of, with_sensitivity
 from bayes_me.data.prepared import Prepared
 from bayes_me.display import Page, Table, as_cells, format_errors
 from bayes_me.exceptions import counted
@@ -25,8 +26,17 @@ def fit_page(fit: Estimates[Fittable], method_lines: Sequence[str]) -> Page:
     if "degrees_of_freedom" in fit.details:
         summary = summary.rename(columns={"z": "t"})
     tables = [Table(heading, _cells(summary.loc[rows])) for heading, rows in names.items() if rows]
-    top = [f"Family: {data.family.title}", ", ".join(_sizes(fit)), *method_lines]
+    top = [f"Family: {data.family.title}", *_positives(data), ", ".join(_sizes(fit)), *method_lines]
+    if data.is_rowwise and fit.method in ("mcem", "nuts"):
+        top.append("Misclassified covariates are taken row by row, in a pseudo-likelihood")
     return Page(title, [*top, *tables], fit.warnings)
+
+
+def _positives(data: Prepared) -> Iterator[str]:
+    if event := event_of(data):
+        yield f"Event: {event}"
+    for readings in with_sensitivity(data):
+        yield f"Positive category of {readings.name}: {readings.levels[1]}"
 
 
 def _sizes(fit: Estimates[Fittable]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -15,7 +16,7 @@ from bayes_me.types import Array
 
 #: Rates copied from a table with three decimals may miss a sum of one by this much.
 _ROUNDING = 2e-3
-#: The chance that a binary reading is right, if the truth is its lower and its higher category.
+#: The chance that a binary reading is right, if the truth is negative and if it is positive.
 ACCURACIES = ("specificity", "sensitivity")
 
 
@@ -33,7 +34,11 @@ class Misclassified:
         categories by its labels, anything else by their order. Zeros are allowed.
     sensitivity, specificity
         For two categories, in place of ``matrix``: the chance of a right reading if the truth is
-        the higher one, and if it is the lower. Each is a number or, for NUTS, a prior.
+        positive, and if it is negative. Each is a number or, for NUTS, a prior.
+    positive
+        Which of two categories is the positive one, such as ``"Yes"`` or ``1``. By default it is
+        the higher. It is also the event of a response, and a covariate's coefficient compares it
+        with the other. A ``matrix`` beside it must be a labelled DataFrame.
     truth
         A column with the true category on validated rows and NaN elsewhere. Unless the rates are
         known, they are estimated from those rows.
@@ -69,6 +74,10 @@ class Misclassified:
     >>> known = bme.Misclassified(matrix=[[0.9, 0.1], [0.2, 0.8]])
     >>> the_same = bme.Misclassified(sensitivity=0.8, specificity=0.9)
 
+    The same rates for a column in which 1 means yes and 2 means no:
+
+    >>> from_a_survey = bme.Misclassified(sensitivity=0.8, specificity=0.9, positive=1)
+
     Those rates, from a study of 50 people in each true category:
 
     >>> uncertain = bme.Misclassified(sensitivity=0.8, specificity=0.9, concentration=50)
@@ -88,6 +97,7 @@ class Misclassified:
     sensitivity: Any
     specificity: Any
     validation: Any
+    positive: Any
 
     def __init__(
         self,
@@ -101,6 +111,7 @@ class Misclassified:
         sensitivity: Any = None,
         specificity: Any = None,
         validation: Any = None,
+        positive: Any = None,
     ) -> None:
         binary = _binary_matrix((specificity, sensitivity), matrix, concentration)
         is_stated = matrix is not None or binary is not None
@@ -114,6 +125,7 @@ class Misclassified:
         if isinstance(matrix, pd.DataFrame):
             matrix, labels = _aligned(matrix)
         rates = None if matrix is None else _checked_matrix(matrix)
+        positive = _checked_positive(positive, is_by_order=rates is not None and labels is None)
         self.__dict__.update(
             matrix=rates,
             truth=truth,
@@ -127,6 +139,7 @@ class Misclassified:
             sensitivity=sensitivity,
             specificity=specificity,
             validation=private_table(validation),
+            positive=positive,
         )
 
     def __repr__(self) -> str:
@@ -140,6 +153,8 @@ class Misclassified:
 
 def is_positional(error: Misclassified) -> bool:
     """Whether the matrix relies on the order of the categories."""
+    if error.positive is not None:
+        return False
     return (error.matrix is not None and error.labels is None) or error.sensitivity is not None
 
 
@@ -229,6 +244,21 @@ def _check_combination(matrix: bool, truth: Any, formula: Any, concentration: bo
         )
     if concentration and not matrix:
         raise SpecificationError("concentration= needs matrix=, the mean of the prior.")
+
+
+def _checked_positive(positive: Any, *, is_by_order: bool) -> Any:
+    if positive is None:
+        return None
+    if not isinstance(positive, str | Real | np.bool_):
+        raise SpecificationError(
+            f"positive= takes the label of one category, such as 'Yes' or 1, not {positive!r}."
+        )
+    if is_by_order:
+        raise SpecificationError(
+            "Beside positive=, the order of a matrix without labels is unclear. Give sensitivity= "
+            "and specificity=, or a DataFrame whose rows and columns are labelled by category."
+        )
+    return plain_label(positive)
 
 
 def _aligned(table: pd.DataFrame) -> tuple[Array, tuple[Any, ...]]:

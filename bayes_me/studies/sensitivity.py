@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from itertools import product
@@ -14,7 +14,8 @@ import pandas as pd
 
 from bayes_me.api.model import Model
 from bayes_me.api.ordinal import Ordinal
-from bayes_me.data.categories import find_levels
+from bayes_me.data.categories import find_levels, positive_last
+from bayes_me.data.positives import swap_warning
 from bayes_me.estimators.table import methods_of
 from bayes_me.exceptions import (
     BayesMeWarning,
@@ -25,6 +26,7 @@ from bayes_me.exceptions import (
     require_choice,
     require_count,
 )
+from bayes_me.model.description import POSITIVES
 from bayes_me.model.names import parameter_names
 from bayes_me.results.parameters import tails
 from bayes_me.specification.errors import SIZES, Classical
@@ -34,6 +36,7 @@ from bayes_me.specification.misclassified import (
     accuracy_priors,
     rates_in_order,
 )
+from bayes_me.specification.polarity import is_reversed
 from bayes_me.studies.checkpoint import Checkpoint
 from bayes_me.studies.outcome import FAILED, Record, attempt, tabulate
 from bayes_me.studies.runner import run_tasks
@@ -70,7 +73,8 @@ def sensitivity(
         ``correlation``, and if it is `Calibrated` also ``intercept`` and ``slope``. A categorical
         one takes ``matrix``, as a list or a dict by label, or ``rate``: the share of each category
         that is misread. That share is spread as in the model's own matrix, or else evenly. A binary
-        one also takes ``sensitivity`` and ``specificity``.
+        one also takes ``sensitivity`` and ``specificity``, whose positive category is the higher,
+        unless the model's `Misclassified` has ``positive=``.
     method, seed, **options
         As in ``model.fit``. Every fit has the same seed.
     level, null
@@ -113,6 +117,8 @@ def sensitivity(
     points = list(product(*(axis.values for axis in axes)))
     keys = [{a.name: label for a, (label, _) in zip(axes, point, strict=True)} for point in points]
     errors = [_errors(model, axes, [value for _, value in point]) for point in points]
+    for warning in _swap_warnings(model, axes):
+        emit(warning)
     settings = {"kind": "sensitivity", "method": method, "seed": int(seed), "level": level}
     settings |= {"options": repr(options), "grid": repr(errors), "model": _fingerprint(model)}
     records = run_tasks(
@@ -259,7 +265,9 @@ def _misread(
             "vary them, state the error with numbers, or leave it out."
         )
     order = "the higher one counts as positive" if argument in ACCURACIES else None
-    levels = find_levels(model.prepared.panel.frame[column], order_matters=order)
+    positive = None if stated is None else stated.positive
+    values = positive_last(model.prepared.panel.frame[column], positive)
+    levels = find_levels(values, order_matters=order)
     matrix, weight = (None, None) if stated is None else rates_in_order(stated, column, levels)
     rates: Any
     if argument == "rate":
@@ -277,12 +285,28 @@ def _misread(
         right: dict[str, Any] = dict(zip(ACCURACIES, known, strict=False))
         rates = rates_in_order(Misclassified(**right | {argument: value}), column, levels)[0]
     else:
-        rates = rates_in_order(Misclassified(value), column, levels)[0]
+        rates = rates_in_order(Misclassified(value, positive=positive), column, levels)[0]
     value = pd.DataFrame(rates, levels, levels)
     kept: dict[str, Any] = (
-        {} if stated is None else {"level": stated.level, "exposure": stated.exposure}
+        {}
+        if stated is None
+        else {"level": stated.level, "exposure": stated.exposure, "positive": positive}
     )
     return Misclassified(value, concentration=None if weight is None else weight.tolist(), **kept)
+
+
+def _swap_warnings(model: Model, axes: Sequence[_Axis]) -> Iterator[Warning]:
+    """Each fit gets its rates as a labelled matrix, so only here can the order be doubted."""
+    columns = (column for axis in axes if axis.argument in ACCURACIES for column in axis.columns)
+    for column in dict.fromkeys(columns):
+        if getattr(model.errors.get(column), "positive", None) is not None:
+            continue
+        if is_reversed(levels := find_levels(model.prepared.panel.frame[column])):
+            warning = swap_warning(column, levels)
+            if column not in model.errors:
+                start = f"Misclassified(sensitivity=1, specificity=1, positive={levels[0]!r})"
+                warning = type(warning)(f"{warning} The model has none yet: give it {start}.")
+            yield warning
 
 
 def _fingerprint(model: Model) -> str:
@@ -293,4 +317,9 @@ def _fingerprint(model: Model) -> str:
     others = [error.validation for error in model.errors.values() if error.validation is not None]
     tables = (table.astype(str) for table in (model.prepared.source, *others))
     rows = [pd.util.hash_pandas_object(table, index=False).to_numpy() for table in tables]
-    return sha256(repr(model).encode() + np.concatenate(rows).tobytes()).hexdigest()
+    # It may also be older than the section on positive categories.
+    page = model.page()
+    parts = [part for part in page.parts if getattr(part, "heading", None) != POSITIVES]
+    return sha256(
+        replace(page, parts=parts).text().encode() + np.concatenate(rows).tobytes()
+    ).hexdigest()
