@@ -47,6 +47,8 @@ class Assembly:
         steps = [task.step for task in tasks]
         loops = tuple(self._loop(step) for step in steps if isinstance(step, Loop))
         self._compiled = compile_loops(loops) if loops else None
+        if self._compiled and not all(self._compiled.addresses):
+            raise RuntimeError("LLVM gave no address for a loop")  # calling it would crash Python
         self._functions = iter(self._compiled.addresses if self._compiled else [])
         self.stages: list[Array | Call] = []
         for in_python, group in groupby(steps, lambda s: isinstance(s, Call)):

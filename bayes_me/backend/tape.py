@@ -7,9 +7,11 @@ instructions for one `machine` that is compiled once and cached. For a long run,
 joins those into loops.
 """
 
+import logging
+import os
 import threading
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from math import prod
 from typing import Any, Literal, NamedTuple
 
@@ -23,6 +25,11 @@ from bayes_me.backend.lowering import lower
 from bayes_me.backend.program import Program
 from bayes_me.backend.recorder import Call, Cells, Operand, Recorder, first_address
 from bayes_me.types import Array
+
+#: The environment variable that keeps every tape from being compiled, if it is "0".
+LOOPS_SWITCH = "BAYES_ME_COMPILE_LOOPS"
+#: Relative to an output's largest element. Rounding does far less, and a wrong loop far more.
+_LOOP_TOLERANCE = 1e-6
 
 
 class Run(NamedTuple):
@@ -69,6 +76,8 @@ class Tape:
         flat = recorder.in_order(Cells(np.concatenate([x.ravel(order) for x in outputs])))
         self._assemble = partial(Assembly, recorder, point, flat)
         self._assemblies: dict[bool, Assembly] = {}
+        self._example = np.concatenate([np.empty(0), *(np.ravel(x, order) for x in examples)])
+        self._expected = [np.asarray(example, dtype=float) for _, example in traced]
         self._lock = threading.Lock()
 
     def each_input(self, flat: Array) -> list[Array]:
@@ -82,25 +91,13 @@ class Tape:
         """Give each thread its own.
 
         ``fused`` compiles the instructions into loops. That takes a few tenths of a second, once,
-        and makes a run two or three times faster.
+        and makes a run two or three times faster. If it fails, they run as they are.
         """
+        fused = fused and os.environ.get(LOOPS_SWITCH, "").strip() != "0"
         with self._lock:
             if fused not in self._assemblies:
-                self._assemblies[fused] = self._assemble(fused)
-        assembly = self._assemblies[fused]
-        memory = assembly.memory.copy()
-        stages = [
-            _bind(stage, memory)
-            if isinstance(stage, Call)
-            else partial(assembly.run, stage, memory)
-            for stage in assembly.stages
-        ]
-
-        def go() -> None:
-            for stage in stages:
-                stage()
-
-        return Run(_view(assembly.inputs, memory), _view(assembly.outputs, memory), go)
+                self._assemblies[fused] = self._with_loops() if fused else self._assemble(False)
+        return _run_of(self._assemblies[fused])
 
     def runner(self, *, fused: bool = False) -> Callable[[Array], Array]:
         """`start`, as a function from flat inputs to flat outputs."""
@@ -121,6 +118,25 @@ class Tape:
             values[index] = run(np.concatenate([x[index] for x in inputs]))
         return self.each_output(values)
 
+    def _with_loops(self) -> Assembly:
+        """Or without, if they do not compile on this machine or give other values than NumPy."""
+        try:
+            assembly = self._assemble(True)
+            self._check(_run_of(assembly))
+        except Exception as error:  # LLVM and Numba fail in many ways
+            _report_once(f"{type(error).__name__}: {error}"[:200])
+            return self._assemblies.get(False) or self._assemble(False)
+        return assembly
+
+    def _check(self, run: Run) -> None:
+        run.inputs[:] = self._example
+        run.go()
+        for found, expected in zip(self.each_output(run.outputs), self._expected, strict=True):
+            is_finite = np.isfinite(expected)
+            allowed = _LOOP_TOLERANCE * np.abs(expected[is_finite]).max(initial=1)
+            if not (np.abs(found[is_finite] - expected[is_finite]) <= allowed).all():
+                raise ArithmeticError("a loop gave a wrong value")
+
     def _parts(self, flat: Array, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
         """Along the last axis."""
         parts = np.split(flat, np.cumsum([prod(shape) for shape in shapes])[:-1], axis=-1)
@@ -128,6 +144,31 @@ class Tape:
             part.reshape(flat.shape[:-1] + shape, order=self._order)
             for part, shape in zip(parts, shapes, strict=False)
         ]
+
+
+@cache
+def _report_once(reason: str) -> None:
+    """To the log, and not as a warning: the fit is as sound as any other."""
+    logging.getLogger("bayes_me").warning(
+        "Loops cannot be compiled here (%s), so fits run without them, and take longer. Set the "
+        "environment variable %s=0 to skip the attempt.",
+        reason,
+        LOOPS_SWITCH,
+    )
+
+
+def _run_of(assembly: Assembly) -> Run:
+    memory = assembly.memory.copy()
+    stages = [
+        _bind(stage, memory) if isinstance(stage, Call) else partial(assembly.run, stage, memory)
+        for stage in assembly.stages
+    ]
+
+    def go() -> None:
+        for stage in stages:
+            stage()
+
+    return Run(_view(assembly.inputs, memory), _view(assembly.outputs, memory), go)
 
 
 def _view(cells: Cells, memory: Array) -> Array:
