@@ -4,8 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import nutpie
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_me.backend.compat import adaptation_from_draws, exact_for_normals
 from bayes_me.backend.density import BACKENDS
@@ -16,6 +14,7 @@ from bayes_me.estimators.adequacy import likelihood_figures
 from bayes_me.estimators.estimate import Posterior
 from bayes_me.estimators.first_visit import first_visit_figures
 from bayes_me.estimators.nuts import diagnostics
+from bayes_me.estimators.nuts.chains import run_chains
 from bayes_me.estimators.nuts.pilot import TOLERANCE, Pilot, run_pilot
 from bayes_me.estimators.options import NutsOptions
 from bayes_me.exceptions import ConvergenceWarning, SpecificationError
@@ -123,7 +122,7 @@ def _run_refining(
 ) -> tuple[Array, dict[str, Array]]:
     """Run again with a finer quadrature rule if the draws need one, and note it in ``details``."""
     while True:
-        points, statistics = _run_chains(pilot, options, seed, progress, details)
+        points, statistics = _run_until_stable(pilot, options, seed, progress, details)
         flat = points.reshape(-1, points.shape[-1])
         checked = flat[:: max(1, len(flat) // _CHECKED_DRAWS)]
         error = pilot.error(checked)
@@ -136,7 +135,7 @@ def _run_refining(
     return points, statistics
 
 
-def _run_chains(
+def _run_until_stable(
     pilot: Pilot, options: NutsOptions, seed: int, progress: bool, details: dict[str, Any]
 ) -> tuple[Array, dict[str, Array]]:
     """Unconstrained draws (chains, draws, dimension), parameters first, and the statistics."""
@@ -184,35 +183,26 @@ def _run_once(
         normal = np.random.default_rng(seed).normal(size=pilot.size)
         return np.r_[2 * normal[:size], np.sign(normal[size:])]
 
-    compiled = from_pyfunc(
-        pilot.size,
+    settings = {
+        "draws": int(options.draws),
+        "tune": int(options.tune),
+        "chains": int(options.chains),
+        "cores": options.cores,
+        "seed": _sampler_seed(seed),
+        "target_accept": options.target_accept,
+        "maxdepth": int(options.max_treedepth),
+        "progress_bar": progress,
+        "save_warmup": False,
+    }
+    plainest = adaptation_from_draws() if pilot.size > size else {}
+    trace = run_chains(
         pilot.whitened_density,
-        lambda *seeds: lambda z: {"z": np.array(z[:kept])},
-        [np.dtype("float64")],
-        [(kept,)],
-        ["z"],
-        make_initial_point_fn=start,
+        start,
+        size=pilot.size,
+        kept=kept,
+        settings=settings,
+        tunings=[_dynamics(pilot, options.target_accept), plainest],
     )
-    running = nutpie.sample(
-        compiled,
-        draws=int(options.draws),
-        tune=int(options.tune),
-        chains=int(options.chains),
-        cores=options.cores,
-        seed=_sampler_seed(seed),
-        target_accept=options.target_accept,
-        maxdepth=int(options.max_treedepth),
-        progress_bar=progress,
-        save_warmup=False,
-        blocking=False,
-        **_dynamics(pilot, options.target_accept),
-    )
-    try:
-        trace = running.wait()
-    except KeyboardInterrupt:
-        # Left to itself, nutpie would return the draws so far as if they were all.
-        running.cancel()
-        raise
     statistics = {ours: trace.sample_stats[theirs].values for theirs, ours in _STATISTICS.items()}
     points = np.array(trace.posterior["z"].values)
     points[..., :size] = pilot.laplace.points(points[..., :size])
