@@ -4,7 +4,10 @@ import pytensor
 import pytest
 
 import bayes_me as bme
+from bayes_me.backend.compat import import_arviz
 
+# Before any test's file imports PyMC, whose own import of ArviZ can fail in parallel workers.
+import_arviz()
 matplotlib.use("agg")
 
 
@@ -12,6 +15,13 @@ matplotlib.use("agg")
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _loops_compile(caplog):
+    """A tape whose loops fail runs without them, which would hide their faults from the tests."""
+    yield
+    assert [x.getMessage() for x in caplog.get_records("call") if x.name == "bayes_me"] == []
 
 
 @pytest.fixture

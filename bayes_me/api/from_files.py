@@ -1,7 +1,6 @@
 """Models from their plain values, and saved fits."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +15,7 @@ from bayes_me.exceptions import BayesMeWarning, emit
 from bayes_me.io.migration import FORMER_RULES, changes_since_version_1
 from bayes_me.results.fit import Fit
 from bayes_me.specification.arguments import built_arguments, chosen_class
+from bayes_me.threads import filtered
 
 MODELS: Mapping[str, type[Model]] = {kind.key: kind for kind in (GLMM, PoissonAR, Ordinal)}
 
@@ -76,7 +76,7 @@ def load(path: str | os.PathLike[str]) -> Fit[Model]:
         fit.idata = as_inference_data(saved.groups)
         return fit
 
-    with warnings.catch_warnings(action="ignore", category=BayesMeWarning):  # the fit has them
+    with filtered("ignore", BayesMeWarning):  # the fit has them
         fit, version = read(path, rebuild)
     data = fit.model.prepared
     changes = changes_since_version_1(data.formulas, data.panel) if version == 1 else ()

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NoReturn, Self, TypeVar
-from warnings import catch_warnings
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from bayes_me.results.kinds import FrequentistFit, LikelihoodFit, PosteriorFit
 from bayes_me.specification.arguments import plain_arguments, require_argument
 from bayes_me.specification.misclassified import Misclassified
 from bayes_me.specification.model import Specification, as_dict
+from bayes_me.threads import filtered
 
 
 class Model(Displayed):
@@ -108,7 +108,7 @@ class Model(Displayed):
         arguments |= changes
         inherited = {k: getattr(self, k) for k in ("priors", "fixed") if k not in changes}
         if any(inherited.values()):
-            with catch_warnings(action="ignore", category=BayesMeWarning):
+            with filtered("ignore", BayesMeWarning):
                 bare = constructor(**arguments | _stated_rates(inherited, arguments["errors"]))
             given = (name for x in ("priors", "fixed") if x in changes for name in getattr(bare, x))
             still = set(open_names(bare.prepared)) - set(given)

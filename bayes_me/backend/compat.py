@@ -3,16 +3,21 @@
 Python 3.11 gets PyMC 5, PyTensor 2 and ArviZ 0. Later versions get PyMC 6, PyTensor 3 and ArviZ 1.
 """
 
+import importlib
 import inspect
-import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import xarray as xr
 from pytensor.graph.op import Op
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.exceptions import ShapeError
 
+from bayes_me.threads import filtered
 from bayes_me.types import Tensor
+
+_IMPORT_TRIES = 5
 
 
 class PortableOp(Op):
@@ -29,23 +34,33 @@ class PortableOp(Op):
 
     if hasattr(Op, "pullback"):
         pullback = _pullback
-
-        def infer_shape(self, node: Any, input_shapes: list[Any]) -> list[Any]:
-            return self.shapes(node, input_shapes)
-
     else:
         L_op = _pullback
 
-        def infer_shape(self, fgraph: Any, node: Any, input_shapes: list[Any]) -> list[Any]:  # type: ignore[misc]
+    # PyTensor 3.0 has pullback, but like version 2 it passes the graph first. Later versions warn
+    # if the method has a parameter for that.
+    if "fgraph" in inspect.signature(Elemwise.infer_shape).parameters:
+
+        def infer_shape(self, fgraph: Any, node: Any, input_shapes: list[Any]) -> list[Any]:
+            return self.shapes(node, input_shapes)
+
+    else:
+
+        def infer_shape(self, node: Any, input_shapes: list[Any]) -> list[Any]:  # type: ignore[misc]
             return self.shapes(node, input_shapes)
 
 
 def import_arviz() -> Any:
-    """ArviZ, without the notice about its next version that the old one gives on import."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        import arviz
-    return arviz
+    """ArviZ, without the notice about its next version that the old one gives on import.
+
+    The first import of a day notes the date in a file, by way of a draft that has the same name in
+    every process. Of two that do so at once, one fails, and finds the note when it tries again.
+    """
+    with filtered("ignore", FutureWarning, r"\s*ArviZ"):
+        for _ in range(_IMPORT_TRIES - 1):
+            with suppress(FileNotFoundError, PermissionError):
+                return importlib.import_module("arviz")
+        return importlib.import_module("arviz")
 
 
 def as_inference_data(groups: Mapping[str, xr.Dataset]) -> Any:

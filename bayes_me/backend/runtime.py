@@ -1,11 +1,14 @@
 """The settings under which graphs are built and run."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from bayes_me.threads import SharedContext, without_leaked_filters
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -18,9 +21,24 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread() -> Any:
+@contextmanager
+def _graph_settings() -> Iterator[None]:
+    import pytensor
+
+    with (
+        pytensor.config.change_flags(floatX="float64", traceback__limit=0),
+        without_leaked_filters(_GRAPH_SETTINGS.threads),
+    ):
+        yield
+
+
+_ONE_BLAS_THREAD = SharedContext(lambda: _thread_pools().limit(limits=1, user_api="blas"))
+_GRAPH_SETTINGS: SharedContext = SharedContext(_graph_settings)
+
+
+def one_blas_thread() -> SharedContext:
     """A context in which BLAS does not compete with parallel chains, or split small products."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return _ONE_BLAS_THREAD
 
 
 def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -31,9 +49,7 @@ def in_double_precision(function: Callable[Arguments, Result]) -> Callable[Argum
 
     @wraps(function)
     def precise(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
-        import pytensor
-
-        with pytensor.config.change_flags(floatX="float64", traceback__limit=0):
+        with _GRAPH_SETTINGS:
             return function(*positional, **named)
 
     return precise

@@ -1,6 +1,5 @@
 """Design matrices: building them, checking their rank, and standardising their columns."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from bayes_me.data.frame import rows_where
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.limits import check_design
 from bayes_me.specification.formula import Terms
+from bayes_me.threads import filtered
 from bayes_me.types import Array
 
 INTERCEPT = "Intercept"
@@ -119,8 +119,7 @@ def _encoded(
     rows = pd.DataFrame(index=pd.RangeIndex(len(frame)))
     context = {name: factor.values for name, factor in factors.items()}
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with filtered("error", DataMismatchWarning), np.errstate(all="ignore"):
             matrix = encoding.get_model_matrix(rows, context=context, na_action="ignore")
             values = np.asarray(matrix, dtype=float).reshape(len(frame), -1)
     except DataMismatchWarning as error:

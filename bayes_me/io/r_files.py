@@ -1,6 +1,5 @@
 """R's RDS and RData files. They are parsed, and no R code runs."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from bayes_me.exceptions import DataError
 from bayes_me.io.choice import choose_table, require_distinct
 from bayes_me.io.labelled import Labels
+from bayes_me.threads import filtered
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 
@@ -30,7 +30,7 @@ def read_r(content: bytes, name: str | None, encoding: str | None) -> tuple[pd.D
         "integer64": _long_integers,
     }
     # It warns of each class that it reads as its parent, such as a tibble.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with filtered("ignore", UserWarning):
         parsed = rdata.parser.parse_data(content)
         converter = rdata.conversion.SimpleConverter(
             classes, default_encoding=encoding or parsed.extra.encoding or "utf-8"

@@ -1,12 +1,12 @@
 """Excel workbooks."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from io import BytesIO
 from typing import Any
 
 from bayes_me.io.choice import choose_table
+from bayes_me.threads import filtered
 
 
 def read_sheet(content: bytes, name: str | None) -> dict[int, list[Any]]:
@@ -14,7 +14,7 @@ def read_sheet(content: bytes, name: str | None) -> dict[int, list[Any]]:
     import openpyxl
 
     # It warns of styles and extensions that it leaves out.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with filtered("ignore", UserWarning):
         book = openpyxl.load_workbook(BytesIO(content), read_only=True, data_only=True)
         with closing(book):
             sheets = {sheet.title: sheet for sheet in book.worksheets if any(_rows(sheet))}

@@ -1,6 +1,5 @@
 """What a fit hands to ArviZ: its draws and data as labelled groups, and its cross-validation."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -14,6 +13,7 @@ from bayes_me.backend.compat import as_inference_data, import_arviz
 from bayes_me.data.outcome import Outcome
 from bayes_me.exceptions import ConvergenceWarning, counted, emit, listing
 from bayes_me.parameters import Block
+from bayes_me.threads import filtered
 from bayes_me.types import Array
 
 _SAMPLE = ("chain", "draw")
@@ -100,8 +100,7 @@ def leave_one_subject_out(loglik: Array, observed: Outcome) -> Any:
     group = log_likelihood(loglik[None], observed)
     labels = observed.panel.subject_labels[np.unique(observed.subject)]
     data = as_inference_data({"posterior": group, "log_likelihood": group})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*Pareto")
+    with filtered("ignore", Warning, ".*Pareto"):
         # The draws are spread over the chains, which leaves them nearly independent.
         result = import_arviz().loo(data, pointwise=True, reff=1.0)
     if (high := ~(np.asarray(result.pareto_k) <= result.good_k)).any():

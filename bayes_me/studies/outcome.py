@@ -1,6 +1,5 @@
 """How one fit among many ended, as plain values that a checkpoint can hold."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -9,6 +8,7 @@ import pandas as pd
 from bayes_me.exceptions import BayesMeWarning, ConvergenceWarning, SpecificationError
 from bayes_me.results.fit import Fit
 from bayes_me.results.parameters import CORE_COLUMNS
+from bayes_me.threads import recorded
 
 Record: TypeAlias = dict[str, Any]
 OK = "ok"
@@ -21,8 +21,7 @@ STATUSES = (OK, FLAGGED, NOT_CONVERGED, FAILED)
 
 def attempt(analysis: Callable[[], Any], level: float) -> Record:
     """Run an analysis, and keep its ``status``, ``messages`` and ``estimates`` by parameter."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BayesMeWarning)
+    with recorded(BayesMeWarning) as caught:
         try:
             result = analysis()
             table = result.summary(level) if isinstance(result, Fit) else result
@@ -34,9 +33,9 @@ def attempt(analysis: Callable[[], Any], level: float) -> Record:
             f"An analysis must return a fit, or a DataFrame with the columns {CORE_COLUMNS}, but "
             f"one returned {type(result).__name__}."
         )
-    ours = [w for w in caught if issubclass(w.category, BayesMeWarning)]
-    messages = list(dict.fromkeys(str(w.message) for w in ours))
-    converged = not any(issubclass(w.category, ConvergenceWarning) for w in ours)
+    ours = [w for w in caught if isinstance(w, BayesMeWarning)]
+    messages = list(dict.fromkeys(str(w) for w in ours))
+    converged = not any(isinstance(w, ConvergenceWarning) for w in ours)
     if isinstance(result, Fit):  # it remembers even what the analysis silenced
         messages, converged = result.warnings, result.converged
     values = table[CORE_COLUMNS].to_numpy(dtype=float).tolist()

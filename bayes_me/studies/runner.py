@@ -3,7 +3,9 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
+from functools import cache
+from importlib.metadata import version
 from itertools import islice
 from threading import RLock
 from typing import Any
@@ -61,11 +63,23 @@ def run_tasks(
 @contextmanager
 def process_pool(workers: int | None) -> Iterator[Executor]:
     """Processes that end with the block, however it ends."""
-    pool = loky.ProcessPoolExecutor(workers or loky.cpu_count(), timeout=_IDLE_SECONDS)
+    pool = loky.ProcessPoolExecutor(
+        workers or loky.cpu_count(), timeout=_IDLE_SECONDS, initializer=_prepare_worker
+    )
     try:
         yield pool
     finally:
         pool.shutdown(kill_workers=True)
+
+
+@cache
+def _prepare_worker() -> None:
+    """Processes that start together can fail on PyMC 5's import of ArviZ. See `import_arviz`."""
+    if version("arviz").startswith("0."):
+        from bayes_me.backend.compat import import_arviz
+
+        with suppress(OSError):  # a task that needs ArviZ will meet the error itself
+            import_arviz()
 
 
 def _locally(task: Callable[[int], Record], todo: Sequence[int], workers: int | None) -> Any:
@@ -103,4 +117,5 @@ def _on(executor: Executor, task: Callable[[int], Record], todo: Sequence[int]) 
 
 def _in_turn(task: Callable[[int], Record], index: int) -> Record:
     with _ONE_AT_A_TIME:
+        _prepare_worker()  # a client's workers have had no initializer
         return task(index)
