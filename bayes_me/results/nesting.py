@@ -24,6 +24,7 @@ from bayes_me.model.names import (
     variance_names,
 )
 from bayes_me.parameters import LIMITS, kinds_of, names_of
+from bayes_me.results.matching import matched_rows
 from bayes_me.types import Array
 
 _REGRESSIONS = ("coefficient", "garp", "innovation")
@@ -34,7 +35,8 @@ def obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
     is_poisson = small.family.is_poisson and small.family.extra is None
     if small.family is not large.family and not (is_poisson and large.family.support == "count"):
         yield "their families differ"
-    rows = _matched_rows(small, large)
+    rows = matched_rows([small, large])
+    assert rows is not None
     pairs = zip((small, large), rows, strict=True)
     if not _is_within(*(_mean(data, order) for data, order in pairs)):
         yield "the larger's terms, offset and fixed values cannot give the smaller's mean"
@@ -64,20 +66,16 @@ def held_values(small: Prepared, large: Prepared) -> dict[str, float]:
 
 
 def are_equal(first: Any, second: Any) -> bool:
-    """Of plain values, which may hold tables."""
+    """Of plain values, which may hold tables. The order of their rows does not count."""
     if isinstance(first, Mapping) and isinstance(second, Mapping):
         return first.keys() == second.keys() and all(are_equal(first[k], second[k]) for k in first)
     if isinstance(first, pd.DataFrame):
-        return first.equals(second)
+        return isinstance(second, pd.DataFrame) and _row_hashes(first) == _row_hashes(second)
     return not isinstance(second, pd.DataFrame) and bool(first == second)
 
 
-def _matched_rows(small: Prepared, large: Prepared) -> list[Array]:
-    """For each model, its responses in an order that they share."""
-    outcomes = small.outcome, large.outcome
-    if len({each.fingerprint(by_subject=True) for each in outcomes}) == 1:
-        return [np.arange(len(each.values)) for each in outcomes]
-    return [np.argsort(each.panel.positions[each.used]) for each in outcomes]
+def _row_hashes(table: pd.DataFrame) -> list[int]:
+    return sorted(pd.util.hash_pandas_object(table, index=False))
 
 
 def _mean(data: Prepared, order: Array) -> tuple[Array, Array]:

@@ -9,21 +9,23 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.data.rowwise import as_sampled
 from bayes_me.exceptions import SpecificationError
 from bayes_me.results.fit import Fit
+from bayes_me.results.matching import have_same_rows, matched_rows
 
 
 def have_same_readings(fits: Collection[Fit]) -> bool:
-    """Whether their likelihoods hold the same records: subject by subject, or row by row."""
-    orders = (True, False)
-    return any(len({_records(fit, by_subject=x) for fit in fits}) == 1 for x in orders)
+    """Whether their likelihoods hold the same records: subject by subject, row by row, or in any
+    order if the rows are known to be the same."""
+    orders = ["subject", "row", *["value"] * have_same_rows([fit.prepared for fit in fits])]
+    return any(len({_records(fit, order) for fit in fits}) == 1 for order in orders)
 
 
 def has_readings(fit: Fit) -> bool:
-    return bool(_records(fit, by_subject=True))
+    return bool(_records(fit, "subject"))
 
 
-def _records(fit: Fit, *, by_subject: bool) -> bytes:
+def _records(fit: Fit, by: str) -> bytes:
     data = as_sampled(fit.prepared)
-    order = slice(None) if by_subject else np.argsort(data.panel.positions, kind="stable")
+    order = slice(None) if by == "subject" else np.argsort(data.panel.positions, kind="stable")
     continuous = (x[order] for m in data.continuous for x in (m.readings, m.truth))
     records = [x[~np.isnan(x)] for x in continuous]
     records += [x[order] for c in data.categorical for x in (c.reading, c.truth)]
@@ -32,7 +34,7 @@ def _records(fit: Fit, *, by_subject: bool) -> bytes:
     records += [c.prior_counts for c in data.categorical_columns if c.prior_counts is not None]
     if data.controls is not None:  # row by row, the readings have a pseudo-likelihood
         records.append(np.ones(1))
-    return b"".join(x.tobytes() for x in records)
+    return b"".join((np.sort(x, axis=None) if by == "value" else x).tobytes() for x in records)
 
 
 def have_same_truth_model(fits: Collection[Fit]) -> bool:
@@ -48,11 +50,18 @@ def have_same_truth_model(fits: Collection[Fit]) -> bool:
 
 
 def have_same_responses(fits: Mapping[str, Fit], *, by_subject: bool) -> bool:
-    return len({x.prepared.outcome.fingerprint(by_subject=by_subject) for x in fits.values()}) == 1
+    """``by_subject`` also asks that each belong to the same subject, in the subjects' order."""
+    models = [fit.prepared for fit in fits.values()]
+    if (orders := matched_rows(models)) is None or not by_subject:
+        return orders is not None
+    if len({x.outcome.fingerprint(by_subject=True) for x in models}) == 1:
+        return True
+    subjects = (np.unique(x.outcome.subject, return_inverse=True)[1] for x in models)
+    return len({x[order].tobytes() for x, order in zip(subjects, orders, strict=True)}) == 1
 
 
 def require_same_responses(fits: Mapping[str, Fit]) -> None:
-    if not any(have_same_responses(fits, by_subject=x) for x in (True, False)):
+    if not have_same_responses(fits, by_subject=False):
         raise SpecificationError(
             "These fits are of different responses or rows, so their likelihoods cannot be "
             "compared. A fit drops the rows with a gap in its covariates, and a naive fit those "
