@@ -22,6 +22,8 @@ from bayes_me.parameters import names_of
 from bayes_me.types import Array
 
 _STEP = 1e-5
+#: So much of a flat direction's variance allows for where the search stopped along it.
+_FLAT_SHARE = 1e-4
 
 
 def inverse_parts(information: Array, limit: float = FLAT) -> tuple[Array, Array]:
@@ -34,6 +36,12 @@ def inverse_parts(information: Array, limit: float = FLAT) -> tuple[Array, Array
     curvature, directions = np.linalg.eigh(information)
     scaled, curved = directions / np.maximum(curvature, LEAST_CURVATURE), curvature > limit
     return scaled * curved @ directions.T, scaled * ~curved @ directions.T
+
+
+def determined_se(cov: Array, flat: Array) -> Array:
+    """The standard errors by which to judge whether an estimate is at the end of its range. The
+    whole width of a ``flat`` direction would bring any value within reach of that."""
+    return np.sqrt(np.abs(np.diag(cov) - (1 - _FLAT_SHARE) * np.diag(flat)))
 
 
 class Report:
@@ -60,7 +68,7 @@ class Report:
         """From the parts of the working covariance, with a warning for what the data leave open."""
         working = curved + flat
         cov, flat = (self.jacobian @ part @ self.jacobian.T for part in (working, flat))
-        se = np.sqrt(np.abs(np.diag(cov)))
+        se = determined_se(cov, flat)
         on_limit = self._moves & at_limit(self._target.blocks, self.values, se, self._resolution)
         found = Uncertainty(cov, flat, on_limit)
         lost = found.undetermined & ~on_limit

@@ -8,7 +8,15 @@ yields a phrase that completes "The version that made this fit ...".
 from collections.abc import Iterator
 
 from bayes_me.api.model import Model
-from bayes_me.api.outdated import dropout, formulas, priors, sandwiches, statements, time
+from bayes_me.api.outdated import (
+    boundaries,
+    dropout,
+    formulas,
+    priors,
+    sandwiches,
+    statements,
+    time,
+)
 from bayes_me.exceptions import SpecificationWarning
 from bayes_me.results.fit import Fit
 
@@ -19,7 +27,7 @@ def reasons_to_fit_again(fit: Fit[Model], version: int) -> Iterator[Warning]:
     """A warning for each corrected fault that reached a fit saved in this format version."""
     if version > _LAST_AFFECTED_VERSION:
         return
-    for subject in (dropout, time, sandwiches, statements, formulas, priors):
+    for subject in (dropout, time, sandwiches, statements, formulas, boundaries, priors):
         for fault in dict.fromkeys(subject.faults(fit)):
             yield SpecificationWarning(
                 f"The version that made this fit {fault}. Its numbers are shown as they were "
