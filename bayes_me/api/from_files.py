@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,8 @@ from bayes_me.api.ordinal import Ordinal
 from bayes_me.api.outdated import reasons_to_fit_again
 from bayes_me.api.poisson_ar import PoissonAR
 from bayes_me.data.prepare import prepare
-from bayes_me.exceptions import BayesMeWarning, emit
+from bayes_me.exceptions import BayesMeWarning, DataError, SpecificationError, emit
+from bayes_me.io.former_formulas import with_former_formulas
 from bayes_me.io.migration import FORMER_RULES, changes_since_version_1
 from bayes_me.results.fit import Fit
 from bayes_me.specification.arguments import built_arguments, chosen_class
@@ -66,12 +68,16 @@ def load(path: str | os.PathLike[str]) -> Fit[Model]:
     def rebuild(saved: SavedFit) -> Fit[Model]:
         arguments = dict(saved.model)
         is_former = arguments.pop(FORMER_RULES, False)
-        fit = fit_of(build_model(arguments, saved.data), saved.method, saved.result)
+        stated = with_former_formulas(arguments) if is_former else arguments
+        fit = fit_of(build_model(stated, saved.data), saved.method, saved.result)
         if is_former:
             # The fit answers as it did, while its model is today's, ready to be fitted again.
-            today = fit.model.prepared
-            then = prepare(replace(today.specification, former_rules=True), saved.data)
-            fit.prepared = replace(then, notes=today.notes)
+            then = prepare(replace(fit.prepared.specification, former_rules=True), saved.data)
+            if stated != arguments:
+                # A prior or a fixed value may name a coefficient that only the former reading has.
+                with suppress(DataError, SpecificationError):
+                    fit.model = build_model(arguments, saved.data)
+            fit.prepared = replace(then, notes=fit.model.prepared.notes)
         repr(fit)  # its parts must fit together
         fit.idata = as_inference_data(saved.groups)
         return fit

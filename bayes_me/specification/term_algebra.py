@@ -6,13 +6,16 @@ is given a stand-in name for each factor, and never sees the user's text.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+from operator import mul
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.algos import tokenize
-from formulaic.parser.types import ASTNode, Factor, Term, Token
+from formulaic.parser.types import ASTNode, Factor, Operator, OrderedSet, Term, Token
 
 from bayes_me.exceptions import SpecificationError
 from bayes_me.limits import MAX_COLUMNS, MAX_FORMULA, MAX_PRODUCTS
@@ -30,6 +33,22 @@ class Doubt:
 
     message: str
     columns: tuple[str, ...] = ()
+
+
+class _OperatorsOfR(DefaultOperatorResolver):  # type: ignore[misc]
+    """formulaic takes ``a %in% b`` for ``b / a``, which has the main effect of ``b`` too. In R it
+    is the interaction alone, and it binds more tightly than ``*`` and ``/``."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        others = [x for x in super().operators if x.symbol != "in"]
+        between = sum(x.precedence for x in others if x.symbol in ("*", ":")) / 2
+        within = Operator("in", arity=2, precedence=between, associativity="left", to_terms=_within)
+        return [*others, within]
+
+
+def _within(nested: OrderedSet, parents: OrderedSet) -> OrderedSet:
+    return OrderedSet(reduce(mul, parents) * term for term in nested)
 
 
 def tokens_of(text: str, argument: str) -> list[Token]:
@@ -58,18 +77,43 @@ def factor_of(expression: Expression) -> Factor:
     return Factor(expression.text, eval_method="lookup", metadata={"expression": expression})
 
 
-def expand(tokens: Sequence[Token], text: str, argument: str) -> tuple[list[Term], list[Doubt]]:
-    """The terms of a right-hand side, which has no ``~`` and no ``|``."""
+def expand(
+    tokens: Sequence[Token], text: str, argument: str, *, as_formerly: bool = False
+) -> tuple[list[Term], list[Doubt]]:
+    """The terms of a right-hand side, which has no ``~`` and no ``|``.
+
+    ``as_formerly`` leaves ``%in%`` to formulaic, as the fits in older files did.
+    """
+    operators = DefaultOperatorResolver() if as_formerly else _OperatorsOfR()
+    parser = DefaultFormulaParser(operator_resolver=operators)
     factors: dict[str, Factor] = {}
     masked = " ".join(_masked(token, factors) for token in tokens)
     try:
-        doubts = list(_rehearse(DefaultFormulaParser().get_ast(masked), factors, text))
-        terms = formulaic.Formula(masked)
+        doubts = list(_rehearse(parser.get_ast(masked), factors, text))
+        terms = formulaic.Formula(masked, _parser=parser)
     except SpecificationError:
         raise
     except Exception as error:  # unmatched brackets and empty sides fail in several ways
         raise _unreadable(text, argument, _in_our_words(error, factors)) from None
+    if any(str(term) == "1" for term in terms) and _drops_intercept_in_brackets(tokens):
+        doubts.append(
+            Doubt(
+                f"In {text[:200]!r}, a 0 or - 1 inside brackets leaves the intercept in the model, "
+                "unlike in R. To remove it, start the terms with 0 +."
+            )
+        )
     return [_unmasked(term, factors) for term in terms], doubts
+
+
+def _drops_intercept_in_brackets(tokens: Sequence[Token]) -> bool:
+    depth = 0
+    for before, token in pairwise(tokens):
+        if before.kind is Token.Kind.CONTEXT:
+            depth += 1 if before.token in "([" else -1
+        is_removal = token.token == "0" or (token.token == "1" and is_operator(before, "-"))
+        if depth and token.kind is Token.Kind.VALUE and is_removal:
+            return True
+    return False
 
 
 def _masked(token: Token, factors: dict[str, Factor]) -> str:

@@ -128,10 +128,15 @@ TYPES |= {f"{kind}{bits}" for kind in ("int", "uint", "float") for bits in (32, 
 TYPES |= {"int8", "int16", "uint8", "uint16", "float16", "f4", "f8", "i4", "i8", "O", "U"}
 
 _IN_ERRORS = "Write the plain column, and describe its error: errors={'w': Classical(sd='w_se')}."
-_SPLINE = "For a natural spline with 3 columns, write cr(x, df=3, constraints='center')."
+_SPLINE = (
+    "For a natural spline with 3 columns, write cr(x, df=3, constraints='center'). Its knots are "
+    "quantiles of the distinct values, so if x has ties they are not those of R's ns(). To choose "
+    "them, write cr(x, knots=[a, b], constraints='center')."
+)
 #: For the functions of R, lme4, brms and pandas that a user may reach for.
 _INSTEAD = {
-    "factor as.factor ordered as.character": "Write C(x) for categories.",
+    "factor as.factor as.character": "Write C(x) for categories.",
+    "ordered": "Write C(x) for categories, or C(x, Poly) for R's coding of an ordered factor.",
     "relevel": "Write C(x, Treatment('b')) to make 'b' the reference.",
     "offset": "Pass it to the model instead, as in offset='np.log(years)'.",
     "me mi": _IN_ERRORS,
