@@ -263,7 +263,7 @@ def _refuse_impossible_records(panel: Panel, readings: Readings, matrix: Array) 
     impossible = readings.validated & (matrix[readings.truth, readings.reading] == 0)
     if readings.per_subject:
         excluded = (matrix.T[readings.reading] == 0) & (readings.reading != MISSING)[:, None]
-        impossible |= (panel.subject_means(excluded.astype(float)) > 0).all(axis=1)
+        impossible |= (panel.subject_totals(excluded.astype(float)) > 0).all(axis=1)
     _refuse_zeros(readings.name, panel.frame, impossible)
 
 
@@ -324,7 +324,7 @@ def rough_chances(panel: Panel, covariates: tuple[Readings, ...]) -> Array:
         rates = readings.rough / shares[:, None]
         logs = np.log(rates.T[readings.reading] + 1e-12) * (readings.reading != MISSING)[:, None]
         if readings.per_subject:
-            logs = panel.subject_means(logs) * np.bincount(panel.subject)[panel.subject, None]
+            logs = panel.subject_totals(logs)
         own = shares * np.exp(logs - logs.max(axis=1, keepdims=True))
         is_known = (readings.truth != MISSING)[:, None]
         chances *= np.where(is_known, np.eye(readings.n_levels)[readings.truth], own)[:, codes]

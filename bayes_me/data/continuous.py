@@ -18,6 +18,7 @@ from bayes_me.data.design import (
     require_full_rank,
 )
 from bayes_me.data.error_columns import ErrorColumns
+from bayes_me.data.exposure import ExposureTerms, exposure_terms
 from bayes_me.data.external import External, external_design, external_frame, in_validation_study
 from bayes_me.data.frame import numbers, rows_where
 from bayes_me.data.measurements import Calibration, Drift, Measurements, mean_by, range_by
@@ -40,7 +41,6 @@ from bayes_me.specification.errors import (
     stated_size,
     stated_sizes,
 )
-from bayes_me.specification.formula import Terms
 from bayes_me.types import Array
 
 _WAYS = (
@@ -54,7 +54,12 @@ def read_measurements(
 ) -> tuple[tuple[Measurements, ...], list[Warning]]:
     """Check each covariate's columns, and gather them."""
     notes: list[Warning] = []
-    found = tuple(_read(panel, name, error, error_columns, notes) for name, error in errors.items())
+    formulas = {x: error_columns.exposure[x] for x in errors if x in error_columns.exposure}
+    exposure = exposure_terms(formulas, panel)
+    found = tuple(
+        _read(panel, name, error, error_columns, exposure.get(name), notes)
+        for name, error in errors.items()
+    )
     return found, notes
 
 
@@ -63,13 +68,14 @@ def _read(
     name: str,
     error: ContinuousError,
     error_columns: ErrorColumns,
+    exposure: ExposureTerms | None,
     notes: list[Warning],
 ) -> Measurements:
     frame, nothing = panel.frame, np.full(panel.n_rows, np.nan)
     columns = error_columns.readings[name]
     readings = np.column_stack([numbers(frame[column]) for column in columns])
     truth = numbers(frame[error.truth]) if error.truth else nothing
-    per_subject = error.level == "subject" or panel.n_subjects == panel.n_rows
+    per_subject = error.level == "subject" or not (panel.is_followed & ~panel.is_first).any()
     naive = mean_by(readings, np.arange(panel.n_rows))
     if per_subject:
         naive = np.where(np.isnan(naive), mean_by(naive, panel.subject)[panel.subject], naive)
@@ -120,9 +126,8 @@ def _read(
     if isinstance(error, Calibrated) and bias is not None:
         measurements = replace(measurements, calibration=_calibration(measurements, error, bias))
     _require_information(measurements, error)
-    if assigned is None:
-        exposure = _exposure(panel, measurements, error_columns.exposure[name], notes)
-        measurements = replace(measurements, exposure=exposure)
+    if exposure is not None:
+        measurements = _with_exposure(panel, measurements, exposure, notes)
     if getattr(error, "drift", False):
         measurements = replace(measurements, drift=_drift(panel, name, notes))
     return measurements
@@ -141,7 +146,7 @@ def _external(error: ContinuousError, columns: Sequence[str], bias: Design | Non
 
 
 def _drift(panel: Panel, name: str, notes: list[Warning]) -> Drift | None:
-    if np.bincount(panel.subject).max() > 2:
+    if np.bincount(panel.subject, panel.is_followed).max() > 2:
         return Drift(panel.time, survival_unit(panel.subject, panel.time, f"exposure_rho[{name}]"))
     notes.append(
         SpecificationWarning(
@@ -279,16 +284,19 @@ def _require_information(given: Measurements, error: ContinuousError) -> None:
         )
 
 
-def _exposure(panel: Panel, given: Measurements, terms: Terms, notes: list[Warning]) -> Columns:
+def _with_exposure(
+    panel: Panel, given: Measurements, terms: ExposureTerms, notes: list[Warning]
+) -> Measurements:
     """Columns that the others determine are dropped: this model is not the point of the fit."""
-    design = build_design(terms, panel.frame)
-    values = panel.subject_means(design.values) if given.per_subject else design.values
+    design = terms.design
+    values = panel.at_entry(design.values) if given.per_subject else design.values
     rows = ~np.isnan(given.best)
     size = np.abs(design.values).max(axis=0)
     # A term that is centred within subjects has means that are only rounding error.
     values = np.where(np.abs(values) > 1e-12 * size, values, 0)
     keep = independent_columns(Scaling.of(values[rows]).apply(values[rows]))
-    if (unread := independent_columns(Scaling.of(values).apply(values)) & ~keep).any():
+    followed = values[panel.is_followed]
+    if (unread := independent_columns(Scaling.of(followed).apply(followed)) & ~keep).any():
         notes.append(
             IdentificationWarning(
                 f"No reading of {given.name!r} shows how it varies with "
@@ -299,7 +307,11 @@ def _exposure(panel: Panel, given: Measurements, terms: Terms, notes: list[Warni
         )
     if len(np.unique(given.unit[rows])) <= keep.sum():
         raise DataError(
-            f"{given.name!r} has too few readings for its exposure model, {terms.text!r}. Use "
-            "exposure='1'."
+            f"{given.name!r} has too few readings for its exposure model, {design.terms.text!r}. "
+            "Use exposure='1'."
         )
-    return Columns(values[:, keep], tuple(np.array(design.names)[keep].tolist()))
+    exposure = Columns(values[:, keep], tuple(np.array(design.names)[keep].tolist()))
+    # A placeholder's truth matters only if another row's terms read it.
+    if terms.root is None or given.per_subject or not panel.keeps_records:
+        return replace(given, exposure=exposure)
+    return replace(given, exposure=exposure, blank_root=terms.root[:, keep])

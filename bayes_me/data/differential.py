@@ -1,5 +1,6 @@
 """Readings whose error depends on the response, which a row without one cannot interpret."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from bayes_me.data.categories import MISSING
 from bayes_me.data.error_columns import ErrorColumns
 from bayes_me.data.frame import rows_where
+from bayes_me.data.measurements import Measurements
 from bayes_me.data.panel import Panel
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import DataWarning, SpecificationError, counted, listing
@@ -15,25 +17,53 @@ from bayes_me.exceptions import DataWarning, SpecificationError, counted, listin
 def without_lone_readings(
     panel: Panel, response: str, columns: ErrorColumns
 ) -> tuple[Panel, list[Warning]]:
-    """The panel as the errors read it. A missing response gets a stand-in, so that their designs
-    can be built, and the readings beside it count as missing."""
-    lacks = panel.frame[response].isna().to_numpy()
-    if not columns.differential or lacks.all() or not lacks.any():
+    """The panel as the errors read it. Where there is no response, the readings that depend on it
+    count as missing, and it gets a stand-in so that their designs can be built.
+
+    A dropped row may have a response that the model leaves out, as a first visit does beside
+    ``lag(w)``. A continuous reading there still serves, less that response's shift. A category's
+    does not: how often it is read so depends on the response's own law.
+    """
+    is_unfitted = panel.frame[response].isna().to_numpy()
+    if not columns.differential or is_unfitted.all() or not is_unfitted.any():
         return panel, []
     frame, notes = panel.frame.copy(), list[Warning]()
-    frame[response] = frame[response].fillna(frame[response].iloc[int(np.argmin(lacks))])
+    given = frame[response] if panel.responses is None else panel.responses
+    lacks = given.isna().to_numpy()
+    frame[response] = given.fillna(given.iloc[int(np.argmin(is_unfitted))]).array
     for name in columns.differential:
-        if (lost := lacks & frame[columns.readings[name]].notna().any(axis=1).to_numpy()).any():
-            notes.append(
-                DataWarning(
-                    f"The reading of {name!r} is treated as missing in "
-                    f"{counted(int(lost.sum()), 'row')} without a response, on which its error "
-                    f"depends ({rows_where(frame, lost)})."
+        reasons = {"without a response, on which its error depends": lacks}
+        if name in columns.on_truth:  # it is misclassified
+            dropped = "that the fit drops: its error depends on a response that is then left out"
+            reasons[dropped] = is_unfitted & ~lacks
+        for reason, rows in reasons.items():
+            if (lost := rows & frame[columns.readings[name]].notna().any(axis=1).to_numpy()).any():
+                notes.append(
+                    DataWarning(
+                        f"The reading of {name!r} is treated as missing in "
+                        f"{counted(int(lost.sum()), 'row')} {reason} ({rows_where(frame, lost)})."
+                    )
                 )
-            )
-        for reading in columns.readings[name]:
-            frame[reading] = frame[reading].mask(lacks)
+            for reading in columns.readings[name]:
+                frame[reading] = frame[reading].mask(rows)
     return replace(panel, frame=frame), notes
+
+
+def with_held_shifts(
+    given: Measurements, panel: Panel, columns: ErrorColumns, fixed: Collection[str]
+) -> Measurements:
+    """Keep the unvalidated readings of dropped rows from estimating the response's shift.
+
+    Their responses go with their true values, and the model does not say so. A likelihood would
+    take that for a shift of the readings. So there it uses the shift that the validated rows give.
+    """
+    line = given.calibration
+    rows = panel.is_placeholder & np.isnan(given.known_truth) & ~np.isnan(given.best)
+    if line is None or given.name not in columns.differential or not rows.any():
+        return given
+    is_free = [f"calibration[{given.name}|{term}]" not in fixed for term in line.design.names]
+    centred = line.design.values - line.design.values[rows].mean(axis=0)
+    return replace(given, calibration=replace(line, held=centred * rows[:, None] * is_free))
 
 
 def require_readings_first(data: Prepared, what: str) -> None:

@@ -66,14 +66,22 @@ class ErrorColumns:
             for name, own in self.readings.items()
         }
 
-    def without_uncalibrated(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Without the readings on rows that lack a term of their calibration. Such a term may be
-        guessed for a placeholder, and a guess must not calibrate a reading."""
-        table = table.copy()
-        for name, terms in self.bias.items():
-            is_unknown = table.filter(items=terms.columns).isna().any(axis=1).to_numpy()
-            for reading in (column for column in self.readings.get(name, ()) if column in table):
-                table[reading] = table[reading].mask(is_unknown)
+    def without_uncalibrated(self, table: pd.DataFrame, errors: Mapping[str, Any]) -> pd.DataFrame:
+        """Without the records that a blank cell on their row leaves without a meaning: a term of
+        a calibration, an error's size, or the value that a validated truth scatters around. Such a
+        cell gets a stand-in on a placeholder, and a stand-in must not be read as data."""
+        table, given = table.copy(), table
+        for name, readings in self.readings.items():
+            error = errors[name]
+            needs = [*self.bias[name].columns] if name in self.bias else []
+            if isinstance(error, ContinuousError):
+                sizes = [x for x in stated_sizes(error).values() if isinstance(x, str)]
+                needs += [x for x in sizes if any(x in terms.columns for terms in self.formulas)]
+            if isinstance(error, Berkson):
+                needs, readings = [*needs, name], [error.truth] if error.truth else []
+            is_unknown = given.filter(items=needs).isna().any(axis=1).to_numpy()
+            for column in (column for column in readings if column in table):
+                table[column] = table[column].mask(is_unknown)
         return table
 
     @property

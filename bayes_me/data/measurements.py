@@ -14,11 +14,14 @@ class Calibration:
     """reading = design . coefficients[:-1] + coefficients[-1] truth + error.
 
     The coefficients that are not ``known`` are least-squares estimates from the validated rows.
+    ``held`` is any part of the design for which a likelihood keeps to those estimates: see
+    `differential.with_held_shifts`.
     """
 
     design: Columns
     coefficients: Array
     known: Array
+    held: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class Measurements:
         (rows,) What an analysis that ignores the error would use.
     unseen
         If ``exposure`` is itself a prediction, a root of the covariance of its error.
+    blank_root
+        (rows, exposure terms, any) The same for each row by itself, where a term was blank.
     groups
         The names of the groups beyond the subject in which the truth has an intercept.
     weight
@@ -77,6 +82,7 @@ class Measurements:
     calibration: Calibration | None
     naive: Array
     unseen: Array | None = None
+    blank_root: Array | None = None
     drift: Drift | None = None
     groups: tuple[str, ...] = ()
     weight: Array | None = None
@@ -142,7 +148,8 @@ class Measurements:
             assigned=other.readings[:, 0] if is_assigned else None,
             truth=other.truth,
             scale=np.ones(len(other)),
-            calibration=line and replace(line, design=Columns(other.design, line.design.names)),
+            calibration=line
+            and replace(line, design=Columns(other.design, line.design.names), held=None),
             external=None,
         )
 

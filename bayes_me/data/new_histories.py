@@ -126,9 +126,11 @@ def _places_by_label(data: Prepared, frame: pd.DataFrame, group: Array) -> Array
 
 def as_context(data: Prepared, frame: pd.DataFrame, complete: Sequence[str]) -> pd.DataFrame:
     """A row that has a gap cannot be predicted, but its readings are other rows' history. So its
-    gaps are closed as a placeholder's are, from its subject's next visit or else its last."""
+    gaps are closed as a placeholder's are, from its subject's next visit or else its last.
+    That only lets its designs be built: `blank_terms` integrates the gaps out."""
     order = visit_order(visits(data, frame, data.histories.names), _GROUP, _CLOCK)
-    filled = data.error_columns.without_uncalibrated(frame).reset_index(drop=True)
+    filled = data.error_columns.without_uncalibrated(frame, data.specification.errors)
+    filled = filled.reset_index(drop=True)
     for name in (name for name in complete if name in filled):
         by_subject = filled[name].iloc[order.index].groupby(order)
         filled[name] = filled[name].fillna(by_subject.bfill().fillna(by_subject.ffill()))

@@ -9,13 +9,13 @@ import numpy as np
 from bayes_me.data.continuous import size_column
 from bayes_me.data.design import Columns, build_design
 from bayes_me.data.error_columns import ErrorColumns
+from bayes_me.data.exposure import ExposureTerms, design_on_follow_up
 from bayes_me.data.frame import numbers
 from bayes_me.data.measurements import Measurements, mean_by
 from bayes_me.data.new_rows import NEW, NewRows, require_as_fitted
 from bayes_me.data.panel import Panel
 from bayes_me.data.timeline import Timeline
 from bayes_me.specification.errors import ContinuousError, stated_size
-from bayes_me.specification.formula import Terms
 from bayes_me.types import Array
 
 
@@ -38,7 +38,9 @@ def read_new(
     error_columns: ErrorColumns,
     rows: NewRows,
     panel: Panel,
+    terms: ExposureTerms | None,
 ) -> Measurements:
+    """``terms`` are those of the exposure model on these rows."""
     columns = error_columns.readings[fitted.name]
     for name in columns:
         require_as_fitted(rows, name, numbers(rows.frame[name]), numbers(panel.frame[name]))
@@ -51,22 +53,21 @@ def read_new(
         assigned = np.where(is_known, fitted.assigned[first], readings[:, 0])
         return replace(new, assigned=assigned, scale=np.where(is_known, fitted.scale[first], scale))
 
-    def design(terms: Terms, names: tuple[str, ...]) -> tuple[Array, Array]:
-        """These columns, on the fitted rows and on the new ones."""
-        full = build_design(terms, panel.frame)
-        kept = [full.names.index(name) for name in names]
-        return full.values[:, kept], full.for_new(rows.frame)[:, kept]
-
     for new_column, column in zip(readings.T, fitted.readings.T, strict=True):
         if fitted.per_subject and np.bincount(panel.subject, ~np.isnan(column)).max() <= 1:
             copied = np.isclose(new_column, mean_by(column, panel.subject)[rows.subject], 1e-9, 0)
             new_column[is_known & copied] = np.nan
     if is_differential := fitted.name in error_columns.differential:
         readings[:] = np.nan
-    on_fitted, exposure = design(error_columns.exposure[fitted.name], fitted.exposure.names)
+    assert terms is not None
+    kept = [terms.design.names.index(name) for name in fitted.exposure.names]
+    exposure = terms.design.values[:, kept]
+    if terms.root is not None and not fitted.per_subject:
+        new = replace(new, blank_root=terms.root[:, kept])
     if fitted.per_subject:
-        means, root = panel.expected_means(on_fitted, exposure)
-        exposure = np.where(is_known[:, None], fitted.exposure.values[first], means)
+        on_fitted = design_on_follow_up(terms.design.terms, panel).values[:, kept]
+        at_entry, root = panel.expected_at_entry(on_fitted, exposure)
+        exposure = np.where(is_known[:, None], fitted.exposure.values[first], at_entry)
         new = replace(new, unseen=root if root.any() else None)
     new = replace(
         new,
@@ -76,7 +77,9 @@ def read_new(
     if fitted.calibration is None or is_differential:
         return new
     names = fitted.calibration.design.names
-    bias = Columns(design(error_columns.bias[fitted.name], names)[1], names)
+    bias = Columns(
+        build_design(error_columns.bias[fitted.name], panel.frame).for_new(rows.frame), names
+    )
     return replace(new, calibration=replace(fitted.calibration, design=bias))
 
 
@@ -87,7 +90,17 @@ def along(timeline: Timeline, fitted: Measurements, new: Measurements) -> Measur
     is_new = timeline.origin.min() >= len(fitted.subject)
     unseen = new.unseen if is_new else None
     drift = fitted.drift and replace(fitted.drift, time=timeline.time)
-    return replace(joined, subject=timeline.sequence, readings=readings, unseen=unseen, drift=drift)
+    joined = replace(
+        joined, subject=timeline.sequence, readings=readings, unseen=unseen, drift=drift
+    )
+    roots = [x.blank_root for x in (fitted, new)]
+    if not (width := max(0 if root is None else root.shape[2] for root in roots)):
+        return joined
+    padded = [np.zeros((*x.exposure.values.shape, width)) for x in (fitted, new)]
+    for wide, root in zip(padded, roots, strict=True):
+        if root is not None:
+            wide[:, :, : root.shape[2]] = root
+    return replace(joined, blank_root=timeline.gather(*padded))
 
 
 def _scale(fitted: Measurements, error: ContinuousError, rows: NewRows) -> Array:
@@ -105,7 +118,11 @@ def _by_rows(
     calibration = given.calibration
     if calibration is not None:
         values = change(lambda m: m.calibration.design.values, 0.0)
-        calibration = replace(calibration, design=replace(calibration.design, values=values))
+        held = calibration.held
+        if held is not None:
+            held = change(lambda m: m.calibration.held, 0.0)
+        design = replace(calibration.design, values=values)
+        calibration = replace(calibration, design=design, held=held)
     return replace(
         given,
         readings=change(lambda m: m.readings, np.nan),
@@ -114,5 +131,6 @@ def _by_rows(
         scale=change(lambda m: m.scale, 1.0),
         exposure=replace(given.exposure, values=change(lambda m: m.exposure.values, 0.0)),
         calibration=calibration,
+        blank_root=None,
         naive=change(lambda m: m.naive, np.nan),
     )

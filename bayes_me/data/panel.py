@@ -1,8 +1,7 @@
 """The rows of a study, sorted by subject and time."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,14 @@ from bayes_me.data.clock import (
     row_order,
 )
 from bayes_me.data.design import Scaling
+from bayes_me.data.entry import clock_among, entry_rows
 from bayes_me.data.frame import (
     file_note,
     plain_column,
     refuse_numbers_as_text,
     rows_where,
 )
-from bayes_me.data.placeholders import before_a_usable_row, fill_placeholders
+from bayes_me.data.placeholders import fill_placeholders, up_to_last
 from bayes_me.exceptions import (
     DataError,
     DataWarning,
@@ -52,6 +52,16 @@ class Panel:
     is_placeholder
         (rows,) Marks dropped rows that only hold their place in a sequence. They have no response
         and no reading, and their other columns are those of the nearest visit.
+    is_followed
+        (rows,) Marks each subject's rows up to its last with a response or a reading. Later ones
+        must change no estimate, since other data would leave them out.
+    is_entry
+        (rows,) Marks those whose terms stand for their subject: see `entry`.
+    blanks
+        By column, the (rows,) marks of placeholders' cells whose value is not known. What ``frame``
+        has there only lets a design be built, and is no datum.
+    responses
+        As they were given, placeholders' included. A differential error reads those.
     keeps_records
         Whether placeholders do keep their readings, which other rows' history terms read.
     dropped
@@ -67,6 +77,10 @@ class Panel:
     is_placeholder: Array
     dropped: tuple[DataWarning, ...] = ()
     keeps_records: bool = False
+    is_followed: Array = field(default_factory=lambda: np.empty(0, dtype=bool))
+    is_entry: Array = field(default_factory=lambda: np.empty(0, dtype=bool))
+    blanks: Mapping[str, Array] = field(default_factory=dict)
+    responses: pd.Series | None = None
 
     @property
     def n_rows(self) -> int:
@@ -86,23 +100,26 @@ class Panel:
         """(rows,) Marks the placeholders that have no record."""
         return self.is_placeholder & (not self.keeps_records)
 
-    def subject_means(self, values: Array) -> Array:
-        """(rows, columns) Each column's mean within the row's subject."""
-        counted_rows = ~self.is_blank
-        sums = np.add.reduceat(values * counted_rows[:, None], np.flatnonzero(self.is_first))
-        return (sums / np.bincount(self.subject, counted_rows)[:, None])[self.subject]
+    def subject_totals(self, values: Array) -> Array:
+        """(rows, columns) Each column's sum within the row's subject."""
+        return np.add.reduceat(values, np.flatnonzero(self.is_first))[self.subject]
 
-    def expected_means(self, values: Array, new: Array) -> tuple[Array, Array]:
-        """`subject_means` for new subjects of whom one row each is known, by regression.
+    def at_entry(self, values: Array) -> Array:
+        """(rows, columns) Each column's value at the entry of the row's subject."""
+        marks = 1.0 * self.is_entry[:, None]
+        return self.subject_totals(values * marks) / self.subject_totals(marks)
+
+    def expected_at_entry(self, values: Array, new: Array) -> tuple[Array, Array]:
+        """`at_entry` for new subjects of whom one row each is known, by regression.
 
         The second result is a (columns, columns) root of the covariance of what that leaves out.
         """
-        means = self.subject_means(values)[~self.is_blank]
-        values = values[~self.is_blank]
+        rows = self.is_followed & ~self.is_blank
+        at_entry, values = self.at_entry(values)[rows], values[rows]
         scaling = Scaling.of(values)
         known, asked = (np.c_[np.ones(len(x)), scaling.apply(x)] for x in (values, new))
         # A column that is constant within subjects has nothing to predict, and stays exact.
-        gaps = np.where(np.isclose(means, values, rtol=1e-12, atol=0), 0, means - values)
+        gaps = np.where(np.isclose(at_entry, values, rtol=1e-12, atol=0), 0, at_entry - values)
         slopes = np.linalg.lstsq(known, gaps, rcond=1e-10)[0]
         left = gaps - known @ slopes
         root = np.asarray(np.linalg.qr(left / np.sqrt(len(left)), mode="r"))
@@ -139,6 +156,8 @@ def build_panel(
     sequence: Collection[str] | None = None,
     kept_records: Collection[str] | None = None,
     required: Iterable[str] = (),
+    response: str | None = None,
+    former_rules: bool = False,
 ) -> Panel:
     """Check, convert and sort the rows.
 
@@ -158,6 +177,10 @@ def build_panel(
         cannot be used then stays as a placeholder, and keeps these.
     required
         Columns that no formula reads, and in which a gap costs the row.
+    response
+        Its column, which is among those that may be missing. Without one, any row may matter.
+    former_rules
+        That of `Specification`.
     """
     keeps_records = kept_records is not None
     sequence = [] if sequence is None and keeps_records else sequence
@@ -190,27 +213,45 @@ def build_panel(
     # In a sequence, a row with nothing recorded is there to mark a skipped visit.
     is_marker = np.zeros(len(frame), dtype=bool)
     is_placed = ids.notna().to_numpy() & ~np.isnan(clock)
+    has_record = frame[list(optional)].notna().any(axis=1).to_numpy()
     if sequence is not None:
-        is_marker = is_placed & frame[list(optional)].isna().all(axis=1).to_numpy()
+        is_marker = is_placed & ~has_record
     usable, dropped = _usable_rows(gaps, ids, is_marker)
+    if keeps_records and not former_rules and (usable & has_record).any():
+        # One who left after a first visit has no row with a lag. Empty rows must not change that.
+        usable &= ids.isin(ids[usable & has_record]).to_numpy()
 
     codes, labels = label_codes(ids[usable])
     if subject in frame and len(labels) > MAX_LEVELS:
         _refuse_id_as_factor(frame[subject], formulas)
     rows, codes = _in_order(ids, clock, is_placed, usable, codes)
     visit = visit_numbers(codes)
-    keep = usable[rows] if sequence is None else before_a_usable_row(usable[rows], codes)
+    keep = usable[rows] if sequence is None else up_to_last(usable[rows], codes)
     keep = keep | keeps_records
     rows, codes, is_placeholder = rows[keep], codes[keep], ~usable[rows[keep]]
     check_visits(codes, labels := labels.rename(subject))
-    frame = frame.iloc[rows]
+    frame, blanks = frame.iloc[rows], dict[str, Array]()
+    responses = None if response is None else frame[response]
     if sequence is not None and is_placeholder.any():
-        frame, guessed = fill_placeholders(
+        frame, blanks, guessed = fill_placeholders(
             frame, codes, is_placeholder, optional, sequence, kept_records
         )
         dropped += guessed
     places = clock[rows], visit[keep], is_placeholder
-    return Panel(frame, rows, codes, labels, *places, dropped, keeps_records)
+    panel = Panel(frame, rows, codes, labels, *places, dropped, keeps_records)
+    if former_rules:  # they took a subject's means, and the values that stand in for blanks
+        return replace(panel, is_followed=np.ones(len(rows), dtype=bool), is_entry=~panel.is_blank)
+    has_response = frame[[response] if response else []].notna().all(axis=1).to_numpy()
+    order = (
+        panel.time if time else clock_among(frame.drop(columns=[*optional]), codes, has_response)
+    )
+    return replace(
+        panel,
+        is_followed=up_to_last(has_record[rows] | (response is None), codes),
+        is_entry=entry_rows(codes, order, ~is_placeholder, has_response),
+        blanks=blanks,
+        responses=responses,
+    )
 
 
 def _in_order(
@@ -274,29 +315,6 @@ def _usable_rows(
         if lost.any():
             dropped.append(dropped_rows(ids, lost, f"{name!r} is missing"))
     return keep, tuple(dropped)
-
-
-@contextmanager
-def blaming_dropped_rows(
-    source: pd.DataFrame, panel: Panel, validation: Iterable[str]
-) -> Iterator[None]:
-    """If an error cannot be described for want of validated rows that were dropped, say that."""
-    try:
-        yield
-    except (DataError, SpecificationError) as error:
-        is_lost = np.ones(len(source), dtype=bool)
-        is_lost[panel.positions[~panel.is_placeholder]] = False
-        for name in validation:
-            present = source[name].notna().to_numpy()
-            if (lost := int(np.sum(present & is_lost))) > present.sum() / 2:
-                rest = f" Without them: {error}" * bool(lost < present.sum())
-                raise type(error)(
-                    f"{lost:,} of the {counted(int(present.sum()), 'row')} with a value of "
-                    f"{name!r} cannot be used. {' '.join(map(str, panel.dropped))} A validation "
-                    "row needs its subject, time and covariates, though no response. Fill those "
-                    f"in, or estimate the error from these rows and state its size or rates.{rest}"
-                ) from None
-        raise
 
 
 def dropped_rows(rows: pd.Series | pd.DataFrame, lost: Array, reason: str) -> DataWarning:

@@ -10,10 +10,10 @@ from bayes_me.exceptions import DataWarning, counted
 from bayes_me.types import Array
 
 
-def before_a_usable_row(usable: Array, subject: Array) -> Array:
-    """Mark each subject's rows up to its last usable one. Later ones hold no place that matters."""
+def up_to_last(marked: Array, subject: Array) -> Array:
+    """Mark each subject's rows up to its last marked one."""
     last = np.full(subject[-1] + 1, -1)
-    np.maximum.at(last, subject[usable], np.flatnonzero(usable))
+    np.maximum.at(last, subject[marked], np.flatnonzero(marked))
     return np.arange(len(subject)) <= last[subject]
 
 
@@ -30,16 +30,19 @@ def fill_placeholders(
     records: Collection[str],
     sequence: Collection[str],
     kept_records: Collection[str] | None,
-) -> tuple[pd.DataFrame, tuple[DataWarning, ...]]:
+) -> tuple[pd.DataFrame, dict[str, Array], tuple[DataWarning, ...]]:
     """Give the placeholders values that every design can be built from.
 
     They lose their ``records``, the response and the readings. Then only the ``sequence`` columns
     reach the likelihood, so those keep their own values where they have any. All else is copied
     from the subject's next usable row, or else its last. If some records are kept, the model of
     their truth reads the other columns too, so all of them keep what they have.
+
+    The second result is `Panel.blanks`. A column that never changes within a subject has none,
+    since the subject's other rows give its value.
     """
     donor = donor_rows(subject, is_placeholder)
-    filled, warnings = frame.copy(), []
+    filled, blanks, warnings = frame.copy(), {}, []
     for name, column in frame.items():
         if name in records:
             filled[name] = column.mask(is_placeholder & (name not in (kept_records or ()))).array
@@ -47,10 +50,10 @@ def fill_placeholders(
         is_own = column.notna().to_numpy() & (name in sequence or kept_records is not None)
         filled[name] = column.iloc[np.where(is_own, np.arange(len(frame)), donor)].array
         filled[name] = filled[name].astype(column.dtype)
-        if name not in sequence:
-            continue
         varies = column.reset_index(drop=True).groupby(subject).transform("nunique").to_numpy() > 1
-        if (guessed := ~is_own & varies).any():
+        if varies.any() and (is_copied := is_placeholder & ~is_own).any():
+            blanks[str(name)] = is_copied
+        if name in sequence and (guessed := ~is_own & varies).any():
             warnings.append(
                 DataWarning(
                     f"The covariance depends on {name!r}, which is missing in "
@@ -59,4 +62,4 @@ def fill_placeholders(
                     "if you know it."
                 )
             )
-    return filled, tuple(warnings)
+    return filled, blanks, tuple(warnings)

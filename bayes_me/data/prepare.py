@@ -12,10 +12,12 @@ from bayes_me.data.categories import require_every_level
 from bayes_me.data.clock import survival_unit, typical_gap
 from bayes_me.data.continuous import read_measurements
 from bayes_me.data.dependence import association_design
-from bayes_me.data.design import build_design, residual_size
-from bayes_me.data.differential import without_lone_readings
+from bayes_me.data.design import residual_size
+from bayes_me.data.differential import with_held_shifts, without_lone_readings
 from bayes_me.data.doubts import alike_warnings, panel_warnings
+from bayes_me.data.dropped import blaming_dropped_rows
 from bayes_me.data.error_columns import ErrorColumns, error_columns
+from bayes_me.data.exposure import exposure_terms, without_records_at_blanks
 from bayes_me.data.external import with_absent_records, with_used_columns
 from bayes_me.data.frame import LEFT_OUT, select_columns
 from bayes_me.data.grouping import random_design, sort_terms
@@ -34,7 +36,7 @@ from bayes_me.data.outcome import (
     with_response,
 )
 from bayes_me.data.pairs import PAIR_COLUMNS, shadowed_columns
-from bayes_me.data.panel import Panel, blaming_dropped_rows, build_panel, key_columns
+from bayes_me.data.panel import Panel, build_panel, key_columns
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import fitted_regression, recorded_frame
 from bayes_me.data.serial import serial_design, users_visit_columns, visit_columns_of
@@ -128,50 +130,65 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         sequence=[*sequence, *of_visits] if sequence else of_visits or sequence,
         required=labels,
         kept_records=optional if noisy else None,
+        response=left.text,
+        former_rules=specification.former_rules,
     )
 
     # 3. Code the response and the error-prone covariates.
     covariates = {name: errors[name] for name in terms.sources if name in errors}
-    with blaming_dropped_rows(source, panel, columns.records):
+    with blaming_dropped_rows(source, panel, left, columns.records):
         outcome = read_outcome(specification, panel, left.text)
         readable, unread = without_lone_readings(panel, left.text, columns)
+        readable = _without_unexplained_categories(readable, covariates, columns)
         categorical = _read_categorical(readable, outcome, covariates, columns)
         others = {name: x for name, x in covariates.items() if isinstance(x, ContinuousError)}
         continuous, notes = read_measurements(readable, others, columns)
-    notes = [*panel_warnings(panel, formulas), *unread, *notes, *shadowed_columns(table, of_pairs)]
+        continuous = tuple(
+            with_held_shifts(m, panel, columns, specification.fixed) for m in continuous
+        )
+        notes = [
+            *panel_warnings(panel, formulas),
+            *unread,
+            *notes,
+            *shadowed_columns(table, of_pairs),
+        ]
 
-    # 4. Find each row's groups, and the effects that the data allow.
-    own_terms, grouped = sort_terms(random_terms, specification.subject, source, panel)
-    groups = [levels for levels, _ in grouped]
-    levels = np.reshape([each.codes for each in groups], (-1, panel.n_rows)).T.astype(int)
-    continuous = tuple(with_group_intercepts(given, groups) for given in continuous)
-    has_repeats = bool(np.bincount(outcome.subject).max() > 1)
-    covariance, own_terms, dropped = subject_effects(specification, own_terms, has_repeats)
-    units, doubts = read_units(specification, source, panel, levels)
-    notes += [*dropped, *doubts]
-    if specification.weights is not None:
-        continuous = tuple(replace(m, weight=units.weight[panel.subject]) for m in continuous)
-    for key in dict.fromkeys(key for each in groups for key in each.keys):
-        notes += alike_warnings(key, source[key].dropna().unique(), "groups")
+        # 4. Find each row's groups, and the effects that the data allow.
+        own_terms, grouped = sort_terms(random_terms, specification.subject, source, panel)
+        groups = [levels for levels, _ in grouped]
+        levels = np.reshape([each.codes for each in groups], (-1, panel.n_rows)).T.astype(int)
+        continuous = tuple(with_group_intercepts(given, groups) for given in continuous)
+        has_repeats = bool(np.bincount(outcome.subject).max() > 1)
+        covariance, own_terms, dropped = subject_effects(specification, own_terms, has_repeats)
+        units, doubts = read_units(specification, source, panel, levels)
+        notes += [*dropped, *doubts]
+        if specification.weights is not None:
+            continuous = tuple(replace(m, weight=units.weight[panel.subject]) for m in continuous)
+        for key in dict.fromkeys(key for each in groups for key in each.keys):
+            notes += alike_warnings(key, source[key].dropna().unique(), "groups")
 
-    # 5. Build the designs.
-    counted = np.reshape([recorded[name] for name in others], (-1, len(source))).T[panel.positions]
-    histories = TrueHistories.of(noisy, list(others), panel.subject, counted)
-    frame = recorded_frame(panel, continuous, histories, categorical)[outcome.used]
-    random = random_design(own_terms, grouped, panel, frame)
-    sizes = [x.size + sum(x.name in m.groups for m in continuous) for x in random.groups]
-    check_size(units, panel.subject, levels, sizes)
-    design, regression = fitted_regression(
-        terms, offset, outcome, continuous, histories, categorical, random, frame
-    )
-    transitions = None
-    if categorical:
-        exposure = [build_design(columns.exposure[c.name], panel.frame) for c in categorical]
-        on_truth = [columns.on_truth[c.name] for c in categorical]
-        transitions = TransitionDesign(panel, categorical, exposure, list(others), on_truth)
-    association = None
-    if isinstance(covariance, Association) and covariance.structure != "independence":
-        association = association_design(covariance, outcome, outcome.used)
+        # 5. Build the designs.
+        counted = np.reshape([recorded[name] for name in others], (-1, len(source))).T[
+            panel.positions
+        ]
+        histories = TrueHistories.of(noisy, list(others), panel.subject, counted)
+        frame = recorded_frame(panel, continuous, histories, categorical)[outcome.used]
+        random = random_design(own_terms, grouped, panel, frame)
+        sizes = [x.size + sum(x.name in m.groups for m in continuous) for x in random.groups]
+        check_size(units, panel.subject, levels, sizes)
+        design, regression = fitted_regression(
+            terms, offset, outcome, continuous, histories, categorical, random, frame
+        )
+        transitions = None
+        if categorical:
+            found = exposure_terms({c.name: columns.exposure[c.name] for c in categorical}, panel)
+            exposure = [each.design for each in found.values()]
+            on_truth = [columns.on_truth[c.name] for c in categorical]
+            transitions = TransitionDesign(panel, categorical, exposure, list(others), on_truth)
+        association = None
+        if isinstance(covariance, Association) and covariance.structure != "independence":
+            association = association_design(covariance, outcome, outcome.used)
+        serial = serial_design(covariance, panel, supplied)
     return Prepared(
         specification=specification,
         source=source,
@@ -183,7 +200,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         categorical=categorical,
         covariance=covariance,
         random=random,
-        serial=serial_design(covariance, panel, supplied),
+        serial=serial,
         association=association,
         transitions=transitions,
         units=units,
@@ -220,7 +237,8 @@ def _for_true_histories(
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """The table with a column for each that only says where it has a value, and the marks of
     `ErrorColumns.recorded`."""
-    errors, table = specification.errors, columns.without_uncalibrated(source) if noisy else source
+    errors = specification.errors
+    table = columns.without_uncalibrated(source, errors) if noisy else source
     recorded = columns.recorded(table, errors)
     defined = where_defined(
         table, noisy, recorded, errors, specification.subject, specification.time
@@ -252,6 +270,16 @@ def _refuse_slopes_on_categories(of_effects: Sequence[Terms], errors: Mapping[st
                 f"No method takes a random slope on the misclassified covariate {name!r}. Take it "
                 "out of the brackets."
             )
+
+
+def _without_unexplained_categories(
+    panel: Panel, errors: Mapping[str, Any], columns: ErrorColumns
+) -> Panel:
+    for name, error in errors.items():
+        if isinstance(error, Misclassified) and error.level != "subject":
+            records = [name, *filter(None, [error.truth])]
+            panel = without_records_at_blanks(panel, records, columns.exposure[name])
+    return panel
 
 
 def _read_categorical(

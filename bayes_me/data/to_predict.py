@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_me.data.categorical import Readings, spread_over_subject, state_of
 from bayes_me.data.categories import MISSING, encode
+from bayes_me.data.exposure import Blanks, exposure_terms, has_blank
 from bayes_me.data.external import with_absent_records
 from bayes_me.data.frame import counts, has_column, numbers, select_columns
 from bayes_me.data.history import TrueHistories, histories_in
@@ -73,10 +74,20 @@ class ToPredict:
         self.rows = rows = with_fitted_levels(rows, exact, data.panel.frame[data.outcome.used])
         self._codes = [encode(rows.frame[c.name], c.levels, c.name) for c in data.categorical]
         errors = data.specification.errors
+        self._blanks = self._blank_cells()
+        formulas = {} if self.are_true else data.error_columns.exposure
+        exposure = exposure_terms(
+            {m.name: formulas[m.name] for m in data.continuous if m.name in formulas},
+            data.panel,
+            rows,
+            self._blanks,
+        )
         self._continuous = [
             unread(m, rows)
             if self.are_true
-            else read_new(m, errors[m.name], data.error_columns, rows, data.panel)
+            else read_new(
+                m, errors[m.name], data.error_columns, rows, data.panel, exposure.get(m.name)
+            )
             for m in data.continuous
         ]
         levels = self._levels(table, known)
@@ -129,6 +140,16 @@ class ToPredict:
             categorical=tuple(self._categorical(timeline, c, codes) for c, codes in pairs),
             transitions=self._transitions(timeline, data.transitions, laid.panel),
         )
+
+    def _blank_cells(self) -> Blanks:
+        """On rows that serve only as others' history. A subject's other rows give the value of a
+        column that never changes."""
+        if not self.reads_other_rows or self._data.specification.former_rules:
+            return {}
+        panel, gaps = self._data.panel, self._gaps.iloc[self.rows.positions]
+        names = [x for x in gaps if x not in self._data.histories.names and gaps[x].any()]
+        changes = panel.frame[names].reset_index(drop=True).groupby(panel.subject).nunique() > 1
+        return {name: gaps[name].to_numpy() for name in names if changes[name].any()}
 
     def _levels(self, table: Any, known: bool) -> Array:
         """(rows, groups) A known subject who stays in one level needs no column to say which."""
@@ -199,6 +220,9 @@ class ToPredict:
         if self.are_true or fitted.is_differential:
             return _readings_along(timeline, fitted, np.full(len(codes), MISSING))
         design = fitted.rate_design.for_new(self.rows.frame)
+        if not fitted.per_subject:  # as in `without_records_at_blanks`
+            terms = self._data.error_columns.exposure[fitted.name]
+            codes = np.where(has_blank(terms, self._blanks, len(codes)), MISSING, codes)
         return _readings_along(timeline, fitted, self._new_readings(fitted, codes), design)
 
     def _new_readings(self, readings: Readings, codes: Array) -> Array:
@@ -228,9 +252,13 @@ class ToPredict:
             values = timeline.gather(fitted, fitted[first])
             if added.any() and not (self.are_true or (readings.per_subject and is_known)):
                 values[added] = exposure.for_new(panel.frame[added])
+                of_rows = timeline.origin[added] - len(fitted)
+                if readings.per_subject or self._blanks:
+                    terms = {readings.name: exposure.terms}
+                    own = exposure_terms(terms, data.panel, rows, self._blanks)[readings.name]
+                    values[added] = own.design.values[of_rows]
                 if readings.per_subject:
-                    own = exposure.for_new(rows.frame)[timeline.origin[added] - len(fitted)]
-                    values[added] = data.panel.expected_means(exposure.values, own)[0]
+                    values[added] = data.panel.expected_at_entry(exposure.values, values[added])[0]
             designs.append(values)
         return design.at(panel, designs)
 

@@ -8,7 +8,7 @@ each step::
         + sum over pairs of covariates c, d of  dependence_cd[x_c, x_d]
 
 First visits have their own gamma and dependence. A subject-level covariate is drawn at the first
-visit, from its subject's mean z, and keeps its category.
+visit, from its subject's z at entry, and keeps its category.
 
 z may include the true values of the continuous covariates, which are latent.
 
@@ -40,7 +40,7 @@ class _Term:
     """One coefficient. It adds ``cells[previous, state]`` times a column to each row's logits.
 
     With a ``feature``, the column is multiplied by a true value: the row's own of that continuous
-    covariate or, counting on past the last of them, its subject's mean.
+    covariate or, counting on past the last of them, its subject's mean over the rows ``in_mean``.
     """
 
     label: str
@@ -61,7 +61,8 @@ class TransitionDesign:
     features
         Those of the last coefficients, which are slopes on true values. See `_Term`.
     is_first, subject, in_mean
-        (rows,) The last marks the rows that a subject's mean true value is taken over.
+        (rows,) The last marks the rows that a subject's mean true value is taken over. If some
+        subjects stay longer than others, a mean would tell how long, so those are the entry rows.
     is_chained
         Whether a row's state depends on the one before.
     keeps_constants
@@ -79,16 +80,18 @@ class TransitionDesign:
     ) -> None:
         """``on_truth`` has, for each covariate, the ``continuous`` ones that it depends on."""
         self._is_markov, self.continuous, self.on_truth = is_markov, continuous, on_truth
-        self.subject, self.in_mean = panel.subject, np.ones(panel.n_rows, dtype=bool)
+        self.subject, self._is_followed = panel.subject, panel.is_followed
+        is_alike = np.ptp(np.bincount(panel.subject, panel.is_followed)) == 0
+        self.in_mean = panel.is_followed if is_alike else panel.is_entry
         self.is_chained = is_markov or any(readings.per_subject for readings in covariates)
         self._covariates, self._states = covariates, state_table(covariates)
         self.exposure, self.is_first = exposure, panel.is_first
-        self._has_later = not self.is_first.all()
+        self._has_later = bool((self._is_followed & ~self.is_first).any())
         self.fitted = [
-            panel.subject_means(design.values) if readings.per_subject else design.values
+            panel.at_entry(design.values) if readings.per_subject else design.values
             for design, readings in zip(exposure, covariates, strict=True)
         ]
-        gaps = _log_gaps(panel)[~self.is_first]
+        gaps = _log_gaps(panel)[self._is_followed & ~self.is_first]
         self._usual_gap = float(np.median(gaps)) if self._has_later else 0.0
         #: For each further column: its covariate, stage, scaling, and place in the design.
         self._sources: list[tuple[int, int, Scaling, int]] = []
@@ -110,7 +113,10 @@ class TransitionDesign:
         other.columns, other.is_first = self._columns(panel, designs), panel.is_first
         # A row to predict must not move the mean of a subject whom the fit has seen.
         is_fitted = panel.positions < len(self.subject)
-        other.in_mean = is_fitted | (np.bincount(panel.subject, is_fitted) == 0)[panel.subject]
+        is_new = (np.bincount(panel.subject, is_fitted) == 0)[panel.subject]
+        is_of_entry = np.bincount(self.subject, self.in_mean).max() == 1
+        other.in_mean = is_new & (panel.is_first | (not is_of_entry))
+        other.in_mean[is_fitted] = self.in_mean[panel.positions[is_fitted]]
         other.subject = panel.subject
         return other
 
@@ -140,7 +146,7 @@ class TransitionDesign:
     def _regression(self) -> Iterator[_Term]:
         for c, values in enumerate(self.fitted):
             for stage in self._stages(c):
-                rows = values[_in_stages(self.is_first)[stage]]
+                rows = values[_in_stages(self.is_first)[stage] & self._is_followed]
                 scaling = Scaling.of(rows)
                 # Terms such as the visit are constant among first visits.
                 for place in np.flatnonzero(independent_columns(scaling.apply(rows))).tolist():

@@ -64,6 +64,7 @@ class _Truths(NamedTuple):
     within_root: Array
     error_sd: Array
     carried: Array
+    blank_root: Array
 
 
 def likelihood_figures(marginal: Marginal, point: Array) -> Figures:
@@ -137,6 +138,7 @@ def _of_truths(truth: Truth) -> list[Tensor]:
         law.within_root,
         law.error_sd / law.slope,
         law.carried,
+        law.blank_root,
     )
     return [mean, truth.loadings(), *of_law]
 
@@ -259,7 +261,8 @@ def _share_of_signal(
         fading = np.cumsum(np.log(truths.carried[rows, c] + 1e-300), axis=1)
         correlation = np.exp(-np.abs(fading[:, :, None] - fading[:, None, :]))
         between, within = (np.sum(x[c] ** 2) for x in (truths.between_root, truths.within_root))
-        truth = between + within * correlation
+        of_blanks = np.sum(truths.blank_root[rows, c] ** 2, axis=2)[:, None] * eye
+        truth = between + within * correlation + of_blanks
         sums.append([_trace(weights, x) for x in (_outer(residual), truth + error, error)])
     seen, assumed, of_errors = np.hstack(sums)
     shares = 1 - of_errors.sum() / np.array([seen.sum(), assumed.sum()])

@@ -3,7 +3,6 @@ from .bridge import bridge_nodes as bridge_nodes
 from .bridge import bridge_quantile as bridge_quantile
 from .bridge import bridge_rule as bridge_rule
 from .cholesky import ModifiedCholesky as ModifiedCholesky
-from .measurement import TrueCovariates as TrueCovariates
 from .misclassification import misclassification_matrix as misclassification_matrix
 from .misclassification import reading_likelihood as reading_likelihood
 from .misclassification import unbiased_surrogates as unbiased_surrogates
@@ -12,3 +11,4 @@ from .ordinal import cumulative_probability as cumulative_probability
 from .ordinal import joint_survival as joint_survival
 from .ordinal_likelihood import MisclassifiedOrdinal as MisclassifiedOrdinal
 from .thinning import ThinnedPoisson as ThinnedPoisson
+from .true_covariates import TrueCovariates as TrueCovariates

@@ -25,25 +25,32 @@ _MARGIN = 1e-10
 
 
 class DriftingRecords(Records):
-    """The same records. A row's z are its visit effects, each divided by its SD."""
+    """The same records. A row's z are its visit effects, each divided by its SD, and then
+    the normals behind any `ErrorLaw.blank_root`, which do not drift."""
 
     def condition(self, law: ErrorLaw, values: Tensor | None = None) -> TrueValues:
-        (n_rows, n_channels), size = self.counts.shape, self.n_covariates
+        (n_rows, n_channels), n_drifting = self.counts.shape, self.n_covariates
+        size = n_drifting + (n_blank := law.blank_root.type.shape[-1])
         subject, owner = self.subject.repeat(n_channels), self.subject.repeat(size)
 
         # 1. The law of z. In these units it stays proper where a variance vanishes.
         sd = pt.sqrt(pt.sqr(law.within_root).sum(axis=1) + 1e-300)
         directions = law.within_root / sd[:, None]
+        directions = pt.dot(np.eye(size, n_drifting), directions) if n_blank else directions
+        carried = pt.dot(law.carried, np.eye(n_drifting, size)) if n_blank else law.carried
         correlation = pt.switch(np.eye(size), 1, (1 - _MARGIN) * product(directions, directions.T))
-        prior, log_det = self._prior_root(correlation, law.carried)
+        prior, log_det = self._prior_root(correlation, carried, size)
 
-        # 2. Each channel sees g, and its own covariate's z on its own row.
-        loadings = self.loadings(replace(law, within_root=np.eye(size) * sd))
+        # 2. Each channel sees g, and on its own row its covariate's z and those of blanks.
+        loadings = self.loadings(replace(law, within_root=np.eye(n_drifting) * sd))
         rows, n_shared = self.example_of, loadings.between.type.shape[-1]
         on_shared = loadings.on_shared[rows].reshape((len(subject), n_shared))
-        columns = np.ravel(size * np.arange(n_rows)[:, None] + self.covariate)
-        on_own = loadings.on_own.sum(axis=2)[rows].ravel()
-        seen = Sparse(np.arange(len(subject)), columns, on_own, (len(subject), len(owner)))
+        sees = (np.arange(size) == self.covariate[:, None]) | (np.arange(size) >= n_drifting)
+        channel, place = np.nonzero(sees)
+        row = np.arange(n_rows)[:, None]
+        cells = np.ravel(n_channels * row + channel), np.ravel(size * row + place)
+        on_own = loadings.on_own.reshape((-1, sees.size))[:, np.flatnonzero(sees)][rows].ravel()
+        seen = Sparse(*cells, on_own, (len(subject), len(owner)))
         variance, (residual, scatter) = loadings.variance[rows], self.residuals(law, values)
         weight, within = (self.counts / variance).ravel(), loadings.within[rows]
         layout = {"n_shared": n_shared, "subject": subject, "owner": owner}
@@ -91,9 +98,9 @@ class DriftingRecords(Records):
             shifted=shifted,
         )
 
-    def _prior_root(self, correlation: Tensor, carried: Tensor) -> tuple[Sparse, Tensor]:
+    def _prior_root(self, correlation: Tensor, carried: Tensor, size: int) -> tuple[Sparse, Tensor]:
         """The matrix that takes z to standard innovations, and its log-determinant by row."""
-        n_rows, size = len(self.subject), self.n_covariates
+        n_rows = len(self.subject)
         whiten, log_det = inverse_root(correlation[None], size)
         fresh = pt.sqrt(1 + _MARGIN - pt.sqr(carried))
         on_own_row = whiten / fresh[:, None, :]

@@ -21,12 +21,10 @@ from bayes_me.backend.band_ops import band_solve
 from bayes_me.backend.indexing import as_index
 from bayes_me.data.design import find_patterns
 from bayes_me.data.panel import Panel, subject_bounds, visit_numbers
-from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.linear import (
     Squares,
     inverse_root,
     product,
-    subject_codes,
     sum_by,
     take,
     transposed,
@@ -53,6 +51,9 @@ class ErrorLaw:
         (p,)
     carried
         (rows, p) The correlation of xi with the subject's last. Only `DriftingRecords` has any.
+    blank_root
+        (rows, p, any) A root of the further covariance of a row's truth, where ``mean`` is not
+        known because a term of it is blank. Rows are independent in this.
     """
 
     mean: Tensor
@@ -62,6 +63,7 @@ class ErrorLaw:
     slope: Tensor
     shift: Tensor
     carried: Tensor
+    blank_root: Tensor
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -142,7 +144,8 @@ class Records:
     depend only on which records a subject has, so they are worked out on one example of each kind.
     ``variances`` has the variance of each covariate's readings and then of each truth, for a
     panel that is too small to show them. ``reach`` is (rows, any): the marks of the rows that
-    each of the last columns of `ErrorLaw.between_root` reaches.
+    each of the last columns of `ErrorLaw.between_root` reaches. ``blank_kind`` is (rows,), and
+    equal for rows that have the same `ErrorLaw.blank_root`.
 
     Attributes
     ----------
@@ -162,6 +165,7 @@ class Records:
         truth_scale: Array,
         variances: Array | None = None,
         reach: Array | None = None,
+        blank_kind: Array | None = None,
     ) -> None:
         self.subject = subject
         self._reach = np.empty((len(subject), 0)) if reach is None else reach
@@ -180,7 +184,10 @@ class Records:
         else:
             variances = variances[channels]
         self._floor = _EXACT * np.where(variances > 0, variances, 1)
-        self._find_examples(np.hstack([self.counts, error_scale, truth_scale, self._reach]))
+        traits = [self.counts, error_scale, truth_scale, self._reach]
+        self._find_examples(
+            np.column_stack(traits if blank_kind is None else [*traits, blank_kind])
+        )
 
     @property
     def values(self) -> Array:
@@ -195,7 +202,8 @@ class Records:
         """
         loadings, counts = self.loadings(law), self.counts[self._examples]
         on_own, n_channels = loadings.on_own, counts.shape[1]
-        n_shared, n_own = loadings.between.type.shape[-1], law.within_root.type.shape[-1]
+        n_shared = loadings.between.type.shape[-1]
+        n_own = law.within_root.type.shape[-1] + law.blank_root.type.shape[-1]
         kinds = self._kind[self.subject[self._examples]]
 
         # 1. Whiten each row's channels given g. An empty channel gets a variance of one and no
@@ -262,7 +270,7 @@ class Records:
 
     def draw(self, law: ErrorLaw, rng: np.random.Generator) -> Array:
         """New `values`, from a law that holds arrays."""
-        mean, between_root, within_root, error_sd, slope, shift, carried = astuple(law)
+        mean, between_root, within_root, error_sd, slope, shift, carried, of_blanks = astuple(law)
         n_subjects, (n_rows, n_covariates, width) = self.subject[-1] + 1, self._table.shape
         between = rng.normal(size=(n_subjects, between_root.shape[1])) @ between_root.T
         within = rng.normal(size=(n_rows, within_root.shape[1])) @ within_root.T
@@ -271,6 +279,7 @@ class Records:
             kept = carried[rows]
             within[rows] = kept * within[rows - 1] + np.sqrt(1 - kept**2) * within[rows]
         truth = mean + self._truth_scale * (between[self.subject] + within)
+        truth += np.sum(of_blanks * rng.normal(size=(n_rows, 1, of_blanks.shape[2])), axis=2)
         persistent = rng.normal(size=(n_subjects, n_covariates)) * np.sqrt(self._correlation)
         fresh = rng.normal(size=(width - 1, n_rows, n_covariates)) * np.sqrt(1 - self._correlation)
         errors = error_sd * self._error_scale * (persistent[self.subject] + fresh)
@@ -293,7 +302,7 @@ class Records:
                 *(self.values, *law.tensors),
                 logp=logp,
                 random=draw,
-                signature="(v),(r,p),(p,a),(p,w),(p),(p),(r,p),(r,p)->(v)",
+                signature="(v),(r,p),(p,a),(p,w),(p),(p),(r,p),(r,p),(r,p,b)->(v)",
                 class_name="Records",
                 observed=self.values,
             )
@@ -330,6 +339,8 @@ class Records:
         between, within = (
             self._truth_scale[rows, :, None] * root for root in (law.between_root, law.within_root)
         )
+        if law.blank_root.type.shape[-1]:
+            within = pt.concatenate([within, law.blank_root[rows]], axis=2)
         if self._reach.size:
             n_plain = law.between_root.type.shape[1] - self._reach.shape[1]
             between *= np.pad(self._reach[rows], [(0, 0), (n_plain, 0)], constant_values=1)[:, None]
@@ -374,99 +385,3 @@ class Records:
 def _standard(name: str, shape: tuple[int, int]) -> Tensor:
     """Standard normals, with an axis for one draw."""
     return (pm.Normal(name, shape=shape) if shape[1] else pt.zeros(shape))[:, :, None]
-
-
-def TrueCovariates(
-    name: str,
-    *,
-    subject: Array,
-    readings: Array,
-    mean: Tensor,
-    between_root: Tensor,
-    within_root: Tensor | None,
-    error_sd: Tensor,
-    correlation: Array | float = 0.0,
-    slope: Tensor = 1.0,
-    shift: Tensor = 0.0,
-    truth: Array | None = None,
-    error_scale: Array | float = 1.0,
-    truth_scale: Array | float = 1.0,
-) -> Tensor:
-    """Add p error-prone covariates to the current ``pm.Model``, and return the truth, (rows, p).
-
-    ::
-
-        X_ij = mean_ij + truth_scale_ij (a_i + xi_ij)
-        W_ij = shift_ij + slope X_ij + error_scale_ij (k_i + e_ij)
-
-    The records become the observed variable ``name + "_records"``, with one log-density for each
-    subject. X is drawn given them, so the sampler sees standard normals however small the error
-    is. `bayes_me.ErrorLayer` builds all of this, with priors, from a DataFrame.
-
-    Parameters
-    ----------
-    name
-        That of the variable in the model.
-    subject
-        (rows,) Subject ids. A subject's rows are adjacent.
-    readings
-        (rows, p) or (rows, p, replicates), with NaN for none. For a Berkson error give no readings,
-        and put the assigned value in ``mean``.
-    mean, shift
-        Broadcast to (rows, p).
-    between_root, within_root
-        (p, any), of a known shape, with cov(a) = between_root between_root' and likewise for xi.
-        With ``within_root=None`` the truth is constant within a subject.
-    error_sd, slope
-        Broadcast to (p,). ``error_sd`` is that of k + e.
-    correlation
-        The known share of the error variance that is k, for each covariate.
-    truth
-        (rows, p) Validated values, with NaN for none.
-    error_scale, truth_scale
-        Known factors, broadcast to (rows, p). An ``error_scale`` of zero marks an exact reading.
-
-    Returns
-    -------
-    tensor
-        X, (rows, p).
-
-    Examples
-    --------
-    One covariate, which is read with a known error on three subjects' two visits:
-
-    >>> import pymc as pm
-    >>> with pm.Model() as model:
-    ...     x = bme.layers.TrueCovariates(
-    ...         "x",
-    ...         subject=np.repeat([1, 2, 3], 2),
-    ...         readings=np.array([[0.2], [0.9], [-1.1], [np.nan], [1.4], [2.0]]),
-    ...         mean=pm.Normal("mean"),
-    ...         between_root=pm.HalfNormal("between_sd", shape=(1, 1)),
-    ...         within_root=pm.HalfNormal("within_sd", shape=(1, 1)),
-    ...         error_sd=0.5,
-    ...     )
-    >>> [variable.name for variable in model.observed_RVs]
-    ['x_records']
-    """
-    codes, readings = subject_codes(subject), np.asarray(readings, dtype=float)
-    if readings.ndim not in (2, 3) or len(readings) != len(codes):
-        raise SpecificationError("readings must be (rows, p) or (rows, p, replicates).")
-    shape = readings.shape[:2]
-    shares = np.broadcast_to(np.asarray(correlation, dtype=float), shape[1])
-    if not np.all((shares >= 0) & (shares <= 1)):
-        raise SpecificationError(f"correlation must be between 0 and 1, not {correlation!r}.")
-    within_root = np.zeros((shape[1], 0)) if within_root is None else within_root
-    roots = [pt.as_tensor(root).astype("float64") for root in (between_root, within_root)]
-    if any(r.ndim != 2 or r.type.shape[0] != shape[1] or None in r.type.shape for r in roots):
-        raise SpecificationError(
-            f"between_root and within_root must be matrices of {shape[1]} rows whose shape is "
-            "known. State it with pytensor.tensor.specify_shape."
-        )
-    tables = (np.nan if truth is None else truth, error_scale, truth_scale)
-    known, *scales = (np.broadcast_to(np.asarray(x, dtype=float), shape) for x in tables)
-    records = Records(codes, np.atleast_3d(readings), known, shares, *scales)
-    (between, within), by_row, each = roots, pt.zeros(shape), pt.zeros(shape[1])
-    of_readings = error_sd + each, slope + each, shift + by_row
-    law = ErrorLaw(mean + by_row, between, within, *of_readings, carried=by_row)
-    return records.observe(name, law)

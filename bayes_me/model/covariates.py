@@ -7,15 +7,19 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.data.categorical import Readings
+from bayes_me.data.design import find_patterns
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.prepared import Prepared
 from bayes_me.layers.drift import DriftingRecords
-from bayes_me.layers.linear import dense_root
+from bayes_me.layers.linear import dense_root, inverse_root, product, transposed
 from bayes_me.layers.measurement import ErrorLaw, Records
 from bayes_me.layers.misclassification import HiddenCategories, Misclassification
 from bayes_me.model.names import calibration_block, exposure_block, rate_block, varying
 from bayes_me.model.values import Values
 from bayes_me.types import Array, Tensor
+
+#: These keep a covariance positive definite where it has a lower rank, and where it is zero.
+_MARGIN, _TINY = 1e-9, 1e-100
 
 
 def records_of(
@@ -28,6 +32,7 @@ def records_of(
     ]
     is_read = np.array([m.assigned is None for m in covariates])
     scale = np.column_stack([m.scale for m in covariates])
+    roots = [m.blank_root.reshape(len(scale), -1) for m in covariates if m.blank_root is not None]
     kind = DriftingRecords if any(m.drift for m in covariates) else Records
     return kind(
         covariates[0].subject,
@@ -38,6 +43,7 @@ def records_of(
         truth_scale=np.where(is_read, 1, scale),
         variances=variances,
         reach=reach,
+        blank_kind=find_patterns(np.hstack(roots))[1] if roots else None,
     )
 
 
@@ -62,7 +68,27 @@ def error_law(covariates: Sequence[Measurements], values: Values) -> ErrorLaw:
         slope=pt.stack(slopes),
         shift=pt.stack(shifts, axis=1),
         carried=pt.stack([_carried(m, values) for m in covariates], axis=1),
+        blank_root=blank_root(covariates, values),
     )
+
+
+def blank_root(covariates: Sequence[Measurements], values: Values) -> Tensor:
+    """That of `ErrorLaw`, with no more columns than there are covariates."""
+    n_rows, size = len(covariates[0].subject), len(covariates)
+    widths = [m.blank_root.shape[2] for m in covariates if m.blank_root is not None]
+    if not widths:
+        return pt.as_tensor(np.zeros((n_rows, size, 0)))
+    by_covariate = [
+        pt.zeros((n_rows, widths[0]))
+        if m.blank_root is None
+        else pt.sum(m.blank_root * values.take(exposure_block(m).names)[:, None], axis=1)
+        for m in covariates
+    ]
+    root = pt.stack(by_covariate, axis=1)
+    if widths[0] > size:  # each column costs a latent value on every row
+        cov = product(root, transposed(root)) * (1 + _MARGIN * np.eye(size)) + _TINY * np.eye(size)
+        root = product(cov, transposed(inverse_root(cov, size)[0]))
+    return pt.specify_shape(root, (n_rows, size, min(widths[0], size)))
 
 
 def _carried(given: Measurements, values: Values) -> Tensor:
@@ -85,7 +111,10 @@ def calibration_line(given: Measurements, values: Values) -> tuple[Tensor, Tenso
     if given.calibration is None:
         return pt.as_tensor(np.zeros(len(given.subject))), pt.as_tensor(np.float64(1))
     coefficients = values.take(calibration_block(given).names)
-    return pt.dot(given.calibration.design.values, coefficients[:-1]), coefficients[-1]
+    shift = pt.dot(given.calibration.design.values, coefficients[:-1])
+    if (held := given.calibration.held) is not None:
+        shift += pt.dot(held, given.calibration.coefficients[:-1] - coefficients[:-1])
+    return shift, coefficients[-1]
 
 
 def truth_root(covariates: Sequence[Measurements], part: str, values: Values) -> Tensor:

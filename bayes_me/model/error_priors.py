@@ -11,7 +11,7 @@ from scipy.linalg import helmert
 
 from bayes_me.data.design import least_squares
 from bayes_me.data.measurements import Measurements
-from bayes_me.model.covariates import calibration_line, truth_mean, truth_root
+from bayes_me.model.covariates import blank_root, calibration_line, truth_mean, truth_root
 from bayes_me.model.declarations import Declarations, ExternalTerms, unused_name
 from bayes_me.model.names import (
     calibration_block,
@@ -20,9 +20,10 @@ from bayes_me.model.names import (
     truth_parts,
     varying,
 )
+from bayes_me.model.values import Values
 from bayes_me.specification.errors import ContinuousError, size_prior
 from bayes_me.specification.families import normal_logp
-from bayes_me.types import Array, Tensor
+from bayes_me.types import Tensor
 
 
 def declare_error_law(
@@ -44,7 +45,7 @@ def declare_error_law(
             cause = "the truth varies little between visits, or few subjects have three"
             declare.survival(f"exposure_rho[{m.name}]", m.drift.unit, start=0.5, cause=cause)
     for index, m in enumerate(covariates):
-        variance = _variance(truth_mean(m, values), m.weight)
+        variance = _explained_variance(m, values)
         variance += sum(pt.sqr(truth_root(covariates, x, values)[index]).sum() for x in parts)
         signal = pt.sqr(calibration_line(m, values)[1]) * variance
         name, error_sd = f"error_var[{m.name}]", _error_sd(m, errors[m.name], signal, declare)
@@ -77,11 +78,16 @@ def _observe_other_study(other: Measurements, error_sd: Tensor, declare: Declara
         pm.Normal(unused_name("validation"), centre, pt.sqrt(variance), observed=observed)
 
 
-def _variance(values: Tensor, weight: Array | None) -> Tensor:
-    if weight is None:
-        return pt.var(values)
-    share = weight / weight.sum()
-    return pt.dot(share, pt.sqr(values - pt.dot(share, values)))
+def _explained_variance(given: Measurements, values: Values) -> Tensor:
+    """What the exposure terms give the variance of the true values that have a record. Each counts
+    once, so neither empty rows nor the length of a subject's follow-up do."""
+    is_counted = ~np.isnan(given.best) & (np.diff(given.unit, prepend=-1) != 0)
+    weight = is_counted * (1.0 if given.weight is None else given.weight)
+    share, mean = weight / weight.sum(), truth_mean(given, values)
+    squares = pt.sqr(mean - pt.dot(share, mean))
+    if given.blank_root is not None:
+        squares += pt.sqr(blank_root([given], values)).sum(axis=(1, 2))
+    return pt.dot(share, squares)
 
 
 def _declare_calibration(given: Measurements, declare: Declarations) -> None:

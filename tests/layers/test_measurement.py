@@ -46,7 +46,7 @@ def random_layer(data, seed):
         np.ones((n, 2)),
     )
     law = np.outer(ones, mean), between, within, sd, slope, np.outer(ones, shift), np.zeros((n, 2))
-    return records, law, named
+    return records, (*law, np.zeros((n, 2, 0))), named
 
 
 @pytest.mark.parametrize("seed", range(3))

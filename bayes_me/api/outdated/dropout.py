@@ -2,9 +2,61 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from bayes_me.api.model import Model
+from bayes_me.data.exposure import has_blank
+from bayes_me.data.prepared import Prepared
 from bayes_me.results.fit import Fit
+from bayes_me.types import Array
+
+#: The others have no model of the truth.
+_MODEL_THE_TRUTH = ("nuts", "mcem", "calibration")
 
 
 def faults(fit: Fit[Model]) -> Iterator[str]:
-    yield from ()
+    then, today = fit.prepared, fit.model.prepared
+    if fit.method in _MODEL_THE_TRUTH:
+        for name in _read_follow_up(then, today):
+            yield f"let the model of the true {name!r} read how long each subject stayed"
+        for name in _read_stand_ins(today):
+            yield f"took another visit's value for a blank cell in the model of the true {name!r}"
+    for old, new in zip(then.continuous, today.continuous, strict=True):
+        is_differential = new.name in today.error_columns.differential
+        if is_differential and np.sum(~np.isnan(new.readings)) > np.sum(~np.isnan(old.readings)):
+            yield f"discarded the readings of {new.name!r} on rows that others' terms read"
+
+
+def _read_follow_up(then: Prepared, today: Prepared) -> Iterator[str]:
+    """The truths of a subject whose model took means over unequal numbers of visits."""
+    if np.ptp(np.bincount(then.panel.subject, ~then.panel.is_blank)) == 0:
+        return
+    for old, new in zip(then.continuous, today.continuous, strict=True):
+        if old.per_subject and not _is_same(then, old.exposure.values, today, new.exposure.values):
+            yield old.name
+    if then.transitions is None or today.transitions is None:
+        return
+    designs = then.transitions.fitted, today.transitions.fitted, then.transitions.on_truth
+    changing = {m.name for m in then.continuous if not m.per_subject}
+    for readings, means, at_entry, truths in zip(then.categorical, *designs, strict=True):
+        is_same = _is_same(then, means, today, at_entry) and not changing.intersection(truths)
+        if readings.per_subject and not is_same:
+            yield readings.name
+
+
+def _is_same(then: Prepared, old: Array, today: Prepared, new: Array) -> bool:
+    """On the rows that both have."""
+    rows = np.isin(then.panel.positions, today.panel.positions)
+    return old[rows].shape == new.shape and np.allclose(old[rows], new)
+
+
+def _read_stand_ins(today: Prepared) -> Iterator[str]:
+    """The truths whose model had a blank term on a row that the fit depends on."""
+    yield from (m.name for m in today.continuous if m.blank_root is not None)
+    panel = today.panel
+    if today.is_rowwise and not panel.keeps_records:  # a placeholder plays no part
+        return
+    for readings in (c for c in today.categorical if not c.per_subject):
+        terms = today.error_columns.exposure[readings.name]
+        if (has_blank(terms, panel.blanks, panel.n_rows) & panel.is_followed).any():
+            yield readings.name

@@ -1,0 +1,105 @@
+"""The measurement-error layer, as one call inside a user's own PyMC model."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_me.exceptions import SpecificationError
+from bayes_me.layers.linear import subject_codes
+from bayes_me.layers.measurement import ErrorLaw, Records
+from bayes_me.types import Array, Tensor
+
+
+def TrueCovariates(
+    name: str,
+    *,
+    subject: Array,
+    readings: Array,
+    mean: Tensor,
+    between_root: Tensor,
+    within_root: Tensor | None,
+    error_sd: Tensor,
+    correlation: Array | float = 0.0,
+    slope: Tensor = 1.0,
+    shift: Tensor = 0.0,
+    truth: Array | None = None,
+    error_scale: Array | float = 1.0,
+    truth_scale: Array | float = 1.0,
+) -> Tensor:
+    """Add p error-prone covariates to the current ``pm.Model``, and return the truth, (rows, p).
+
+    ::
+
+        X_ij = mean_ij + truth_scale_ij (a_i + xi_ij)
+        W_ij = shift_ij + slope X_ij + error_scale_ij (k_i + e_ij)
+
+    The records become the observed variable ``name + "_records"``, with one log-density for each
+    subject. X is drawn given them, so the sampler sees standard normals however small the error
+    is. `bayes_me.ErrorLayer` builds all of this, with priors, from a DataFrame.
+
+    Parameters
+    ----------
+    name
+        That of the variable in the model.
+    subject
+        (rows,) Subject ids. A subject's rows are adjacent.
+    readings
+        (rows, p) or (rows, p, replicates), with NaN for none. For a Berkson error give no readings,
+        and put the assigned value in ``mean``.
+    mean, shift
+        Broadcast to (rows, p).
+    between_root, within_root
+        (p, any), of a known shape, with cov(a) = between_root between_root' and likewise for xi.
+        With ``within_root=None`` the truth is constant within a subject.
+    error_sd, slope
+        Broadcast to (p,). ``error_sd`` is that of k + e.
+    correlation
+        The known share of the error variance that is k, for each covariate.
+    truth
+        (rows, p) Validated values, with NaN for none.
+    error_scale, truth_scale
+        Known factors, broadcast to (rows, p). An ``error_scale`` of zero marks an exact reading.
+
+    Returns
+    -------
+    tensor
+        X, (rows, p).
+
+    Examples
+    --------
+    One covariate, which is read with a known error on three subjects' two visits:
+
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     x = bme.layers.TrueCovariates(
+    ...         "x",
+    ...         subject=np.repeat([1, 2, 3], 2),
+    ...         readings=np.array([[0.2], [0.9], [-1.1], [np.nan], [1.4], [2.0]]),
+    ...         mean=pm.Normal("mean"),
+    ...         between_root=pm.HalfNormal("between_sd", shape=(1, 1)),
+    ...         within_root=pm.HalfNormal("within_sd", shape=(1, 1)),
+    ...         error_sd=0.5,
+    ...     )
+    >>> [variable.name for variable in model.observed_RVs]
+    ['x_records']
+    """
+    codes, readings = subject_codes(subject), np.asarray(readings, dtype=float)
+    if readings.ndim not in (2, 3) or len(readings) != len(codes):
+        raise SpecificationError("readings must be (rows, p) or (rows, p, replicates).")
+    shape = readings.shape[:2]
+    shares = np.broadcast_to(np.asarray(correlation, dtype=float), shape[1])
+    if not np.all((shares >= 0) & (shares <= 1)):
+        raise SpecificationError(f"correlation must be between 0 and 1, not {correlation!r}.")
+    within_root = np.zeros((shape[1], 0)) if within_root is None else within_root
+    roots = [pt.as_tensor(root).astype("float64") for root in (between_root, within_root)]
+    if any(r.ndim != 2 or r.type.shape[0] != shape[1] or None in r.type.shape for r in roots):
+        raise SpecificationError(
+            f"between_root and within_root must be matrices of {shape[1]} rows whose shape is "
+            "known. State it with pytensor.tensor.specify_shape."
+        )
+    tables = (np.nan if truth is None else truth, error_scale, truth_scale)
+    known, *scales = (np.broadcast_to(np.asarray(x, dtype=float), shape) for x in tables)
+    records = Records(codes, np.atleast_3d(readings), known, shares, *scales)
+    (between, within), by_row, each = roots, pt.zeros(shape), pt.zeros(shape[1])
+    of_readings = error_sd + each, slope + each, shift + by_row
+    law = ErrorLaw(mean + by_row, between, within, *of_readings, by_row, pt.zeros((*shape, 0)))
+    return records.observe(name, law)
