@@ -3,12 +3,14 @@
 import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from bayes_me.backend.runtime import one_blas_thread
 from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.attendance import Attendance, Cause, Dependence, open_to
 from bayes_me.estimators.checks import fit_warnings, refuse_size_priors, terms_of
 from bayes_me.estimators.clustering import with_units
 from bayes_me.estimators.estimate import Estimate, Posterior
@@ -30,6 +32,7 @@ from bayes_me.exceptions import (
     ConvergenceWarning,
     DataError,
     SpecificationError,
+    SpecificationWarning,
     listing,
     require_choice,
 )
@@ -65,6 +68,8 @@ class Estimator:
         Whether its sandwich over subjects is adjusted for small samples already.
     refuses
         The kinds of error that it cannot take, each with the reason.
+    misled_by
+        The earlier records that bias it, if they decide who leaves or misses a visit.
     """
 
     module: str
@@ -75,6 +80,7 @@ class Estimator:
     is_referee: bool = False
     allows_for_leverage: bool = False
     refuses: Mapping[ErrorKind, str] = field(default_factory=dict)
+    misled_by: tuple[Cause, ...] = ()
 
     def run(self, data: Prepared, options: Any, seed: int, progress: bool) -> Result:
         module = importlib.import_module(f"{__package__}.{self.module}")
@@ -89,6 +95,7 @@ class Estimator:
 
 
 _NO_BERKSON: dict[ErrorKind, str] = {"Berkson error": "it is no part of its reading"}
+_ANY_RECORD: tuple[Cause, ...] = ("responses", "readings")
 _MIXED = ("independent", "thinned")
 ESTIMATORS = {
     "nuts": Estimator("nuts.fit", NutsOptions, (*_MIXED, "ordinal"), "NUTS", "joint"),
@@ -99,6 +106,7 @@ ESTIMATORS = {
         "GQL",
         is_referee=True,
         refuses={"misclassified covariate": "its moments are those of continuous errors"},
+        misled_by=_ANY_RECORD,
     ),
     "mcem": Estimator("mcem", McemOptions, _MIXED, "MCEM", "joint"),
     "corrected": Estimator(
@@ -113,6 +121,8 @@ ESTIMATORS = {
             "misclassified covariate beside the random effects of": "it needs that term taken out "
             "of the formula, and the group given as cluster=",
         },
+        # The errors of those who come back no longer average to zero.
+        misled_by=("readings",),
     ),
     "calibration": Estimator(
         "calibration",
@@ -126,9 +136,17 @@ ESTIMATORS = {
             "misclassified covariate": "it predicts continuous true values alone",
             "misclassified response": "it corrects covariates alone",
         },
+        # Its first stage does not see the responses, which tell of the truth of those who left.
+        misled_by=("responses",),
     ),
     "gee2": Estimator(
-        "gee2.fit", Gee2Options, ("ordinal",), "GEE2", is_referee=True, refuses=_NO_BERKSON
+        "gee2.fit",
+        Gee2Options,
+        ("ordinal",),
+        "GEE2",
+        is_referee=True,
+        refuses=_NO_BERKSON,
+        misled_by=_ANY_RECORD,
     ),
 }
 
@@ -152,16 +170,21 @@ def _error_kinds(data: Prepared) -> dict[ErrorKind, list[str]]:
     return {kind: names for kind, names in found.items() if names}
 
 
+def _methods_for_errors(data: Prepared) -> list[str]:
+    """The methods that take this model, and each of its kinds of error."""
+    kinds = _error_kinds(data).keys()
+    return [method for method in methods_of(data) if not kinds & ESTIMATORS[method].refuses]
+
+
 def require_method(data: Prepared, method: str) -> None:
     """Refuse one that does not take this model and its errors."""
     require_choice("method", method, methods_of(data))
     estimator, kinds = ESTIMATORS[method], _error_kinds(data)
     for kind in (kind for kind in kinds if kind in estimator.refuses):
-        able = [x for x in methods_of(data) if not kinds.keys() & ESTIMATORS[x].refuses]
         raise SpecificationError(
             f"{estimator.title} cannot take the {kind} {'of ' * kind.endswith('error')}"
             f"{listing(kinds[kind])}: {estimator.refuses[kind]}. Fit by "
-            f"{' or '.join(map(repr, able))}."
+            f"{' or '.join(map(repr, _methods_for_errors(data)))}."
         )
     if method != "nuts":
         refuse_size_priors(data, estimator.title)
@@ -183,15 +206,44 @@ def run_estimator(
     result = estimator.run(data, settings, seed, progress)
     if estimator.truth == "joint":
         result = replace(result, details={**result.details, **_cross_check(data, result)})
-    warnings = [
-        *fit_warnings(data, estimator.title, result),
-        *misfit_warnings(data, result.details),
-    ]
+    attendance = Attendance(data)
+    bias_of = partial(_bias_from_attendance, attendance)
+    warnings = list(fit_warnings(data, estimator.title, result))
+    # The checks of misfit would put a bias from attendance down to another cause.
+    warnings += attendance_warnings(attendance, method) or misfit_warnings(
+        data, result.details, bias_of
+    )
     if estimator.truth == "joint" and "cross_check" not in result.details:
-        warnings += unchecked_chain_warnings(data)
+        warnings += unchecked_chain_warnings(data, bias_of)
     if estimator.truth is not None:
-        warnings += drift_warnings(data, sees_responses=estimator.truth == "joint")
+        warnings += drift_warnings(data, bias_of, sees_responses=estimator.truth == "joint")
     return replace(result, warnings=tuple(warnings))
+
+
+def _bias_from_attendance(attendance: Attendance, method: str) -> Dependence | None:
+    """Any evidence that who leaves or misses a visit biases this method."""
+    data, estimator = attendance.data, ESTIMATORS[method]
+    if estimator.truth == "readings" and not any(m.has_readings for m in data.continuous):
+        return None  # with nothing to predict, it is a likelihood
+    return attendance.dependence(open_to(data, estimator.misled_by))
+
+
+def attendance_warnings(attendance: Attendance, method: str) -> list[Warning]:
+    """A warning if who leaves or misses a visit biases this fit, with the methods that hold."""
+    data, title = attendance.data, ESTIMATORS[method].title
+    if (found := _bias_from_attendance(attendance, method)) is None:
+        return []
+    valid = [x for x in _methods_for_errors(data) if not _bias_from_attendance(attendance, x)]
+    if data.regression.polynomial.curves:
+        valid = [x for x in valid if ESTIMATORS[x].truth != "joint"]
+    if data.specification.weights is not None:
+        valid = [x for x in valid if x != "nuts"]
+    likelihoods = [x for x in valid if ESTIMATORS[x].truth == "joint"]
+    remedy = "No method for this model allows for that, so report it as a limit of the analysis."
+    if valid:
+        remedy = f"Fit by {' or '.join(map(repr, likelihoods or valid))}."
+    message = f"{found}. {title} is then biased, most of all in trends over time. {remedy}"
+    return [SpecificationWarning(message)]
 
 
 def _referee(data: Prepared) -> tuple[str | None, Prepared]:

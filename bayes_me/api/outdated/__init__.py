@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from bayes_me.api.model import Model
 from bayes_me.api.outdated import (
+    attendance,
     boundaries,
     dropout,
     formulas,
@@ -27,7 +28,16 @@ def reasons_to_fit_again(fit: Fit[Model], version: int) -> Iterator[Warning]:
     """A warning for each corrected fault that reached a fit saved in this format version."""
     if version > _LAST_AFFECTED_VERSION:
         return
-    for subject in (dropout, time, sandwiches, statements, formulas, boundaries, priors):
+    for subject in (
+        attendance,
+        dropout,
+        time,
+        sandwiches,
+        statements,
+        formulas,
+        boundaries,
+        priors,
+    ):
         for fault in dict.fromkeys(subject.faults(fit)):
             yield SpecificationWarning(
                 f"The version that made this fit {fault}. Its numbers are shown as they were "

@@ -1,0 +1,16 @@
+"""Faults of older saved fits whose method is biased by who left or missed a visit."""
+
+from collections.abc import Iterator
+
+from bayes_me.api.model import Model
+from bayes_me.estimators.attendance import Attendance
+from bayes_me.estimators.table import attendance_warnings
+from bayes_me.results.fit import Fit
+
+
+def faults(fit: Fit[Model]) -> Iterator[str]:
+    if attendance_warnings(Attendance(fit.model.prepared), fit.method):
+        yield (
+            "did not warn that who leaves or misses a visit depends on earlier records, which "
+            f"biases {fit.method!r}"
+        )
