@@ -9,6 +9,7 @@ import xarray as xr
 from bayes_me import __version__
 from bayes_me.backend.compat import groups_of
 from bayes_me.exceptions import DataError
+from bayes_me.io.integrity import checksums_agree, has_every_chunk, heaps_are_whole
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 #: zlib cannot compress by much more than 1,000 to 1.
@@ -17,14 +18,19 @@ _MOST_COMPRESSION, _MOST_GROUPS = 2000, 1000
 
 def read_groups(path: Path, kind: str, newest: int) -> tuple[dict[str, xr.Dataset], int]:
     """The groups of a file whose format is ``kind``, and its version, up to ``newest``."""
-    with path.open("rb") as file:
-        start = file.read(len(_HDF5))
+    with path.open("rb") as raw:
+        start = raw.read(len(_HDF5))
     foreign = DataError(f"{path} is not a fit that bayes_me saved. Those come from fit.save(path).")
     if start != _HDF5:
         raise damaged(path) if _HDF5.startswith(start) else foreign
     options: dict[str, Any] = {"engine": "h5netcdf", "decode_times": False, "phony_dims": "sort"}
     try:
-        _require_self_contained(path)
+        if not heaps_are_whole(path):
+            raise damaged(path)
+        with h5py.File(path) as file:
+            _require_self_contained(file, path)
+            if not checksums_agree(file):
+                raise damaged(path)
         with xr.open_datatree(path, decode_timedelta=False, **options) as tree:
             header = tree.attrs
             if str(header.get("format")) != kind:
@@ -41,23 +47,22 @@ def read_groups(path: Path, kind: str, newest: int) -> tuple[dict[str, xr.Datase
         raise damaged(path) from error
 
 
-def _require_self_contained(path: Path) -> None:
+def _require_self_contained(file: h5py.File, path: Path) -> None:
     """HDF5 can point to other files, and declare arrays far larger than anything that it holds."""
     declared = 0
-    with h5py.File(path) as file:
-        groups = [file]
-        for group in groups:
-            for name in group:
-                if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-                    raise damaged(path)
-                if isinstance(item := group[name], h5py.Group):
-                    groups.append(item)
-                elif item.external or item.is_virtual:
-                    raise damaged(path)
-                else:
-                    declared += item.size * item.dtype.itemsize
-            if len(groups) > _MOST_GROUPS:
+    groups = [file]
+    for group in groups:
+        for name in group:
+            if not isinstance(group.get(name, getlink=True), h5py.HardLink):
                 raise damaged(path)
+            if isinstance(item := group[name], h5py.Group):
+                groups.append(item)
+            elif item.external or item.is_virtual or not has_every_chunk(item):
+                raise damaged(path)
+            else:
+                declared += item.size * item.dtype.itemsize
+        if len(groups) > _MOST_GROUPS:
+            raise damaged(path)
     if declared > _MOST_COMPRESSION * path.stat().st_size:
         raise damaged(path)
 
