@@ -1,6 +1,7 @@
 """How large an input may be. Each limit is checked before its memory is taken."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,20 @@ def check_visits(subject: Array, labels: pd.Index) -> None:
             f"{MAX_VISITS:,} are supported. Check that {labels.name!r} identifies the subjects, or "
             "combine visits."
         )
+
+
+@contextmanager
+def explaining_memory(method: str, subject: Array) -> Iterator[None]:
+    """Input within the limits can still be too large for the machine. Say what makes it so."""
+    try:
+        yield
+    except MemoryError as error:
+        raise DataError(
+            f"There is not enough memory to fit {len(subject):,} rows by {method!r}, where the "
+            f"longest subject has {np.bincount(subject).max():,}. Means over visits, drift and "
+            "serial effects cost most for long subjects. Combine visits, simplify the model, or "
+            "give the job more memory."
+        ) from error
 
 
 def check_pairs(count: int) -> None:

@@ -18,6 +18,7 @@ from bayes_me.display import Displayed, Page
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.estimators.table import methods_of, run_estimator
 from bayes_me.exceptions import BayesMeWarning, emit, require_count
+from bayes_me.limits import explaining_memory
 from bayes_me.model.checks import check_bridge, check_priors_and_fixed, refuse_weights
 from bayes_me.model.description import describe
 from bayes_me.model.names import open_names
@@ -194,7 +195,8 @@ class Model(Displayed):
         if seed is not None:
             require_count("seed", seed, 0)
         seed = int(np.random.default_rng().integers(2**32)) if seed is None else int(seed)
-        result = run_estimator(self.prepared, method, options, seed, bool(progress))
+        with explaining_memory(method, self.prepared.panel.subject):
+            result = run_estimator(self.prepared, method, options, seed, bool(progress))
         for warning in result.warnings:
             emit(warning)
         return fit_of(self, method, result)

@@ -34,6 +34,9 @@ from bayes_me.types import Array
 _EXTRAPOLATION = {0.5: -8.0, 1.0: 3.0}
 #: Beyond this many rows x copies, fresh errors stand in for the exact sum.
 MOST_COPIED = 20_000_000
+#: The exact sum copies a subject twice for each of its readings, and a copied row takes a kilobyte
+#: or two. Beyond this many, it is kept only if it needs no more rows than fresh errors would.
+_MANY_ROWS = 500_000
 #: In standard errors: a larger Monte Carlo error widens an interval by a tenth, and the fit warns.
 _ROUGH = 0.42
 
@@ -107,7 +110,7 @@ def _copies(data: Prepared, pairs: int, rng: np.random.Generator) -> tuple[Array
     )
     # Groups link their subjects, and a step for each reading of a whole group would be too many.
     if not len(owner) or (
-        is_quadratic and not data.random.groups and 2 * sizes.max() * n_rows <= MOST_COPIED
+        is_quadratic and not data.random.groups and _can_afford_steps(data, sizes, pairs)
     ):
         # F(1) = F(0) + the sum over coordinates of (f(up) + f(down)) / 2 - f(W).
         steps = 1.0 * (ranks(owner)[:, None] == np.arange(sizes.max()))
@@ -124,6 +127,13 @@ def _copies(data: Prepared, pairs: int, rng: np.random.Generator) -> tuple[Array
         half = np.tile(np.repeat([1, -1], pairs), len(_EXTRAPOLATION))
     errors = (loadings @ np.insert(noise, 0, 0, axis=1)).reshape(-1, n_rows, 1 + len(weight))
     return errors.swapaxes(0, 1), np.vstack([1 - weight.sum(axis=0), weight]), np.r_[0, half]
+
+
+def _can_afford_steps(data: Prepared, sizes: Array, pairs: int) -> bool:
+    """Whether the exact sum fits in memory, for subjects with these numbers of coordinates."""
+    n_rows, copied = data.panel.n_rows, 2 * int(sizes[data.panel.subject].sum())
+    by_fresh_errors = 2 * pairs * len(_EXTRAPOLATION) * n_rows
+    return 2 * sizes.max() * n_rows <= MOST_COPIED and copied <= max(_MANY_ROWS, by_fresh_errors)
 
 
 def rough_warnings(names: Sequence[str], relative: Array, pairs: int) -> Iterator[Warning]:
