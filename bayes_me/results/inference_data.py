@@ -18,6 +18,8 @@ from bayes_me.types import Array
 
 _SAMPLE = ("chain", "draw")
 _TAKEN = {*_SAMPLE, "row", "subject", "time"}
+#: A log-likelihood that varies less than this over the draws is constant.
+_NO_SPREAD = 1e-7
 
 
 def labelled(
@@ -88,17 +90,26 @@ def plain_labels(labels: Any) -> Array:
     return values if values.dtype.kind in "iuf" else np.array([str(x) for x in labels])
 
 
+def _informative(observed: Outcome) -> Array:
+    """The subjects who have a response. None out of no trials does not count as one."""
+    return np.unique(observed.subject[observed.trials > 0])
+
+
 def log_likelihood(loglik: Array, observed: Outcome) -> xr.Dataset:
-    """From (chains, draws, subjects) values. A subject needs a response to be among them."""
-    subjects = np.unique(observed.subject)
+    """From (chains, draws, subjects) values, those of the `_informative` subjects."""
+    subjects = _informative(observed)
     variables = {_variable_name(observed): (["subject"], loglik[..., subjects])}
     return labelled(variables, {"subject": observed.panel.subject_labels[subjects]})
 
 
 def leave_one_subject_out(loglik: Array, observed: Outcome) -> Any:
     """ArviZ's result, from the (draws, subjects) log-likelihood."""
+    # Leaving out a subject whose likelihood has no free parameter is exact. But ArviZ can fit no
+    # tail to equal weights, so they get a spread that changes none of the printed digits.
+    spread = np.linspace(-_NO_SPREAD, _NO_SPREAD, len(loglik))[:, None]
+    loglik = np.where(np.ptp(loglik, axis=0) < _NO_SPREAD, loglik.mean(axis=0) + spread, loglik)
     group = log_likelihood(loglik[None], observed)
-    labels = observed.panel.subject_labels[np.unique(observed.subject)]
+    labels = observed.panel.subject_labels[_informative(observed)]
     data = as_inference_data({"posterior": group, "log_likelihood": group})
     with filtered("ignore", Warning, ".*Pareto"):
         # The draws are spread over the chains, which leaves them nearly independent.
