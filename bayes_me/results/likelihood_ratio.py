@@ -9,7 +9,6 @@ df. With several such variances, that mixture's tail is an upper bound.
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -27,6 +26,7 @@ from bayes_me.parameters import names_of
 from bayes_me.results.kinds import LikelihoodFit
 from bayes_me.results.nesting import are_equal, held_values, obstacles, on_boundary
 from bayes_me.results.same_data import have_same_readings, have_same_truth_model
+from bayes_me.threads import filtered
 
 #: An exact maximum is found to well within this much of the statistic.
 _ROUNDING = 1e-5
@@ -107,7 +107,7 @@ def _refitted(small: LikelihoodFit, large: LikelihoodFit, both: str) -> Likeliho
         "default, so their ratio would test those too. Give both the larger's error-free terms as "
         "exposure= in errors=. To test a group's variance, keep its term and fix that at 0."
     )
-    with catch_warnings(action="ignore", category=BayesMeWarning):  # the two fits have given them
+    with filtered("ignore", BayesMeWarning):  # the two fits have given them
         try:
             model = large.model.replace(fixed=held)
         except SpecificationError:

@@ -1,7 +1,6 @@
 """Refit a model over a grid of assumptions about its errors."""
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from hashlib import sha256
@@ -41,6 +40,7 @@ from bayes_me.studies.checkpoint import Checkpoint
 from bayes_me.studies.outcome import FAILED, Record, attempt, tabulate
 from bayes_me.studies.runner import run_tasks
 from bayes_me.studies.sensitivity_result import Sensitivity
+from bayes_me.threads import filtered
 
 _CONTINUOUS, _WHOLE_MATRIX = (*SIZES, "correlation", "intercept", "slope"), ("rate", "matrix")
 _CATEGORICAL = (*_WHOLE_MATRIX, *ACCURACIES)
@@ -132,7 +132,7 @@ def sensitivity(
     )
     if not (fitted := [i for i, record in enumerate(records) if record["status"] != FAILED]):
         raise SpecificationError(f"Every fit failed. The first: {records[0]['messages'][0]}")
-    with warnings.catch_warnings(action="ignore", category=BayesMeWarning):
+    with filtered("ignore", BayesMeWarning):
         # A column that becomes misclassified becomes categorical, which renames its terms.
         varied = model.replace(errors=errors[fitted[0]])
     tables = tabulate(zip(keys, records, strict=True))
@@ -312,7 +312,7 @@ def _swap_warnings(model: Model, axes: Sequence[_Axis]) -> Iterator[Warning]:
 def _fingerprint(model: Model) -> str:
     """A checkpoint may be older than likelihood=. Its first result shows any change of that."""
     if isinstance(model, Ordinal):
-        with warnings.catch_warnings(action="ignore", category=BayesMeWarning):
+        with filtered("ignore", BayesMeWarning):
             model = model.replace(likelihood="joint")
     others = [error.validation for error in model.errors.values() if error.validation is not None]
     tables = (table.astype(str) for table in (model.prepared.source, *others))
