@@ -11,6 +11,7 @@ from bayes_me.exceptions import SpecificationError, SpecificationWarning, emit, 
 from bayes_me.specification.expression import called
 from bayes_me.specification.formula import Terms, parse_terms
 from bayes_me.specification.term_algebra import tokens_of
+from bayes_me.types import Array
 
 #: Functions that only change a column's origin or unit.
 _LINEAR = ("I", "center", "scale", "standardize")
@@ -52,13 +53,23 @@ class FormulaTerms:
         hold the overall level too, as ``0 + arm`` does. It then has no effect if it is constant.
         """
         own = self.coefficients[name]
-        columns = self._design.values[:, [self._design.names.index(x) for x in own]]
-        constant = least_squares(columns, np.ones(len(columns)))
-        if len(own) == 1 or np.abs(columns @ constant - 1).max() > _ROUNDING:
+        if len(own) == 1 or (constant := self._making_a_constant(name)) is None:
             return [{x: 1.0} for x in own]
         pivot = int(np.abs(constant).argmax())
         ratios = np.round(constant / constant[pivot], 12)
         return [{x: 1.0, own[pivot]: -ratios[k]} for k, x in enumerate(own) if k != pivot]
+
+    def holding_the_level(self) -> list[str]:
+        """The coefficients of any term that stands in for the intercept."""
+        holders = (name for name in self._terms if self._making_a_constant(name) is not None)
+        return [own for name in holders for own in self.coefficients[name]]
+
+    def _making_a_constant(self, name: str) -> Array | None:
+        """The coefficients with which a term is one on every row, if there are any."""
+        places = [self._design.names.index(own) for own in self.coefficients[name]]
+        columns = self._design.values[:, places]
+        found = least_squares(columns, np.ones(len(columns)))
+        return found if np.abs(columns @ found - 1).max() < _ROUNDING else None
 
     def default_tests(self) -> list[list[str]]:
         """The terms of each test whose answer does not depend on any covariate's origin.

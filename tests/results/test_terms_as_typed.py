@@ -40,6 +40,15 @@ def test_without_an_intercept_a_factor_is_tested_for_equal_means(data):
     assert fit.test(["arm[a]", "arm[b]", "arm[c]"])["df"].item() == 3
 
 
+def test_without_an_intercept_a_factors_odds_do_not_pass_for_ratios(data):
+    events = data.assign(y=data["y"] > 11)
+    bare, usual = (mcem(bme.GLMM(f"y ~ {x} + arm", events, family="bernoulli")) for x in "01")
+    with pytest.warns(bme.SpecificationWarning, match=r"'arm\[c\]' are odds, and not ratios"):
+        bare.odds_ratios()
+    advised = bare.contrast("arm[b] - arm[a]", exponentiate=True)["estimate"].item()
+    assert advised == pytest.approx(usual.odds_ratios().loc["arm[T.b]", "estimate"], rel=1e-4)
+
+
 @pytest.mark.parametrize("term", ["arm:C(site)", "cr(age, df=4)", "C(site)"])
 def test_no_terms_test_depends_on_whether_the_intercept_is_written(term, data):
     bare, usual = (fitted(f"y ~ {start} + {term}", data).test(term) for start in "01")

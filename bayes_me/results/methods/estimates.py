@@ -10,8 +10,16 @@ from bayes_me.data.design import INTERCEPT
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.estimators.table import ESTIMATORS
-from bayes_me.exceptions import ConvergenceWarning, SpecificationError, require_choice
+from bayes_me.exceptions import (
+    ConvergenceWarning,
+    SpecificationError,
+    SpecificationWarning,
+    emit,
+    listing,
+    require_choice,
+)
 from bayes_me.parameters import Kind, Names, chosen_names, names_of
+from bayes_me.results.formula_terms import FormulaTerms
 from bayes_me.results.parameters import CORE_COLUMNS, Parameters, exponentials
 
 if TYPE_CHECKING:
@@ -182,6 +190,14 @@ class Estimates(ABC, Generic[Fitting]):
                 "has odds_ratios(), and a log link rate_ratios()."
             )
         names = [name for name in names_of(self.result.blocks, kind) if name != INTERCEPT]
+        if levels := FormulaTerms(self.prepared).holding_the_level():
+            emit(
+                SpecificationWarning(
+                    f"The formula has no intercept, so the rows {listing(levels)} are "
+                    f"{'odds' if kind == 'log_odds_ratio' else 'rates'}, and not ratios. Remove "
+                    "its '0 +' or '- 1', or compare two with contrast(..., exponentiate=True)."
+                )
+            )
         return exponentials(self.summary(level, interval=interval, parameters=names)[CORE_COLUMNS])
 
     @cached_property
