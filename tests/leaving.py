@@ -40,7 +40,7 @@ def baseline_exposure(n_subjects, seed, feedback=0.0, leaves=True):
 
 def lagged_exposure(n_subjects, seed, memory=0.0, drift=0.0):
     """y = 0.6 x + 0.4 lag(x) + 0.3 z + an intercept + noise, where x = 1.2 z + noise and w reads x
-    with an SD of 0.7. ``memory`` and ``drift`` are the serial correlations of z and of x's noise."""
+    with an SD of 0.7. ``memory`` and ``drift`` are the autocorrelations of z and of x's noise."""
     rng, shape = np.random.default_rng(seed), (n_subjects, 5)
 
     def series(rho):
