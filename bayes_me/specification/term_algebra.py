@@ -35,7 +35,7 @@ class Doubt:
     columns: tuple[str, ...] = ()
 
 
-class _OperatorsOfR(DefaultOperatorResolver):  # type: ignore[misc]
+class _OperatorsOfR(DefaultOperatorResolver):
     """formulaic takes ``a %in% b`` for ``b / a``, which has the main effect of ``b`` too. In R it
     is the interaction alone, and it binds more tightly than ``*`` and ``/``."""
 
