@@ -11,7 +11,9 @@ from bayes_me.data.error_checks import contradictions, require_admissible
 from bayes_me.data.error_columns import continuous_columns
 from bayes_me.data.frame import select_columns
 from bayes_me.data.history import histories_in, with_histories
+from bayes_me.data.missing_codes import missing_code_warnings
 from bayes_me.data.panel import build_panel, key_columns
+from bayes_me.data.statements import error_warnings
 from bayes_me.display import Displayed, Page
 from bayes_me.exceptions import DataError, SpecificationError, emit
 from bayes_me.model.description import error_lines, error_prior_lines, panel_lines, sections
@@ -90,9 +92,12 @@ class ErrorLayer(Displayed):
             )
         self._covariates, notes = read_measurements(self._panel, self._errors, columns)
         require_admissible(self._covariates)
+        records = [self._panel.frame[name] for name in columns.records]
         for warning in (
             *panel_warnings(self._panel, columns.formulas),
             *notes,
+            *(x for column in records for x in missing_code_warnings(column, self._panel.subject)),
+            *error_warnings(self._covariates, self._errors, {}),
             *contradictions(self._covariates, self._panel.time),
         ):
             emit(warning)

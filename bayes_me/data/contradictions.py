@@ -5,20 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.special import ndtr
+from scipy.special import betainc, ndtr
 
 from bayes_me.data.categorical import Readings
 from bayes_me.data.categories import MISSING, detached_code
 from bayes_me.data.clock import read_clock
 from bayes_me.data.doubts import gap_warnings, lag_warnings, order_warnings, time_warnings
 from bayes_me.data.error_checks import contradictions
+from bayes_me.data.evidence import depends_on
 from bayes_me.data.frame import file_note
 from bayes_me.data.history import histories_in, visit_order
+from bayes_me.data.other_study import coding_warnings
 from bayes_me.data.pairs import PAIR_COLUMNS
 from bayes_me.data.panel import Panel
 from bayes_me.data.positives import positive_warnings
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign, with_visit_columns
+from bayes_me.data.statements import code_warnings, error_warnings, response_by_row
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
 from bayes_me.specification.covariances import Association
 from bayes_me.specification.misclassified import is_positional
@@ -31,6 +34,9 @@ _MATERIAL = 0.02
 
 
 def specification_warnings(data: Prepared) -> Iterator[Warning]:
+    yield from code_warnings(data)
+    yield from coding_warnings(data)
+    yield from error_warnings(data.continuous, data.specification.errors, response_by_row(data))
     yield from contradictions(data.with_stated_sizes, data.panel.time)
     for readings in data.categorical_columns:
         error = data.specification.errors.get(readings.name)
@@ -118,6 +124,7 @@ def rate_warnings(panel: Panel, readings: Readings) -> Iterator[Warning]:
 def _contradictions(panel: Panel, readings: Readings, matrix: Array) -> Iterator[str]:
     rows = np.flatnonzero(readings.reading != MISSING)
     codes, subject = readings.reading[rows], panel.subject[rows]
+    yield from against_validated_rows(panel, readings, matrix)
     # The readings' shares are the true ones times the matrix, and no true share is negative.
     for level, values in zip(readings.levels, np.linalg.inv(matrix)[codes].T, strict=True):
         if _is_below(values, 0, subject):
@@ -131,6 +138,37 @@ def _contradictions(panel: Panel, readings: Readings, matrix: Array) -> Iterator
             f"Consecutive readings differ in {differ.mean():.1%} of the pairs, and such errors "
             f"alone would make them differ in at least {least:.1%}, unless the errors persist."
         )
+
+
+def against_validated_rows(panel: Panel, readings: Readings, matrix: Array) -> Iterator[str]:
+    """The true categories that validated rows show to be misread more or less often than stated."""
+    is_read, validated = readings.reading != MISSING, readings.validated
+    marks = list(np.eye(readings.n_levels)[readings.reading[is_read], 1:].T)
+    # Rows that were validated because of their readings do not show the rates.
+    if not validated.any() or depends_on(validated[is_read], marks, panel.subject[is_read]):
+        return
+    for code, level in enumerate(readings.levels):
+        rows = validated & (readings.truth == code)
+        is_right, stated = readings.reading[rows] == code, matrix[code, code]
+        if rows.any() and _share_differs(is_right, stated, panel.subject[rows]):
+            yield (
+                f"A true {level!r} is read rightly in {is_right.mean():.0%} of its validated rows, "
+                f"and not {stated:.0%}. To estimate the rates from those rows, give truth= alone."
+            )
+
+
+def _share_differs(marks: Array, stated: float, subject: Array) -> bool:
+    """A binomial test, on as many independent rows as the subjects' alike rows are worth."""
+    share, centred = marks.mean(), marks - marks.mean()
+    worth = len(np.unique(subject))
+    if centred.any():
+        worth = len(marks) / max(
+            np.sum(np.bincount(subject, centred) ** 2) / (centred @ centred), 1
+        )
+    if share < stated:
+        share, stated = 1 - share, 1 - stated
+    at_least = betainc(share * worth, (1 - share) * worth + 1, stated)
+    return bool(share - stated > _MATERIAL and at_least < _UNLIKELY)
 
 
 def _is_below(values: Array, limit: float, subject: Array) -> bool:

@@ -70,7 +70,8 @@ def test_the_first_stage_is_carried_where_it_is_most_of_the_error(vat):
     data = vat.copy()
     data.loc[data["vat"].notna().cumsum() > 120, "vat"] = np.nan
     data["ir_ln"] += 20 * (data["wc"] + data["tbf"])
-    found = waist_for_fat(data)
+    with pytest.warns(bme.SpecificationWarning, match="with each unit of 'ir_ln'"):
+        found = waist_for_fat(data)
     np.testing.assert_allclose(found["se"], jackknife(two_regressions, data), rtol=0.1)
 
 

@@ -124,7 +124,8 @@ def test_the_sandwich_carries_an_estimated_error_as_the_jackknife_does(name, err
     """The response has little noise and few rows are read twice, so the first stage matters."""
     data = noisy_panel(400).assign(y=lambda d: 3 * d["x"] + 0.3 * d["y"])
     data.loc[data["id"] % 4 > 0, ["w_again", "x_seen"]] = np.nan
-    model = glmm(data, f"y ~ {name} + z", errors={name: error}, covariance=None)
+    with ignoring(bme.SpecificationWarning):  # the calibration leaves out a bias by z
+        model = glmm(data, f"y ~ {name} + z", errors={name: error}, covariance=None)
     found = corrected(model).summary().loc[["Intercept", name, "z", f"error_var[{name}]"]]
     np.testing.assert_allclose(found["estimate"], statistic(data), rtol=1e-6)
     np.testing.assert_allclose(found["se"], jackknife(statistic, data), rtol=0.05)

@@ -103,7 +103,8 @@ def test_the_controls_vanish_where_every_row_is_validated(data):
         "w": bme.Misclassified(MISREADING, truth="x"),
         "v": bme.Misclassified(MISREADING, level="subject"),
     }
-    model = ordinal(data, "y ~ C(w) * C(v) + t", errors=errors, **KEYS)
+    with pytest.warns(bme.SpecificationWarning, match="100% of its validated rows"):
+        model = ordinal(data, "y ~ C(w) * C(v) + t", errors=errors, **KEYS)
     sampled = as_sampled(model.prepared)
     assert sampled.controls.block.labels == ("C(w)[T.1]", "C(w)[T.1]:C(v)[T.1]")
     built = target_of(sampled).model
