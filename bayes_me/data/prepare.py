@@ -39,6 +39,7 @@ from bayes_me.data.pairs import PAIR_COLUMNS, shadowed_columns
 from bayes_me.data.panel import Panel, build_panel, key_columns
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import fitted_regression, recorded_frame
+from bayes_me.data.restarted_labels import restart_warnings
 from bayes_me.data.serial import serial_design, users_visit_columns, visit_columns_of
 from bayes_me.data.stated_effects import (
     check_random_terms,
@@ -189,7 +190,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         if isinstance(covariance, Association) and covariance.structure != "independence":
             association = association_design(covariance, outcome, outcome.used)
         serial = serial_design(covariance, panel, supplied)
-    return Prepared(
+    prepared = Prepared(
         specification=specification,
         source=source,
         outcome=outcome,
@@ -217,6 +218,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         formulas=formulas,
         notes=tuple(notes),
     )
+    return replace(prepared, notes=(*prepared.notes, *restart_warnings(prepared)))
 
 
 def _source(specification: Specification, table: Any, names: Sequence[str]) -> pd.DataFrame:

@@ -109,7 +109,9 @@ def _clusters(
         varies = codes != codes[panel.is_first][panel.subject]
         raise DataError(
             f"cluster={name!r} changes within a subject ({rows_where(panel.frame, varies)}). A "
-            "cluster must hold whole subjects: give each one cluster, such as its first."
+            "cluster must hold whole subjects. If the ids start again in each cluster, give each "
+            f"person an id of their own, by joining {name!r} and {panel.subject_labels.name!r}. If "
+            "people move, give each one cluster, such as its first."
         )
     if has_groups and not is_within(component, codes[panel.is_first]):
         raise SpecificationError(

@@ -1,0 +1,125 @@
+"""Labels that start again in each group, such as the patients 1, 2, 3 of every clinic.
+
+Such a table has the same form as one of patients who visit several clinics, or several raters. The
+responses tell them apart: one person's rows are alike wherever they were taken, whereas rows that
+merely share a number are alike only within a clinic.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+from scipy.stats import rankdata
+
+from bayes_me.data.design import least_squares
+from bayes_me.data.grouping import is_within
+from bayes_me.data.prepared import Prepared
+from bayes_me.exceptions import SpecificationWarning
+from bayes_me.types import Array
+
+#: If the labels that occur in several groups have less of the rows, a few people have moved.
+_MANY = 0.2
+#: The level of the test that a label's rows differ from group to group.
+_SIGNIFICANT = 0.02
+#: Rows in different groups are strangers if they have less than this share of the likeness within.
+_STRANGERS = 0.5
+
+
+class _Labels(NamedTuple):
+    """``codes`` is (rows with a response,)."""
+
+    keys: tuple[str, ...]
+    codes: Array
+
+
+def restart_warnings(data: Prepared) -> Iterator[Warning]:
+    """Of the subject or any group, within any other group of the formula."""
+    subject = _Labels((data.specification.subject,), data.outcome.subject)
+    codes = data.regression.levels[data.outcome.used].T
+    groups = [_Labels(x.keys, each) for x, each in zip(data.random.groups, codes, strict=True)]
+    groups.sort(key=lambda group: -group.codes.max())
+    stated = [set(group.keys) for group in groups]
+    for inner, outer in combinations([subject, *groups], 2):
+        if {*inner.keys, *outer.keys} in stated or is_within(inner.codes, outer.codes):
+            continue
+        if _restarts(data, inner.codes, outer.codes, by_row=inner is subject):
+            yield _warning(inner, outer, is_subject=inner is subject)
+
+
+def _warning(inner: _Labels, outer: _Labels, *, is_subject: bool) -> Warning:
+    label, group = ":".join(inner.keys), ":".join(outer.keys)
+    remedy = f"write (1 | {group}:{label}) in place of (1 | {label})"
+    if is_subject:
+        remedy = f"give each person an id of their own, by joining {group!r} and {label!r}"
+    return SpecificationWarning(
+        f"The labels in {label!r} seem to start again in each level of {group!r}: the same ones "
+        f"occur in several levels, and their responses are alike within a level but not from one "
+        "to another. The model takes each label for one and the same throughout, so its variances "
+        f"and standard errors may be far too small. If they are different, {remedy}. If they are "
+        f"the same, add (1 | {group}:{label}) for what differs between the levels."
+    )
+
+
+def _restarts(data: Prepared, label: Array, group: Array, *, by_row: bool) -> bool:
+    values = _residuals(data, group)
+    if not by_row:  # a subject's rows are alike whatever the groups mean, so they count as one
+        kinds, which = np.unique([label, group, data.outcome.subject], axis=1, return_inverse=True)
+        (label, group, _), values = kinds, _means(values, which.ravel())
+    (label_of_cell, _), cell = np.unique([label, group], axis=1, return_inverse=True)
+    is_shared = np.bincount(label_of_cell)[label] > 1
+    if is_shared.mean() < _MANY:
+        return False
+    label, cell = (np.unique(x[is_shared], return_inverse=True)[1] for x in (label, cell.ravel()))
+    values = values[is_shared]
+    return _differs_by_cell(values, label, cell) and (
+        not by_row or _breaks_at_each_move(values, label, cell)
+    )
+
+
+def _residuals(data: Prepared, group: Array) -> Array:
+    """Of the responses' ranks, given the terms and the group. Ranks suit every family."""
+    outcome = data.outcome
+    ranks = rankdata(outcome.values / np.maximum(outcome.trials, 1))
+    columns = [ranks, data.regression.offset[outcome.used], *data.design.values.T]
+    ranks, *terms = (x - _means(x, group)[group] for x in columns)
+    # Centring leaves rounding errors of a term that is the same throughout a group.
+    varies = np.std(terms, axis=1) > 1e-9 * np.abs(columns[1:]).max(axis=1)
+    design = np.transpose(terms)[:, varies]
+    return ranks - design @ least_squares(design, ranks) if varies.any() else ranks
+
+
+def _means(values: Array, codes: Array) -> Array:
+    return np.bincount(codes, values) / np.maximum(np.bincount(codes), 1)
+
+
+def _differs_by_cell(values: Array, label: Array, cell: Array) -> bool:
+    """Whether a label's rows are much more alike within one group, its *cell*, than across them."""
+    n_between, n_within = cell.max() - label.max(), len(values) - cell.max() - 1
+    of_cell = _means(values, cell)[cell]
+    between = np.sum((of_cell - _means(values, label)[label]) ** 2)
+    within = np.sum((values - of_cell) ** 2)
+    if not (n_within and within > 0):
+        return False
+    if fdtrc(n_between, n_within, between / n_between / (within / n_within)) > _SIGNIFICANT:
+        return False
+
+    def over_pairs(x: Array) -> tuple[float, float]:
+        """The sums of the products of two rows of one cell, and of two cells of one label."""
+        of_cells, of_labels = (np.sum(np.bincount(codes, x) ** 2) for codes in (cell, label))
+        return of_cells - x @ x, of_labels - of_cells
+
+    inside, across = np.divide(over_pairs(values), over_pairs(np.ones(len(values))))
+    return bool(across < _STRANGERS * inside)
+
+
+def _breaks_at_each_move(values: Array, subject: Array, cell: Array) -> bool:
+    """Whether even successive rows are strangers if their groups differ. With serial correlation
+    or a slope of its own, a subject who does move is unlike itself only over longer times."""
+    moves = (np.diff(subject) == 0) & (np.diff(cell) != 0)
+    order = np.argsort(cell, kind="stable")
+    stays = np.diff(cell[order]) == 0
+    changes = np.diff(values)[moves], np.diff(values[order])[stays]
+    across, inside = (values.var() - np.mean(change**2) / 2 for change in changes)
+    return bool(across < _STRANGERS * inside)
