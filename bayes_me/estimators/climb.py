@@ -2,16 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from math import ceil, log2
 
 import numpy as np
 
 from bayes_me.estimators.information import inverse_parts
 from bayes_me.estimators.options import FEWEST_DRAWS, ClimbOptions
+from bayes_me.estimators.probe import Probe
 from bayes_me.exceptions import ConvergenceWarning
 from bayes_me.integration.ascent import Ascent, Prior, Step
-from bayes_me.integration.draws import Draws
+from bayes_me.integration.draws import Copies, Draws
 from bayes_me.integration.marginal import Marginal, Slopes
+from bayes_me.integration.target import Target
+from bayes_me.model.priors import STANDARD_COEFFICIENTS
 from bayes_me.types import Array
 
 #: All draws are held in memory, so their numbers are limited to this many, 400 MB.
@@ -48,6 +52,28 @@ class Climb:
         response = jacobian @ np.add(*inverse_parts(self.slopes.information))
         error = np.hypot(_monte_carlo_error(self.slopes, response), jacobian @ self.left)
         return error * (not self.marginal.is_exact)
+
+    def probe(self, target: Target, jacobian: Array, copies: Copies | None = None) -> Probe:
+        """``jacobian`` is that of the target's parameters. A leverage needs few digits, so the
+        fewest draws will do."""
+        marginal, point = self.marginal, self.point
+        draws = cache(lambda: marginal.draws(FEWEST_DRAWS))
+
+        def loglik(move: Array) -> Array:
+            each = marginal.weigh(point + move, draws()).loglik
+            return each if copies is None else copies.by_subject(each)
+
+        def reported(moves: Array) -> Array:
+            return marginal.space.evaluate([target.vector_of(target.blocks)], point + moves)[0]
+
+        return Probe(
+            marginal.space.places(STANDARD_COEFFICIENTS),
+            jacobian,
+            self.slopes.information,
+            loglik,
+            lambda move: marginal.score(point + move, draws()),
+            reported,
+        )
 
     def precision_warnings(self, tol: float) -> Iterator[Warning]:
         if self.arrived and (error := self.steps[-1][2]) > tol:

@@ -9,6 +9,8 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from bayes_me.data.external import side_by_side
+from bayes_me.estimators.freedom import Freedom
+from bayes_me.estimators.probe import Probe
 from bayes_me.estimators.solver import Solution
 from bayes_me.exceptions import (
     ConvergenceWarning,
@@ -113,7 +115,8 @@ class Estimate:
     """Estimates in the user's units.
 
     ``influence`` is (subjects, parameters), with any rows for other studies or for
-    `scores_of_levels` below.
+    `scores_of_levels` below. An estimator hands over its ``probe``, which `with_units` exchanges
+    for the degrees of ``freedom``.
     """
 
     blocks: tuple[Block, ...]
@@ -124,6 +127,8 @@ class Estimate:
     details: Mapping[str, Any]
     influence: Array
     likelihood: Likelihood | None = None
+    probe: Probe | None = None
+    freedom: Freedom = field(default_factory=Freedom)
 
     def estimate_of(self, name: str) -> tuple[float, float]:
         """A parameter's value and standard error."""
@@ -143,7 +148,7 @@ class Estimate:
 
     @classmethod
     def joined(cls, parts: Sequence["Estimate"]) -> Self:
-        """Of sandwich estimates from the same subjects. The first supplies the details."""
+        """Of sandwich estimates from the same subjects. The first has the details and the probe."""
         influence = side_by_side([each.influence for each in parts])
         flat = block_diag(*(each.uncertainty.flat for each in parts))
         on_limit = np.concatenate([each.uncertainty.on_limit for each in parts])
@@ -155,6 +160,7 @@ class Estimate:
             warnings=tuple(warning for each in parts for warning in each.warnings),
             details=parts[0].details,
             influence=influence,
+            probe=parts[0].probe,
         )
 
 

@@ -119,6 +119,7 @@ def fit_mcem(
             found.monte_carlo_error(report.jacobian),
             trace.set_axis(pd.RangeIndex(1, len(steps) + 1, name="iteration")),
         ),
+        probe=found.probe(target, report.jacobian),
     )
 
 

@@ -105,9 +105,11 @@ class Gee2Options:
     paths: str = "auto"
     validation: str = "auto"
     pairs: int = 4
+    se: str = "adjusted"
 
     def __post_init__(self) -> None:
         require_fraction("tol", self.tol)
         require_count("max_iter", self.max_iter)
+        require_choice("value of se", self.se, ["adjusted", "paper"])
         require_choice("value of paths", self.paths, ["auto", "exact", "pairwise"])
         _check_corrections(self.pairs or 0, self.validation)

@@ -26,11 +26,14 @@ class Sandwich:
         (parameters,) Where the bread is singular, or nearly. Their influence means nothing.
     open_directions
         (parameters, any) The combinations of them that the data leave open.
+    bread
+        (parameters, parameters) Minus the Jacobian of the summed equations.
     """
 
     influence: Array
     undetermined: Array
     open_directions: Array
+    bread: Array
 
     def through(self, jacobian: Array) -> tuple[Array, Array]:
         """The influence on functions of the parameters, and which of those are undetermined."""
@@ -50,7 +53,7 @@ def sandwich(scores: Array, bread: Array) -> Sandwich:
     in_null_space = np.abs(right[singular]).max(axis=0, initial=0) > 1e-3
     undetermined = in_null_space | (np.abs(np.diag(inverse)) > _USELESS_SE**2)
     is_open = undetermined.any() & (singular | (values < _USELESS_SE**-2))
-    return Sandwich(scores @ inverse.T, undetermined, right[is_open].T)
+    return Sandwich(scores @ inverse.T, undetermined, right[is_open].T, bread)
 
 
 def score_z(scores: Array) -> float:

@@ -64,8 +64,6 @@ class Estimator:
         or to the ``"readings"`` alone. Without one it is not misled by real covariates.
     is_referee
         Whether it is also quick enough to check every fit that has a joint law.
-    allows_for_leverage
-        Whether its sandwich over subjects is adjusted for small samples already.
     refuses
         The kinds of error that it cannot take, each with the reason.
     misled_by
@@ -78,7 +76,6 @@ class Estimator:
     title: str
     truth: Literal["joint", "readings"] | None = None
     is_referee: bool = False
-    allows_for_leverage: bool = False
     refuses: Mapping[ErrorKind, str] = field(default_factory=dict)
     misled_by: tuple[Cause, ...] = ()
 
@@ -86,12 +83,7 @@ class Estimator:
         module = importlib.import_module(f"{__package__}.{self.module}")
         with one_blas_thread():
             result: Result = module.estimate(data, options, seed, progress)
-        if isinstance(result, Estimate) and result.details.get("se", "sandwich") == "sandwich":
-            as_printed = result.details.get("variant") == "paper"
-            return with_units(
-                data, result, is_widened=self.allows_for_leverage, as_printed=as_printed
-            )
-        return result
+            return with_units(data, result) if isinstance(result, Estimate) else result
 
 
 _NO_BERKSON: dict[ErrorKind, str] = {"Berkson error": "it is no part of its reading"}
@@ -114,7 +106,6 @@ ESTIMATORS = {
         CorrectedOptions,
         ("independent",),
         "The corrected likelihood",
-        allows_for_leverage=True,
         refuses=_NO_BERKSON
         | {
             "misclassified response": "it corrects covariates alone",
@@ -130,7 +121,6 @@ ESTIMATORS = {
         _MIXED,
         "Regression calibration",
         "readings",
-        allows_for_leverage=True,
         refuses={
             "differential error": "it takes a reading to say nothing of the response",
             "misclassified covariate": "it predicts continuous true values alone",

@@ -10,7 +10,6 @@ The sandwich is the sum of the squares of those. It holds whether or not the lik
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 import pymc as pm
@@ -21,28 +20,21 @@ from bayes_me.backend.space import Space
 from bayes_me.data.external import padded, side_by_side
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.climb import Climb, climb
-from bayes_me.estimators.clustering import units_are_subjects
 from bayes_me.estimators.crossed_scores import scores_of_levels
 from bayes_me.estimators.estimate import Estimate, Uncertainty
 from bayes_me.estimators.first_visit import first_visit_figures
 from bayes_me.estimators.information import Report, inverse_parts
 from bayes_me.estimators.options import ClimbOptions
 from bayes_me.estimators.sandwich import plus_first_stage
-from bayes_me.integration.ascent import FLAT
 from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.draws import Copies
 from bayes_me.integration.groups import likelihood
 from bayes_me.integration.marginal import Marginal
 from bayes_me.integration.target import Target
 from bayes_me.model.build import build
-from bayes_me.model.priors import STANDARD_COEFFICIENTS, declare_parameters
+from bayes_me.model.priors import declare_parameters
 from bayes_me.progress import progress_counter
 from bayes_me.types import Array
-
-#: Of a second difference, in the second stage's standard errors.
-_WIDE_STEP = 0.05
-#: The adjustment of the sandwich costs the square of the number of coefficients, up to this many.
-_MOST_ADJUSTED = 40
 
 
 @dataclass(frozen=True)
@@ -128,7 +120,7 @@ def fit_two_stage(
     )
     report = Report(target, space, found.point, [step.point for step, _, _ in found.steps])
     curved, flat = inverse_parts(found.slopes.information)
-    influence = _without_each(found, stages, np.nan_to_num(scores) @ curved)
+    influence = np.nan_to_num(scores) @ curved
     second, warnings = report.uncertainty(influence.T @ influence, flat)
     influence = side_by_side([influence @ report.jacobian.T, stages.first.influence])
     flat = block_diag(second.flat, stages.first.uncertainty.flat)
@@ -144,6 +136,7 @@ def fit_two_stage(
         | ({} if marginal.is_exact else {"seed": seed, "draws": len(found.draws)})
         | first_visit_figures(found.marginal, found.point, stages.copies and stages.copies[1]),
         influence=influence,
+        probe=found.probe(target, report.jacobian, stages.copies and stages.copies[1]),
     )
     error = found.monte_carlo_error(report.jacobian)
     return TwoStageFit(estimate, found, report.jacobian @ curved, error)
@@ -157,36 +150,6 @@ def _stacked(stages: Stages, scores: Array, found: Climb) -> Array:
         component = stages.copies[0].units.component
         share = stages.copies[1].weight[np.unique(component, return_index=True)[1]]
     return np.vstack([total, scores_of_levels(stages.exact, found.marginal, found.point, share)])
-
-
-def _without_each(found: Climb, stages: Stages, influence: Array) -> Array:
-    """Each subject's influence on the coefficients as the others' information would give it.
-
-    An estimate is drawn towards a subject who has much of the information, which shrinks that
-    subject's score and so the sandwich. This undoes that to first order, as the Mancl-DeRouen
-    adjustment does for a GEE.
-    """
-    information, free = found.slopes.information, found.marginal.space.places(STANDARD_COEFFICIENTS)
-    are_units = not stages.exact.units.is_crossed and units_are_subjects(stages.exact)
-    if not (found.arrived and are_units and 0 < len(free) <= _MOST_ADJUSTED):
-        return influence
-    curvature, directions = np.linalg.eigh(information[np.ix_(free, free)])
-    directions, size = directions[:, curvature > FLAT], np.sqrt(curvature[curvature > FLAT])
-    axes = np.eye(len(information))[:, free] @ directions / size
-
-    def loglik(move: Array) -> Array:
-        each = found.marginal.weigh(found.point + _WIDE_STEP * move, found.draws).loglik
-        return each if stages.copies is None else stages.copies[1].by_subject(each)
-
-    # Along these axes the whole information is the identity, and ``share`` is a subject's of it.
-    centre, along = loglik(0 * found.point), [loglik(axis) for axis in axes.T]
-    standard = influence[: len(centre), free] @ directions * size
-    added = np.zeros_like(standard)
-    for a, b in combinations_with_replacement(range(len(along)), 2):
-        share = (along[a] + along[b] - centre - loglik(axes[:, a] + axes[:, b])) / _WIDE_STEP**2
-        added[:, a] += share * standard[:, b]
-        added[:, b] += share * standard[:, a] * (a != b)
-    return influence + padded(np.nan_to_num(added) @ axes.T, len(influence))
 
 
 def _with_first_stage(stages: Stages, scores: Array, found: Climb) -> Array:

@@ -360,7 +360,7 @@ def _fit(
     tol: float,
 ) -> Mgee2Result:
     model = Ordinal(formula, data, subject=id, errors=errors, association=corstr)
-    fit: Any = model.fit("gee2", max_iter=maxit, tol=tol, progress=False)
+    fit: Any = model.fit("gee2", max_iter=maxit, tol=tol, se="paper", progress=False)
     estimates = fit.summary()["estimate"]
     estimates = estimates[~estimates.index.str.startswith("misclassification[")]
     is_alpha = estimates.index.str.startswith("association[")

@@ -4,7 +4,8 @@ import json
 import os
 import secrets
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
+from math import inf
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ import xarray as xr
 from bayes_me import __version__, exceptions
 from bayes_me.data.frame import LEFT_OUT
 from bayes_me.estimators.estimate import Estimate, Likelihood, Posterior, Uncertainty
+from bayes_me.estimators.freedom import Freedom, Source, UnitShares, VarianceSlopes
 from bayes_me.exceptions import DataError, SpecificationError
 from bayes_me.io.migration import as_stated_then
 from bayes_me.io.netcdf import damaged, read_groups
@@ -24,6 +26,7 @@ from bayes_me.specification.arguments import with_validation
 
 FORMAT, VERSION = "bayes_me fit", 6
 _OURS = "bayes_me"
+_SOURCES: dict[str, type[Source]] = {"unit_shares": UnitShares, "variance_slopes": VarianceSlopes}
 _WARNINGS = {kind.__name__: kind for kind in exceptions.BayesMeWarning.__subclasses__()}
 
 
@@ -120,7 +123,27 @@ def _describe(fit: SavedFit, pack: Pack) -> dict[str, Any]:
     if (likelihood := estimate.likelihood) is not None:
         tables = {"mcse": pack.array(likelihood.mcse), "trace": pack.table(likelihood.trace)}
         saved["likelihood"] = vars(likelihood) | tables
-    return saved | {"iterations": estimate.iterations}
+    return saved | {"iterations": estimate.iterations, "freedom": _packed(estimate.freedom, pack)}
+
+
+def _packed(freedom: Freedom, pack: Pack) -> dict[str, Any]:
+    sources = {}
+    for kind, of in _SOURCES.items():
+        for source in (x for x in freedom.sources if isinstance(x, of)):
+            values = {field.name: getattr(source, field.name) for field in fields(source)}
+            sources[kind] = {k: pack.array(x) if np.ndim(x) else x for k, x in values.items()}
+    return {"of_others": freedom.of_others if freedom.of_others < inf else None} | sources
+
+
+def _freedom(saved: Mapping[str, Any], unpack: Unpack) -> Freedom:
+    """Before version 6, all parameters had the same degrees of freedom."""
+    packed = saved.get("freedom", {"of_others": saved["details"].get("degrees_of_freedom")})
+    sources = (
+        of(**{k: unpack.array(x) if isinstance(x, dict) else x for k, x in packed[kind].items()})
+        for kind, of in _SOURCES.items()
+        if kind in packed
+    )
+    return Freedom(packed["of_others"] or inf, tuple(sources))
 
 
 def _result(saved: Mapping[str, Any], unpack: Unpack) -> Posterior | Estimate:
@@ -145,9 +168,10 @@ def _result(saved: Mapping[str, Any], unpack: Unpack) -> Posterior | Estimate:
         details=details,
         influence=unpack.array(saved["influence"]),
         likelihood=likelihood,
+        freedom=_freedom(saved, unpack),
     )
 
 
 def _blocks(saved: list[dict[str, Any]]) -> tuple[Block, ...]:
-    blocks = (Block(**fields) for fields in saved)
+    blocks = (Block(**each) for each in saved)
     return tuple(b if b.labels is None else replace(b, labels=tuple(b.labels)) for b in blocks)

@@ -4,8 +4,8 @@ With estimates d of q combinations, and their covariance V::
 
     W = d' inv(V) d
 
-is chi-square on q degrees of freedom. If V has only m degrees of freedom, as a sandwich over few
-clusters has, W is Hotelling's statistic, and W (m - q + 1) / (m q) is F on q and m - q + 1.
+is chi-square on q degrees of freedom. If V has only m degrees of freedom, as a sandwich has, W is
+Hotelling's statistic, and W (m - q + 1) / (m q) is F on q and m - q + 1. `Freedom` has the law.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -132,17 +132,20 @@ def _test(label: str, hypothesis: Combinations, parameters: Parameters) -> dict[
     assert isinstance(parameters, Approximated)
     weights, uncertainty = hypothesis.weights, parameters.uncertainty
     cov = weights @ uncertainty.cov @ weights.T + 0 * uncertainty.standard_errors(weights)
-    denominator = parameters.freedom - size + 1
-    if denominator < 1:
-        raise SpecificationError(
-            f"{label!r} has {size} degrees of freedom, and a sandwich over so few clusters can "
-            f"test at most {parameters.freedom}. Test fewer coefficients, or fit a likelihood with "
-            "a random effect for each cluster."
+    denominator, widening = parameters.freedom.together(weights)
+    if denominator < 1 and np.isfinite(cov).all():
+        emit(
+            IdentificationWarning(
+                f"The test of {label!r} is NaN: it has {size} degrees of freedom, and a sandwich "
+                "over so few clusters or subjects cannot test so many together. Test fewer "
+                "coefficients, or fit a likelihood with a random effect for each cluster."
+            )
         )
+        return {"statistic": np.nan, "df": size, "p_value": np.nan, "df_denominator": np.nan}
     (statistic,) = _distances(label, hypothesis.at(parameters.centre)[None], cov)
     if denominator == inf:
         return {"statistic": statistic, "df": size, "p_value": chdtrc(size, statistic)}
-    statistic *= denominator / (parameters.freedom * size)
+    statistic /= size * widening**2
     tail = fdtrc(size, denominator, statistic)
     return {"statistic": statistic, "df": size, "p_value": tail, "df_denominator": denominator}
 

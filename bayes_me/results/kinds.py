@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr
 
 from bayes_me.backend.runtime import in_double_precision
+from bayes_me.data.design import INTERCEPT
 from bayes_me.data.differential import require_readings_first
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.estimators.skewness import skewed_reach
@@ -28,6 +29,7 @@ from bayes_me.results.parameters import (
     tails,
     wald_table,
 )
+from bayes_me.results.pseudo_likelihood import no_aic
 from bayes_me.types import Array
 
 if TYPE_CHECKING:
@@ -131,12 +133,12 @@ class FrequentistFit(Fit[Fitting]):
     """
 
     result: Estimate
+    parameters: Approximated
 
     def __init__(self, model: Fitting, method: str, estimate: Estimate) -> None:
         uncertainty, self._kinds = estimate.uncertainty, kinds_of(estimate.blocks)
-        self._freedom = estimate.details.get("degrees_of_freedom", inf)
         parameters = Approximated(
-            names_of(estimate.blocks), self._kinds, estimate.values, uncertainty, self._freedom
+            names_of(estimate.blocks), self._kinds, estimate.values, uncertainty, estimate.freedom
         )
         super().__init__(model, method, estimate, parameters)
         self.iterations = estimate.iterations
@@ -154,12 +156,16 @@ class FrequentistFit(Fit[Fitting]):
         values = np.where(np.isnan(np.diag(self._cov)), np.nan, of_subjects)
         return pd.DataFrame(values, self.prepared.panel.subject_labels, self.index)
 
+    @cached_property
+    def _law(self) -> tuple[Array, Array]:
+        return self.parameters.law(np.eye(len(self.index)))
+
     def _table(self, level: float) -> pd.DataFrame:
         values, se = self.result.values, np.sqrt(np.abs(np.diag(self._cov)))
-        table = self._wald(values, se, self._kinds, self.index, level)
+        table = self._wald(values, se, self._kinds, self.index, level, self._law)
         for name, shape in self.details.get("skewed", {}).items():
             place = self.index.get_loc(name)
-            reach = se[place] * skewed_reach(shape, tails(level), self._freedom)
+            reach = se[place] * skewed_reach(shape, tails(level), self._law[0][place])
             table.loc[name, ["lower", "upper"]] = shifted(
                 values[place], reach, [self._kinds[place]]
             )
@@ -168,19 +174,27 @@ class FrequentistFit(Fit[Fitting]):
     def _combined(self, combinations: Combinations, level: float) -> pd.DataFrame:
         values, weights = combinations.at(self.result.values), combinations.weights
         se = self.result.uncertainty.standard_errors(weights)
-        table = self._wald(values, se, ["plain"] * len(se), combinations.index, level)
+        law = self.parameters.law(weights)
+        table = self._wald(values, se, ["plain"] * len(se), combinations.index, level, law)
         is_positive = np.array([LIMITS[kind][0] == 0 for kind in self._kinds])
         table.loc[combinations.have_one_sign(is_positive), ["z", "p_value"]] = np.nan
         return table
 
     def _wald(
-        self, values: Array, se: Array, kinds: Sequence[Kind], index: pd.Index, level: float
+        self,
+        values: Array,
+        se: Array,
+        kinds: Sequence[Kind],
+        index: pd.Index,
+        level: float,
+        law: tuple[Array, Array],
     ) -> pd.DataFrame:
         # A Wald test does not hold at the end of a range.
         testable = (se > 0) & np.array([LIMITS[kind][0] < 0 for kind in kinds])
         z = np.divide(values, se, out=np.full_like(se, np.nan), where=testable)
-        tail = ndtr(-np.abs(z)) if self._freedom == inf else stdtr(self._freedom, -np.abs(z))
-        table = wald_table(values, se, kinds, index, level, self._freedom)
+        freedom, widening = law
+        tail = np.where(freedom == inf, ndtr(-np.abs(z)), stdtr(freedom, -np.abs(z) / widening))
+        table = wald_table(values, se, kinds, index, level, law)
         return table.assign(z=z, p_value=2 * tail)
 
     def _title(self) -> str:
@@ -192,9 +206,23 @@ class FrequentistFit(Fit[Fitting]):
             clusters = self.details.get("clusters")
             over = "" if clusters is None else f", over {counted(clusters, 'cluster')}"
             lines.append(f"Sandwich standard errors{over}")
-        if self._freedom < inf:
-            lines.append(f"Intervals and tests from t with {self._freedom} degrees of freedom")
+        if "degrees_of_freedom" in self.details:
+            lines.append(self._freedom_line())
         return lines
+
+    def _freedom_line(self) -> str:
+        of_each, fewest = self.details.get("df", {}), self.details["degrees_of_freedom"]
+        terms = [term for term in self.prepared.terms if term != INTERCEPT]
+        most = max((of_each.get(term, fewest) for term in terms), default=fewest)
+        low, high, intercept = (
+            f"{x:,.0f}" if x >= 10 else f"{x:.2g}"
+            for x in (fewest, most, of_each.get(INTERCEPT, fewest))
+        )
+        ends = " to ".join(dict.fromkeys([low, high]))
+        apart = "" if intercept == low == high else f" ({intercept} for the intercept)"
+        widened = ", widened as by REML" * (self.details.get("se", "sandwich") != "sandwich")
+        line = f"Intervals and tests from t with {ends} degrees of freedom"
+        return line + apart * (INTERCEPT in of_each) + widened
 
     def _groups(self) -> dict[str, Any]:
         from bayes_me.results.inference_data import parameter_groups
@@ -216,12 +244,12 @@ class LikelihoodFit(FrequentistFit[Fitting]):
     ----------
     loglik, loglik_mcse
         The marginal log-likelihood of the responses and any readings, with all constants, and its
-        Monte Carlo error.
+        Monte Carlo error. If a misclassified covariate is taken row by row, it is a
+        pseudo-likelihood.
     loglik_given_readings
         That of the responses alone. It is NaN if a reading depends on the response.
-    n_parameters, aic
-        To compare fits that differ in their errors, use ``compare(...).aic()``. With sampling
-        weights there is no AIC.
+    n_parameters
+        How many were estimated.
     trace
         By iteration: the ``draws`` for each subject, their ``loglik``, the ``distance`` to the
         maximum and the ``monte_carlo_error`` (both in standard errors), and the parameters.
@@ -236,10 +264,21 @@ class LikelihoodFit(FrequentistFit[Fitting]):
         if self.prepared.error_columns.differential:
             self.loglik_given_readings = np.nan
         self.n_parameters = likelihood.n_parameters
-        is_weighted = self.prepared.specification.weights is not None
-        self.aic = np.nan if is_weighted else 2 * (self.n_parameters - self.loglik)
         self.trace = likelihood.trace
         self._mcse = likelihood.mcse
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. A weighted likelihood and a pseudo-likelihood have none: NaN.
+
+        To compare fits that differ in their errors, use ``compare(...).aic()``.
+        """
+        if self.prepared.specification.weights is not None:
+            return np.nan
+        if self.prepared.is_rowwise:
+            emit(no_aic("This fit"))
+            return np.nan
+        return 2 * (self.n_parameters - self.loglik)
 
     def _table(self, level: float) -> pd.DataFrame:
         return super()._table(level).assign(mcse=self._mcse)
@@ -280,11 +319,16 @@ class LikelihoodFit(FrequentistFit[Fitting]):
         return Profile(self.prepared, self.result)
 
     def _title(self) -> str:
-        return f"Maximum likelihood{_INTEGRATIONS[self.details['integration']]}"
+        pseudo = "pseudo-" * self.prepared.is_rowwise
+        return f"Maximum {pseudo}likelihood{_INTEGRATIONS[self.details['integration']]}"
 
     def _method_lines(self) -> list[str]:
         of = " of responses and readings" * (self.loglik != self.loglik_given_readings)
         error = f" (Monte Carlo error {self.loglik_mcse:.2f})" * (self.loglik_mcse > 0)
-        line = f"Log-likelihood{of} {self.loglik:.2f}{error}"
-        line += ", weighted" if np.isnan(self.aic) else f", AIC {self.aic:.1f}"
+        name = "Log pseudo-likelihood" if self.prepared.is_rowwise else "Log-likelihood"
+        line = f"{name}{of} {self.loglik:.2f}{error}"
+        if self.prepared.specification.weights is not None:
+            line += ", weighted"
+        elif not self.prepared.is_rowwise:
+            line += f", AIC {self.aic:.1f}"
         return [*super()._method_lines(), line]

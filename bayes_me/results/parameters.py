@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from scipy.special import expit, logit, ndtri, stdtrit
 
 from bayes_me.estimators.estimate import Uncertainty
+from bayes_me.estimators.freedom import Freedom
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
 from bayes_me.parameters import Kind
 from bayes_me.types import Array
@@ -107,12 +108,13 @@ def wald_table(
     kinds: Sequence[Kind],
     index: pd.Index,
     level: float,
-    freedom: float = inf,
+    law: tuple[Array, Array],
 ) -> pd.DataFrame:
-    """Wald intervals, each on a scale where it cannot leave the parameter's range. With finite
-    degrees of ``freedom``, they are from Student's t."""
-    quantiles = ndtri(tails(level)) if freedom == inf else stdtrit(freedom, tails(level))
-    limits = shifted(values, np.outer(quantiles, se), kinds)
+    """Wald intervals, each on a scale where it cannot leave the parameter's range. ``law`` has
+    their degrees of freedom and their widening, from `Freedom.each`."""
+    (freedom, widening), ends = law, np.array(tails(level))[:, None]
+    quantiles = np.where(freedom == inf, ndtri(ends), stdtrit(freedom, ends))
+    limits = shifted(values, quantiles * widening * se, kinds)
     return pd.DataFrame(np.transpose([values, se, *limits]), index, CORE_COLUMNS)
 
 
@@ -199,10 +201,10 @@ class Approximated(Parameters):
         kinds: Sequence[Kind],
         values: Array,
         uncertainty: Uncertainty,
-        freedom: float = inf,
+        freedom: Freedom | None = None,
     ) -> None:
         self.names, self.kinds, self.centre = tuple(names), list(kinds), values
-        self.uncertainty, self.freedom = uncertainty, freedom
+        self.uncertainty, self.freedom = uncertainty, freedom or Freedom()
         self.undetermined = uncertainty.undetermined & ~uncertainty.on_limit
         self.is_constant = (np.diag(uncertainty.cov) == 0) & ~uncertainty.undetermined
 
@@ -226,8 +228,7 @@ class Approximated(Parameters):
         half = np.random.default_rng(seed).normal(size=(len(free), -(-count // 2))).T
         reach = np.zeros((count, len(se)))
         reach[:, free] = np.vstack([half, -half])[:count] @ (axes * scales @ axes.T) * se[free]
-        if self.freedom < inf:  # so that the middle 95% of the draws is the t interval
-            reach *= stdtrit(self.freedom, 0.975) / ndtri(0.975)
+        reach[:, free] = self.freedom.stretched(reach)[:, free]
         return shifted(self.centre, reach, self.kinds)
 
     def derive(self, derived: Derived, level: float) -> pd.DataFrame:
@@ -249,7 +250,11 @@ class Approximated(Parameters):
             slopes[:, k] = (derived.function(self.centre + np.diag(steps)[k]) - centre) / steps[k]
         kinds = derived.kinds or ["plain"] * len(centre)
         se = self.uncertainty.standard_errors(slopes)
-        return wald_table(centre, se, kinds, derived.index, level, self.freedom)
+        return wald_table(centre, se, kinds, derived.index, level, self.law(slopes))
+
+    def law(self, slopes: Array) -> tuple[Array, Array]:
+        """`Freedom.each`, of the functions with these (functions, parameters) derivatives."""
+        return self.freedom.each(slopes, self.uncertainty.cov)
 
     def _principal_axes(self) -> tuple[Array, Array, Array, Array]:
         """The standard errors, the places of those that are known and not zero, and the scales and

@@ -15,7 +15,7 @@ from bayes_me import __version__
 from bayes_me.exceptions import DataError, SpecificationError, SpecificationWarning, emit
 from bayes_me.studies.outcome import STATUSES, Record
 
-FORMAT, VERSION = "bayes_me study", 2
+FORMAT, VERSION = "bayes_me study", 3
 _OUTCOME = {"status": set(STATUSES), "messages": [str], "estimates": {...: (float,) * 4}}
 #: The shape of a record, by the kind of run. See `_fits`.
 _RECORDS = {
@@ -46,12 +46,12 @@ class Checkpoint:
             raise self._of_another(f"it differs in its {differing[0]}")
         # Functions cannot be compared, but what they return can.
         if records and not _agree(old := records[min(records)], new := task(min(records))):
-            if _version(self._path) > 1 or not _agree(*map(_without_errors, (old, new))):
+            if _version(self._path) > 2 or not _agree(*map(_without_errors, (old, new))):
                 raise self._of_another("its first result comes out differently now")
             emit(
                 SpecificationWarning(
                     f"The checkpoint {self._path} has today's estimates with other standard "
-                    "errors: its version of bayes_me did not widen a sandwich over few subjects. "
+                    "errors: its version of bayes_me made less allowance for few or unequal units. "
                     "Its results are kept as they are. Name a new file to have them all anew."
                 )
             )

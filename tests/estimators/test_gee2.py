@@ -55,7 +55,7 @@ def test_four_levels_two_covariates_pair_terms_and_dropout_solve_the_papers_equa
         errors=errors,
         association="log-linear",
         association_formula="lag",
-    ).fit("gee2")
+    ).fit("gee2", se="paper")
     summary = fit.summary()
     assert list(summary.index[3:]) == [
         *["W[T.1]", "treatment", "V[T.1]", "W[T.1]:treatment"],

@@ -8,7 +8,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import bayes_me as bme
 from bayes_me.frequentist import mgee2
-from tests.helpers import P, gee2, largest, read_data, real_ordinal, reference
+from tests.helpers import P, gee2, largest, ordinal, read_data, real_ordinal, reference
 
 FITS = [
     *(
@@ -31,7 +31,7 @@ def assert_matches(summary, name):
 
 @pytest.mark.parametrize("name", FITS)
 def test_fits_match_mgee2(name):
-    fit = real_ordinal(*name.split()).fit("gee2")
+    fit = real_ordinal(*name.split()).fit("gee2", se="paper")
     assert fit.converged
     assert fit.details["paths"] == "exact"
     assert_matches(fit.summary().loc[reference("ordinal")["fits"][name]["terms"]], name)
@@ -63,7 +63,8 @@ def test_independence_is_the_proportional_odds_likelihood(small):
 
 def test_two_levels_under_independence_are_logistic_gee(small):
     small["S"] = (small.S > 0).astype(int)
-    found = gee2(small, "S ~ W + treatment", errors=None, association="independence")
+    model = ordinal(small, "S ~ W + treatment", errors=None, association="independence")
+    found = model.fit("gee2", se="paper").summary()[["estimate", "se"]]
     other = GEE.from_formula("S ~ W + treatment", "ID", small, family=families.Binomial()).fit()
     np.testing.assert_allclose(found, np.c_[other.params, other.bse], atol=1e-7)
 

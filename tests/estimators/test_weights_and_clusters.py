@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy.linalg import sqrtm
 from scipy.stats import t as student
 
 import bayes_me as bme
@@ -152,12 +153,14 @@ def test_one_visit_to_another_clinic_leaves_the_clinics_few():
 def test_independent_rows_get_the_sandwich_of_least_squares():
     data = clinic_panel(60, 3, 1).assign(weight=lambda d: 1 + d["id"] % 4)
     fit = quietly(bme.GLMM("y ~ x + z", data, weights="weight", cluster="clinic"), "mcem")
-    options = {"groups": data["clinic"], "use_correction": False}
-    wanted = smf.wls("y ~ x + z", data, weights=data["weight"]).fit(
-        cov_type="cluster", cov_kwds=options
-    )
+    wanted = smf.wls("y ~ x + z", data, weights=data["weight"]).fit()
+    design, squares = wanted.model.wexog, 0
+    pull = np.linalg.pinv(design)
+    for rows in data.groupby("clinic").indices.values():
+        left = np.eye(len(rows)) - design[rows] @ pull[:, rows]
+        squares += (pull[:, rows] @ np.linalg.solve(sqrtm(left), wanted.wresid.iloc[rows])) ** 2
     np.testing.assert_allclose(
-        fit.summary()[["estimate", "se"]][:3].T, [wanted.params, wanted.bse], 1e-4
+        fit.summary()[["estimate", "se"]][:3].T, [wanted.params, np.sqrt(squares)], 1e-4
     )
     assert np.isnan(fit.aic)
     with pytest.raises(bme.SpecificationError, match="no AIC"):

@@ -154,7 +154,7 @@ def test_a_checkpoint_of_another_study_is_refused_and_kept(tmp_path):
     )
     for text, message in [
         ("a,b\n1,2\n", "not a checkpoint"),
-        (before.decode().replace('"version": 2', '"version": 3'), "Upgrade"),
+        (before.decode().replace('"version": 3', '"version": 4'), "Upgrade"),
     ]:
         path.write_text(text)
         with pytest.raises(bme.DataError, match=message):

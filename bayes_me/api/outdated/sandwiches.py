@@ -1,10 +1,97 @@
-"""Faults of older saved fits that concern standard errors over few or unequal units."""
+"""Faults of older saved fits that concern standard errors over few or unequal units.
+
+Every sandwich has changed a little, so a fault is named only where the design shows that an
+interval was materially too short or too long.
+"""
 
 from collections.abc import Iterator
+from math import inf
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import ndtri, stdtrit
 
 from bayes_me.api.model import Model
+from bayes_me.data.design import INTERCEPT
+from bayes_me.data.grouping import is_within
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators import leverage
+from bayes_me.estimators.estimate import Estimate
+from bayes_me.estimators.few_levels import levels_of_effects
+from bayes_me.estimators.freedom import UnitShares
+from bayes_me.estimators.probe import Probe
 from bayes_me.results.fit import Fit
+
+#: An interval of this share of its right length covers 92% of the time, or of that one 99%.
+_TOO_SHORT, _TOO_LONG = 0.89, 1.3
+#: Those versions widened a sandwich, and gave it a t interval, below this many units.
+_FEW_UNITS = 50
 
 
 def faults(fit: Fit[Model]) -> Iterator[str]:
-    yield from ()
+    details = fit.details
+    if not isinstance(fit.result, Estimate) or "paper" in (
+        details.get("variant"),
+        details.get("se"),
+    ):
+        return
+    if details.get("se", "sandwich") != "sandwich":
+        if _has_term_of_few_levels(fit.prepared):
+            yield "took variances from few groups or subjects as known, so its intervals are short"
+    elif not all(_TOO_SHORT < length < _TOO_LONG for length in _relative_lengths(fit)):
+        yield "did not allow for each cluster's or subject's leverage in its standard errors"
+
+
+def _has_term_of_few_levels(data: Prepared) -> bool:
+    """Whether the t test of the levels' means is much wider than the normal one, for a term that
+    is the same within a level or that has a random slope."""
+    has_slope = {name for grouping in data.random.groupings for name in grouping.names}
+    for codes in levels_of_effects(data):
+        columns = zip(data.terms, data.design.values.T, strict=True)
+        between = {name for name, column in columns if is_within(codes, column)}
+        n_levels = len(np.unique(codes))
+        freedom = max(n_levels - len(between), 1)
+        length = ndtri(0.975) / stdtrit(freedom, 0.975) * np.sqrt(freedom / n_levels)
+        if length < _TOO_SHORT and (between | has_slope & set(data.terms)) - {INTERCEPT}:
+            return True
+    return False
+
+
+def _relative_lengths(fit: Fit[Model]) -> Iterator[float]:
+    """The typical length of each term's saved interval over today's, as least squares has them."""
+    data, freedom = fit.prepared, fit.details.get("degrees_of_freedom", inf)
+    if data.units.is_crossed or not data.terms:
+        return
+    n_units = len(np.unique(data.units.cluster[data.outcome.subject]))
+    was_adjusted = fit.method in ("corrected", "calibration") and "clusters" not in fit.details
+    factor = n_units / freedom if n_units < _FEW_UNITS and not was_adjusted else 1.0
+    quantile = ndtri(0.975) if freedom == inf else stdtrit(freedom, 0.975)
+    shares = _least_squares_shares(data)
+    of_rows = np.sum(shares.rows**2, axis=1)
+    lost = 1 - (1 - of_rows) * (1 + was_adjusted * of_rows) ** 2
+    for name, contrast in zip(data.terms, shares.root, strict=False):
+        if name not in data.specification.fixed:
+            unit = contrast / np.linalg.norm(contrast)
+            seen = max(1 - lost @ (shares.rows @ unit) ** 2, 0)
+            right = stdtrit(shares.law(unit[:, None]).freedom, 0.975)
+            yield quantile * np.sqrt(factor * seen) / right
+
+
+def _least_squares_shares(data: Prepared) -> UnitShares:
+    """A saved fit has not kept its information, so its design and its rows' sizes stand in."""
+    outcome, design, names = data.outcome, data.design.values, list(data.terms)
+    if outcome.levels:
+        design, names = np.column_stack([design, np.ones(len(design))]), [*names, "thresholds"]
+    size = data.units.weight[outcome.subject] * np.maximum(outcome.trials, 1)
+    if data.family.support == "count":
+        size = size * np.exp(data.regression.offset[outcome.used])
+    basis, upper = np.linalg.qr(design * np.sqrt(size[:, None]))
+    rows, n_subjects = np.arange(len(design)), data.panel.n_subjects
+    summing = csr_array((np.ones(len(rows)), (outcome.subject, rows)), (n_subjects, len(rows)))
+    probe = Probe(
+        np.arange(len(names)),
+        np.linalg.inv(upper),
+        np.eye(len(names)),
+        lambda move: -(summing @ (basis * (basis @ move)[:, None])),
+    )
+    return leverage.of_coefficients(data, probe, np.zeros((n_subjects, len(names))), names).shares

@@ -26,6 +26,7 @@ from bayes_me.estimators.gee2.equations import Equations, Surrogates
 from bayes_me.estimators.gee2.moments import predictor_slopes
 from bayes_me.estimators.gee2.problem import Problem, exact_is_cheap, find_cohorts, most_paths
 from bayes_me.estimators.options import Gee2Options
+from bayes_me.estimators.probe import Probe
 from bayes_me.estimators.rate_sampling import Study
 from bayes_me.estimators.rates import Rates, all_rates
 from bayes_me.estimators.sandwich import sandwich
@@ -143,6 +144,12 @@ def fit_gee2(copies: ProblemCopies, options: Gee2Options, *, progress: bool) -> 
     jacobian = block_diag(space.jacobian, *(r.jacobian for r in rates))
     influence, lost = robust.through(jacobian)
 
+    def moved_scores(move: Array) -> Array:
+        moved = parameters + space.basis @ move[: space.basis.shape[1]]
+        found = equations.evaluate(moved, surrogates, with_bread=False).scores @ space.basis
+        return np.pad(found, [(0, 0), (0, len(bread) - found.shape[1])])
+
+    of_mean = np.arange(space.free[: problem.n_mean].sum())
     free_names = [name for name in names if name not in problem.fixed]
     blocks = (*problem.blocks, *(r.block for r in rates))
     n_subjects = len(np.unique(problem.subject[problem.used]))
@@ -167,8 +174,10 @@ def fit_gee2(copies: ProblemCopies, options: Gee2Options, *, progress: bool) -> 
             "subjects": n_subjects,
             "rows": int(problem.used.sum()),
         }
-        | ({"validation_weighted_by_reading": weighted} if weighted else {}),
+        | ({"validation_weighted_by_reading": weighted} if weighted else {})
+        | ({"adjustment": "paper"} if options.se == "paper" else {}),
         influence=influence,
+        probe=Probe(of_mean, jacobian, bread, moved_scores),
     )
     if copies.fresh.half.any():
         differences = sandwich(scores_of(copies.difference_of_halves()), bread).through(jacobian)[0]

@@ -21,6 +21,7 @@ from bayes_me.estimators.estimate import (
 from bayes_me.estimators.gql.equations import System
 from bayes_me.estimators.gql.problem import Problem
 from bayes_me.estimators.options import GqlOptions
+from bayes_me.estimators.probe import Probe
 from bayes_me.estimators.sandwich import Sandwich, sandwich
 from bayes_me.estimators.solver import Infeasible, Solution, solve
 from bayes_me.exceptions import ConvergenceWarning, IdentificationWarning, SpecificationError
@@ -211,7 +212,21 @@ def fit_gql(problem: Problem, options: GqlOptions, *, progress: bool) -> Estimat
             "capped_share": float(system.rows(parameters)[3].sum() / transitions),
         },
         influence=influence,
+        probe=_probe(system, parameters, space, jacobian[reported], robust.bread),
     )
+
+
+def _probe(
+    system: System, parameters: Array, space: Coordinates, jacobian: Array, bread: Array
+) -> Probe:
+    """The coordinates are those of ``space``, and then the first stage's."""
+    n_free = space.basis.shape[1]
+
+    def scores(move: Array) -> Array:
+        found = system.evaluate(parameters + space.basis @ move[:n_free], np.empty(0))[0]
+        return np.pad(found @ space.basis, [(0, 0), (0, len(bread) - n_free)])
+
+    return Probe(np.arange(space.free[:-3].sum()), jacobian, bread, scores)
 
 
 def _stacked(system: System, parameters: Array, space: Coordinates) -> tuple[Sandwich, Array]:
