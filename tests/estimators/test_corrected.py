@@ -129,7 +129,8 @@ def test_the_sandwich_carries_an_estimated_error_as_the_jackknife_does(name, err
     found = corrected(model).summary().loc[["Intercept", name, "z", f"error_var[{name}]"]]
     np.testing.assert_allclose(found["estimate"], statistic(data), rtol=1e-6)
     np.testing.assert_allclose(found["se"], jackknife(statistic, data), rtol=0.05)
-    held = corrected(model.replace(fixed={f"error_var[{name}]": found["estimate"].iloc[-1]}))
+    with ignoring(bme.SpecificationWarning):
+        held = corrected(model.replace(fixed={f"error_var[{name}]": found["estimate"].iloc[-1]}))
     assert held.summary().loc[name, "se"] < 0.95 * found.loc[name, "se"]
 
 
