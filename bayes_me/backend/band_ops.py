@@ -61,9 +61,9 @@ def _apply(name: str, band: Tensor, matrix: Tensor, transposed: bool) -> Tensor:
     return BandOp(name + "_transposed" * transposed)(band, matrix, matrix)
 
 
-def band_multiply(band: Tensor, matrix: Tensor) -> Tensor:
-    """A X."""
-    return _apply("multiply", band, matrix, False)
+def band_multiply(band: Tensor, matrix: Tensor, *, transposed: bool = False) -> Tensor:
+    """A X, or A' X."""
+    return _apply("multiply", band, matrix, transposed)
 
 
 def band_solve(band: Tensor, matrix: Tensor, *, transposed: bool = False) -> Tensor:
@@ -71,9 +71,14 @@ def band_solve(band: Tensor, matrix: Tensor, *, transposed: bool = False) -> Ten
     return _apply("solve", band, matrix, transposed)
 
 
+def band_gram(band: Tensor) -> Tensor:
+    """The lower band of A' A."""
+    return BandOp("gram")(band, band, band)
+
+
 def band_root(band: Tensor, diagonal: Tensor) -> Tensor:
     """The lower band L with L' L = A' A + diag(diagonal)."""
-    return band_cholesky(BandOp("gram")(band, band, band)[0].inc(diagonal))
+    return band_cholesky(band_gram(band)[0].inc(diagonal))
 
 
 def band_cholesky(lower: Tensor) -> Tensor:
