@@ -12,6 +12,7 @@ from bayes_me.data.error_columns import continuous_columns
 from bayes_me.data.frame import select_columns
 from bayes_me.data.history import histories_in, with_histories
 from bayes_me.data.missing_codes import missing_code_warnings
+from bayes_me.data.origins import compared_columns, note_origins, shared_origins
 from bayes_me.data.panel import build_panel, key_columns
 from bayes_me.data.statements import error_warnings
 from bayes_me.display import Displayed, Page
@@ -78,6 +79,8 @@ class ErrorLayer(Displayed):
             )
         read = [name for terms in columns.formulas for name in terms.sources]
         source = select_columns(data, [*key_columns(subject, time), *columns.optional(read), *read])
+        compared = compared_columns(columns.formulas, self._errors)
+        note_origins(shared_origins(source, columns.formulas, compared), source)
         self._panel = build_panel(
             with_histories(source, histories_in(columns.formulas), subject, time),
             subject=subject,

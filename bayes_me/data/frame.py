@@ -10,6 +10,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.wide import reshaping_hint
 from bayes_me.exceptions import DataError, SpecificationError, listing, unknown
 from bayes_me.limits import MAX_COUNT
 from bayes_me.specification.labels import plain_label
@@ -19,6 +20,8 @@ from bayes_me.types import Array
 _READ = "bayes_me"
 #: The key there of the user's columns that a model left out, and must not work out for itself.
 LEFT_OUT = "bayes_me left out"
+#: The key there of the day from which each date column counts, by its name.
+ORIGINS = "bayes_me origins"
 _FOR_RATES = "For a rate, model the count and give the log of the exposure as offset=."
 
 
@@ -69,7 +72,8 @@ def select_columns(data: Any, names: Iterable[str]) -> pd.DataFrame:
         if name not in available:
             if isinstance(table, pd.DataFrame) and name in table.index.names:
                 raise DataError(f"{name!r} is in the index, not a column. Use data.reset_index().")
-            raise DataError(unknown("column", name, available))
+            hint = reshaping_hint([x for x in wanted if x not in available], available)
+            raise DataError(unknown("column", name, available) + hint)
         if available.count(name) > 1:
             raise DataError(f"Several columns are named {name!r}. Rename or drop all but one.")
     if len(table) == 0:
@@ -113,7 +117,8 @@ def is_text(column: pd.Series) -> bool:
 def plain_column(column: pd.Series, *, as_category: bool = False) -> pd.Series:
     """Convert any dtype to float, Categorical or text, with NaN for what is missing.
 
-    Dates become days since the earliest, or ISO text where they serve ``as_category``.
+    Dates become ISO text where they serve ``as_category``. Otherwise they become days, since the
+    origin that is noted for the column (see `origins`), or else since the earliest.
     """
     if is_categorical(column):
         labels = [plain_label(label) for label in column.cat.categories]
@@ -145,14 +150,41 @@ def _from_objects(column: pd.Series, as_category: bool) -> pd.Series:
     elif all_are(Real, np.bool_, Decimal):
         converted = present.astype(float)
     elif all_are(datetime.date, pd.Period) and not as_category:
-        stamps = pd.to_datetime(present.map(lambda v: getattr(v, "start_time", v)), utc=True)
-        converted = (stamps - stamps.min()) / pd.Timedelta(days=1)
+        stamps = _instants(present)
+        origin = column.attrs.get(ORIGINS, {}).get(column.name, stamps.min())
+        converted = (stamps - origin) / pd.Timedelta(days=1)
     else:
         converted = present.map(lambda v: str(plain_label(v)).removesuffix(" 00:00:00"))
         converted = converted.astype(object)
     filled = np.full(len(column), np.nan, dtype=object if is_text(converted) else float)
     filled[~missing] = converted.to_numpy()
     return pd.Series(filled, index=column.index, name=column.name, dtype=filled.dtype)
+
+
+def _instants(dates: pd.Series) -> pd.Series:
+    """In UTC, which a date without a zone is taken to be in. Microseconds reach any year."""
+    starts = dates.astype(object).map(lambda value: getattr(value, "start_time", value))
+    return pd.to_datetime(starts, utc=True).dt.as_unit("us")
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    if is_categorical(column) or column.dtype.kind in "biuf":
+        return False
+    present = column.dropna()
+    return len(present) > 0 and all(isinstance(x, datetime.date | pd.Period) for x in present)
+
+
+def earliest_date(column: pd.Series) -> pd.Timestamp | None:
+    """None unless the column holds dates."""
+    return _instants(column.dropna().drop_duplicates()).min() if _holds_dates(column) else None
+
+
+def date_columns(data: Any) -> list[str]:
+    """The names of those of a user's table that hold dates."""
+    if isinstance(data, pd.DataFrame):
+        return [name for name, x in data.items() if isinstance(name, str) and _holds_dates(x)]
+    schema = _foreign_frame(data).schema
+    return [name for name, dtype in schema.items() if dtype in (nw.Date, nw.Datetime)]
 
 
 def refuse_numbers_as_text(column: pd.Series, way_out: str) -> None:

@@ -9,6 +9,7 @@ from bayes_me.data.clock import read_clock
 from bayes_me.data.frame import rows_where, select_columns, spelt_as
 from bayes_me.data.history import histories_in, visit_order, with_histories
 from bayes_me.data.new_rows import clock_like_panel
+from bayes_me.data.origins import note_origins, origins_of
 from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import DataError, listing
 from bayes_me.specification.expression import History
@@ -40,6 +41,7 @@ def with_new_histories(data: Prepared, table: object, needed: Collection[str]) -
         data.source[exact].iloc[both[_ORIGIN].iloc[len(frame) :]],
     ]
     both[sources] = pd.concat([x for x in columns if len(x)], ignore_index=True)
+    note_origins(origins_of(data.source), both)
     found = _histories_of(both, wanted).iloc[: len(frame)]
 
     # Fitted readings are no true values, and a mean must not pass over those visits.

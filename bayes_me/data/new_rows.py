@@ -17,6 +17,7 @@ from bayes_me.data.frame import (
     select_columns,
     spelt_as,
 )
+from bayes_me.data.origins import note_origins, origins_of
 from bayes_me.data.panel import Panel
 from bayes_me.exceptions import DataError, DataWarning, counted, emit, listing, unknown
 from bayes_me.specification.formula import Terms
@@ -111,6 +112,7 @@ class Fitted:
             self.subject in columns and (known or is_sequential or not self.time)
         )
         table = select_columns(data, [*keys, *complete, *with_gaps, *uncoded])
+        note_origins(origins_of(self.source), table)
         group = self.groups(table[self.subject] if keys else pd.Series(np.nan, table.index))
         subject = np.where(group < self.panel.n_subjects, group, NEW)
         timed = self.time is not None and (is_sequential or (known and bool(subject.max() != NEW)))
@@ -273,7 +275,7 @@ def like_panel(new: pd.Series, source: pd.Series, plain: pd.Series) -> Any:
         levels = pd.Index(plain.dropna().unique().tolist(), dtype=object)
         codes = encode(plain_column(new, as_category=True), levels.tolist(), str(source.name))
         return pd.Series(levels[codes]).astype(plain.dtype).array
-    # Dates count from the earliest, so they are converted together and counted from the same day.
+    # Converted together, dates count from the same day. The shift moves that to the fitted origin.
     both = plain_column(_joined(source, new))
     shift = both.iloc[: len(source)].min() - plain_column(source).min()
     return both.to_numpy()[len(source) :] - shift

@@ -28,6 +28,7 @@ from bayes_me.data.history import (
     where_defined,
     with_histories,
 )
+from bayes_me.data.origins import note_model_origins
 from bayes_me.data.outcome import (
     Outcome,
     in_stated_order,
@@ -117,6 +118,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
     labels += filter(None, [specification.cluster, specification.weights])
     optional = columns.optional(read)
     source = _source(specification, table, [*left.columns, *optional, *read, *labels])
+    note_model_origins(source, specification, formulas)
     noisy = noisy_histories(terms, errors)
     exact = [x for x in histories_in(formulas) if not set(x.inner.sources) & set(errors)]
     source = with_histories(source, exact, specification.subject, specification.time)

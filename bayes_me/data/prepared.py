@@ -22,6 +22,7 @@ from bayes_me.data.grouping import Grouping, RandomDesign
 from bayes_me.data.history import TrueHistories
 from bayes_me.data.measurements import Measurements
 from bayes_me.data.new_rows import NEW, Fitted
+from bayes_me.data.origins import as_dates_if_so
 from bayes_me.data.outcome import Outcome
 from bayes_me.data.panel import Panel, dropped_rows
 from bayes_me.data.regression import Regression, designs_by_state, random_designs
@@ -234,7 +235,7 @@ class Prepared:
             given = self.source[self.error_columns.readings[m.name]].astype(object)
             values = given.apply(pd.to_numeric, errors="coerce").mean(axis=1).to_numpy(float, True)
             values[panel.positions[~panel.is_placeholder]] = m.naive[~panel.is_placeholder]
-            frame[m.name] = values
+            frame[m.name] = as_dates_if_so(values, self.source, m.name)
         for c in self.categorical:
             fills = c.per_subject & (c.reading == MISSING)
             codes = _codes_of(frame[c.name], c)

@@ -13,6 +13,7 @@ from bayes_me.data.categories import encode
 from bayes_me.data.design import find_patterns
 from bayes_me.data.frame import numbers, plain_column
 from bayes_me.data.new_rows import NEW, clock_like_panel, like_panel
+from bayes_me.data.origins import note_origins, origins_of
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import Regression
 from bayes_me.data.timeline import timelines, warn_if_unplaced
@@ -57,7 +58,9 @@ def with_settings(population: Population, settings: Mapping[str, Any], chosen: A
         rows = _with_error_free(population, rows, exact, data.outcome.rows[chosen])
     for name, column in columns.items():
         if name in variables:
-            rows = _with_true_value(rows, variables.index(name), numbers(plain_column(column))[0])
+            note_origins(origins_of(data.source), table := column.to_frame())
+            value = numbers(plain_column(table[name]))[0]
+            rows = _with_true_value(rows, variables.index(name), value)
         elif name in categories:
             levels = data.categorical[categories.index(name)].levels
             code = encode(plain_column(column, as_category=True), levels, name)[0]
