@@ -14,6 +14,7 @@ from bayes_me.data.history import histories_in, with_histories
 from bayes_me.data.missing_codes import missing_code_warnings
 from bayes_me.data.origins import compared_columns, note_origins, shared_origins
 from bayes_me.data.panel import build_panel, key_columns
+from bayes_me.data.row_order import note_row_order, row_order_warnings
 from bayes_me.data.statements import error_warnings
 from bayes_me.display import Displayed, Page
 from bayes_me.exceptions import DataError, SpecificationError, emit
@@ -96,6 +97,12 @@ class ErrorLayer(Displayed):
         self._covariates, notes = read_measurements(self._panel, self._errors, columns)
         require_admissible(self._covariates)
         records = [self._panel.frame[name] for name in columns.records]
+        looking_back = [
+            x.name for x in histories_in(columns.formulas) if x.function != "subject_mean"
+        ]
+        if time is None and (looking_back or any(m.drift for m in self._covariates)):
+            note_row_order(source, data, subject)
+            notes += row_order_warnings(source, looking_back)
         for warning in (
             *panel_warnings(self._panel, columns.formulas),
             *notes,

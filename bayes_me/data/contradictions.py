@@ -20,6 +20,7 @@ from bayes_me.data.pairs import PAIR_COLUMNS
 from bayes_me.data.panel import Panel
 from bayes_me.data.positives import positive_warnings
 from bayes_me.data.prepared import Prepared
+from bayes_me.data.row_order import row_order_warnings
 from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign, with_visit_columns
 from bayes_me.data.statements import code_warnings, error_warnings, response_by_row
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
@@ -74,6 +75,9 @@ def _schedule_warnings(data: Prepared) -> Iterator[Warning]:
         yield from gap_warnings(data.panel, covariance.terms, "association_formula=")
     if time is not None and order_matters:
         yield from time_warnings(data.source[time], spacing_matters=spacing_matters)
+    elif order_matters:
+        names = [name for function, name in functions.items() if function != "subject_mean"]
+        yield from row_order_warnings(data.source, names)
 
 
 def _detached_code_warnings(data: Prepared) -> Iterator[Warning]:

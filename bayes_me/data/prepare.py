@@ -41,6 +41,7 @@ from bayes_me.data.panel import Panel, build_panel, key_columns
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.regression import fitted_regression, recorded_frame
 from bayes_me.data.restarted_labels import restart_warnings
+from bayes_me.data.row_order import note_row_order
 from bayes_me.data.serial import serial_design, users_visit_columns, visit_columns_of
 from bayes_me.data.stated_effects import (
     check_random_terms,
@@ -227,7 +228,10 @@ def _source(specification: Specification, table: Any, names: Sequence[str]) -> p
     """The columns that identify a row, and then these."""
     if specification.has_subjects:
         keys = key_columns(specification.subject, specification.time)
-        return select_columns(table, [*keys, *names])
+        source = select_columns(table, [*keys, *names])
+        if specification.time is None:
+            note_row_order(source, table, specification.subject)
+        return source
     source = select_columns(table, names)
     source.insert(0, EACH_ROW, np.arange(len(source)))
     return source
