@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
+from math import floor, log10
 from typing import Any
 
 import pandas as pd
@@ -92,7 +93,7 @@ class Displayed(ABC):
 def format_number(value: float) -> str:
     """Three decimals, unless that would hide a small value or pad a large one."""
     if 0.9995 <= value < 1:  # a rho per day or second
-        return f"{value:.9g}"
+        return f"{value:.{max(9, 3 - floor(log10(1 - value)))}g}"
     if value == 0 or 0.01 <= abs(value) < 100:
         return f"{value:.3f}"
     if 100 <= abs(value) < 1e7:

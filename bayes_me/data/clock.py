@@ -1,5 +1,6 @@
 """A time column as numbers, and the gaps between visits."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,22 +21,59 @@ from bayes_me.types import Array
 
 #: A survival over a shorter typical gap than this could underflow.
 _SHORTEST_GAP = 0.01
+#: A survival over a smaller share of the typical gap would be so near 1 as to lose its digits.
+_LEAST_SHARE = 1e-6
+#: Up to this ratio of the typical gap to the shortest, one time scale serves for all gaps.
+_EVEN = 2.0
+
+
+@dataclass(frozen=True)
+class Spacing:
+    """The median and the shortest time between a subject's consecutive rows, or ones without any.
+
+    A survival is worked out over the shortest gap, and every other is a power of that. Over the
+    typical gap it could be too small to tell from zero, while the close visits are still alike.
+    """
+
+    typical: float
+    shortest: float
+
+    @classmethod
+    def of(cls, subject: Array, time: Array) -> "Spacing":
+        typical = typical_gap(subject, time)
+        shortest = float(gaps_between(subject, time).min(initial=typical))
+        is_regular = shortest > typical * (1 - 1e-9)
+        return cls(typical, typical if is_regular else max(shortest, _LEAST_SHARE * typical))
+
+    @property
+    def ratio(self) -> float:
+        return self.typical / self.shortest
+
+    @property
+    def is_uneven(self) -> bool:
+        return self.ratio > _EVEN + 1e-9
+
+
+def gaps_between(subject: Array, time: Array) -> Array:
+    """The times between each subject's consecutive rows."""
+    return np.diff(time)[subject[1:] == subject[:-1]]
 
 
 def typical_gap(subject: Array, time: Array) -> float:
     """The median time between a subject's consecutive rows, or one if there are none."""
-    gaps = np.diff(time)[subject[1:] == subject[:-1]]
+    gaps = gaps_between(subject, time)
     return float(np.median(gaps)) if len(gaps) else 1.0
 
 
-def survival_unit(subject: Array, time: Array, parameter: str) -> float:
-    """The `typical_gap`, for a parameter that is a survival over one unit of time."""
-    if (gap := typical_gap(subject, time)) < _SHORTEST_GAP:
+def survival_unit(subject: Array, time: Array, parameter: str) -> Spacing:
+    """The `Spacing`, for a parameter that is a survival over one unit of time."""
+    spacing = Spacing.of(subject, time)
+    if (gap := spacing.typical) < _SHORTEST_GAP:
         raise SpecificationError(
             f"{parameter} is what survives one unit of time (a day, for dates), but visits are "
             f"only {gap:.2g} units apart, so it could underflow. Give the time in smaller units."
         )
-    return gap
+    return spacing
 
 
 def row_order(ids: pd.Series) -> Array:

@@ -1,7 +1,6 @@
 """Where the data speak against a specification."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -21,7 +20,7 @@ from bayes_me.data.panel import Panel
 from bayes_me.data.positives import positive_warnings
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.row_order import row_order_warnings
-from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign, with_visit_columns
+from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign
 from bayes_me.data.statements import code_warnings, error_warnings, response_by_row
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
 from bayes_me.specification.covariances import Association
@@ -65,11 +64,13 @@ def _schedule_warnings(data: Prepared) -> Iterator[Warning]:
         yield from lag_warnings(functions["lag"], order, read_clock(data.source[time])[order.index])
     if isinstance(serial := data.serial, CholeskyDesign) and serial.garp is not None:
         garp, order_matters = serial.garp.terms, True
-        frame = with_visit_columns(data.panel.frame, data.panel.subject, serial.supplied)
-        yield from gap_warnings(replace(data.panel, frame=frame), garp, "garp=")
         # A formula that reads the visit can give each gap its own GARP.
         reads_visit = {time, "visit", "visit_pair"} & set(garp.columns)
+        if not (reads_visit and serial.fills_schedule):
+            yield from gap_warnings(serial.numbered(data.panel), garp, "garp=")
         spacing_matters |= "lag" in garp.columns or not reads_visit
+    if isinstance(serial, CholeskyDesign):
+        yield from serial.matching_warnings(data.panel)
     if isinstance(covariance, Association) and set(PAIR_COLUMNS) & set(covariance.terms.columns):
         order_matters = spacing_matters = True
         yield from gap_warnings(data.panel, covariance.terms, "association_formula=")

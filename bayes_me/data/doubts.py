@@ -98,7 +98,7 @@ def gap_warnings(panel: Panel, pair_terms: Terms, argument: str) -> Iterator[War
     """Warn if consecutive visits are unequally far apart, and a formula over pairs cannot tell."""
     if "lag" in pair_terms.columns:
         return
-    later = np.flatnonzero(~panel.is_first)
+    later = np.flatnonzero(~panel.is_first & panel.is_followed)
     gaps = (panel.time[later] - panel.time[later - 1]) / (
         panel.visit[later] - panel.visit[later - 1]
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayes_me.data.clock import Spacing
 from bayes_me.data.design import Columns
 from bayes_me.data.external import External
 from bayes_me.types import Array
@@ -26,10 +27,10 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Drift:
-    """The (rows,) ``time`` of a truth that drifts, and the typical gap between two visits."""
+    """The (rows,) ``time`` of a truth that drifts, and the gaps between the fitted visits."""
 
     time: Array
-    unit: float
+    spacing: Spacing
 
 
 @dataclass(frozen=True)

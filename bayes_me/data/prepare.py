@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_me.data.categorical import Readings, known_codes, read_column
 from bayes_me.data.categories import require_every_level
-from bayes_me.data.clock import survival_unit, typical_gap
+from bayes_me.data.clock import Spacing, survival_unit
 from bayes_me.data.continuous import read_measurements
 from bayes_me.data.dependence import association_design
 from bayes_me.data.design import residual_size
@@ -192,7 +192,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         association = None
         if isinstance(covariance, Association) and covariance.structure != "independence":
             association = association_design(covariance, outcome, outcome.used)
-        serial = serial_design(covariance, panel, supplied)
+        serial = serial_design(covariance, panel, supplied, specification)
     prepared = Prepared(
         specification=specification,
         source=source,
@@ -209,7 +209,7 @@ def prepare(specification: Specification, table: Any) -> Prepared:
         transitions=transitions,
         units=units,
         has_repeats=has_repeats,
-        time_unit=_time_unit(specification, outcome),
+        spacing=_spacing(specification, outcome),
         predictor_unit=residual_size(design.values, outcome.values - regression.offset)
         if specification.family.is_normal
         else 1.0,
@@ -306,7 +306,7 @@ def _read_categorical(
     return tuple(replace(c, is_differential=c.name in columns.differential) for c in found)
 
 
-def _time_unit(specification: Specification, outcome: Outcome) -> float:
+def _spacing(specification: Specification, outcome: Outcome) -> Spacing:
     visits = outcome.subject, outcome.panel.time[outcome.used]
     is_survival = specification.family.kind == "thinned"
-    return survival_unit(*visits, "rho") if is_survival else typical_gap(*visits)
+    return survival_unit(*visits, "rho") if is_survival else Spacing.of(*visits)

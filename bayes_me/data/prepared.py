@@ -13,6 +13,7 @@ from bayes_me.data.categorical import (
     state_of,
 )
 from bayes_me.data.categories import MISSING, decode
+from bayes_me.data.clock import Spacing
 from bayes_me.data.controls import Controls
 from bayes_me.data.dependence import AssociationDesign
 from bayes_me.data.design import Design, Scaling, build_design, require_full_rank
@@ -59,8 +60,8 @@ class Prepared:
         `Association` that has terms, and of the true categories.
     units
         The fitted subjects' weights and clusters.
-    has_repeats, time_unit
-        Whether any fitted subject has two responses, and the typical time between two.
+    has_repeats, spacing
+        Whether any fitted subject has two responses, and the times between two.
     predictor_unit
         A link makes the predictor free of units. Without one, it has those of the residuals.
     record_variances
@@ -88,7 +89,7 @@ class Prepared:
     transitions: TransitionDesign | None
     units: Units
     has_repeats: bool
-    time_unit: float
+    spacing: Spacing
     predictor_unit: float
     record_variances: Array
     error_columns: ErrorColumns

@@ -56,6 +56,8 @@ class ToPredict:
         Whether the error-prone columns, if any, hold true values.
     is_sequential
         Whether a row's place among its subject's visits matters.
+    needs_stand_ins
+        Whether that place must come from visits that are put before the row.
     reads_other_rows
         Whether its terms are built from the truth behind other rows' readings.
     has_known_level
@@ -69,6 +71,9 @@ class ToPredict:
         is_markov = not (self.are_true or all(c.per_subject for c in data.categorical))
         self.is_sequential = bool(data.serial and data.serial.counts_visits) or is_markov
         self.reads_other_rows = bool(data.histories.terms) and not self.are_true
+        has_schedule = data.serial is not None and data.serial.schedule is not None
+        is_placed = self.reads_other_rows or (has_schedule and not is_markov)
+        self.needs_stand_ins = self.is_sequential and not is_placed
         rows, self.index = self._read(table, known, with_trials)
         exact = data.design.terms.free_of(data.covariate_names)
         self.rows = rows = with_fitted_levels(rows, exact, data.panel.frame[data.outcome.used])
@@ -97,8 +102,7 @@ class ToPredict:
             self.has_known_level = np.bincount(rows.group, self.has_known_level)[rows.group] > 0
 
     def timelines(self) -> Iterator[Timeline]:
-        together = self.reads_other_rows
-        stand_ins = self.is_sequential and not together
+        together, stand_ins = self.reads_other_rows, self.needs_stand_ins
         panel, apart = self._data.panel, self.has_known_level
         return timelines(panel, self.rows, stand_ins=stand_ins, together=together, apart=apart)
 

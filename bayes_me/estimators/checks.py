@@ -9,6 +9,7 @@ from bayes_me.data.error_checks import partial_reliability
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.estimators.rate_checks import rate_warnings
+from bayes_me.estimators.time_units import time_unit_warnings
 from bayes_me.exceptions import (
     IdentificationWarning,
     SpecificationError,
@@ -66,6 +67,7 @@ def fit_warnings(data: Prepared, method: str, result: Posterior | Estimate) -> I
     yield from rate_warnings(data, result)
     yield from _count_warnings(data, result.details)
     yield from _first_visit_warnings(result.details)
+    yield from time_unit_warnings(data, result)
 
 
 def _unused_parts(data: Prepared, method: str, estimated: list[str]) -> Iterator[Warning]:

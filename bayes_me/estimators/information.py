@@ -61,6 +61,12 @@ class Report:
         self.jacobian, *self._checked = (
             (x[:size] - x[size : 2 * size]).T / (2 * _STEP) for x in (values, *checked)
         )
+        # A value very near 1 rounds such differences away, but its logarithm does not.
+        for name in (name for name in target.logs if name in self.names):
+            row, (logs,) = self.names.index(name), space.evaluate([target.logs[name][None]], points)
+            if self.values[row] > 0.5:
+                changes = logs[:size, 0] - logs[size : 2 * size, 0]
+                self.jacobian[row] = self.values[row] * changes / (2 * _STEP)
         self._resolution = np.ptp(values[: 2 * size + 1], axis=0)
         self._moves = np.ptp(values, axis=0) > 0
 

@@ -44,6 +44,8 @@ class Target:
         The dimensions of each of those values, among the coordinates of a model that keeps them.
     external
         What a maximum adds to ``complete`` from outside the study.
+    logs
+        Those of `Values`.
     """
 
     model: Any
@@ -55,6 +57,7 @@ class Target:
     nuisance: tuple[Block, ...] = ()
     latent_dims: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     external: Sequence[ExternalTerms] = ()
+    logs: Mapping[str, Tensor] = field(default_factory=dict)
 
     def vector_of(self, blocks: Sequence[Block]) -> Tensor:
         """The parameters in these blocks, in the order of their names."""
@@ -75,6 +78,7 @@ def target_of(
         graph = build(data, declared.values)
         blocks, nuisance = tuple(declared.blocks), tuple(declared.nuisance)
         target = Target(model, blocks, declared.start, checks=declared.checks, nuisance=nuisance)
+        target = replace(target, logs=declared.values.logs)
         if data.is_summed and with_latent:
             raise SpecificationError(
                 "Ordinal sums its latent values out, so there are no draws of them to keep."

@@ -17,10 +17,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me.backend import banded
-from bayes_me.backend.band_ops import band_multiply, band_solve
+from bayes_me.backend.band_ops import band_cholesky, band_multiply, band_solve
 from bayes_me.data.panel import visit_numbers
 from bayes_me.exceptions import SpecificationError
-from bayes_me.layers.linear import subject_codes, sum_by
+from bayes_me.layers.linear import subject_codes, sum_by, take
 from bayes_me.specification.families import LOG_2PI
 from bayes_me.types import Array, Tensor
 
@@ -58,6 +58,27 @@ class SerialEffects:
         carried = (gaps > 0) * survival ** np.where(gaps > 0, gaps, 1)
         log_variance = pt.log(variance + _LEAST_VARIANCE) + pt.log1p(-pt.sqr(carried))
         return cls.of(carried[:, None], log_variance, subject)
+
+    def marginal(self, kept: Array, subject: Array) -> "SerialEffects":
+        """The law of the ``kept`` rows alone. ``subject`` is that of every row.
+
+        The new band is inv(C), for the lower triangular C with C C' = cov(u). `band_cholesky`
+        works from the last row up, so it gives C when the rows are taken backwards.
+        """
+        root, visit = take(self.root(subject), kept), visit_numbers(subject[kept])
+        n_rows, width = len(kept), int(visit.max()) + 1
+        steps, later = np.nonzero(np.arange(width)[:, None] <= visit)
+        earlier = later - steps
+
+        def as_band(entries: Tensor, rows: Array) -> Tensor:
+            flat = sum_by(entries, steps * n_rows + rows, width * n_rows)
+            return pt.specify_shape(flat.reshape((width, n_rows)), (width, n_rows))
+
+        covariances = pt.sum(take(root, later) * take(root, earlier), axis=1)
+        backwards = band_cholesky(as_band(covariances, n_rows - 1 - earlier))
+        inverse = band_solve(backwards, np.eye(width)[visit[::-1]], transposed=True)
+        band = as_band(take(inverse.ravel(), (n_rows - 1 - later) * width + visit[earlier]), later)
+        return SerialEffects(band, -2 * pt.log(band[0]))
 
     def logp(self, values: Tensor) -> Tensor:
         """The log-density of each row, given the subject's earlier rows."""

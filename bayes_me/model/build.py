@@ -196,8 +196,8 @@ def _family_response(data: Prepared, values: Values, effects: Effects) -> Respon
 
 
 def _thinned_response(data: Prepared, values: Values, effects: Effects) -> Response:
-    survival = values.survival("rho", data.time_unit) if extra_name(data) else _NONE
-    return ThinnedResponse(data.outcome, data.family, survival, data.time_unit)
+    survival = values.survival("rho", data.spacing) if extra_name(data) else _NONE
+    return ThinnedResponse(data.outcome, data.family, survival, data.spacing.shortest)
 
 
 def _ordinal_response(data: Prepared, values: Values, effects: Effects) -> Response:

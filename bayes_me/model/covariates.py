@@ -96,8 +96,9 @@ def _carried(given: Measurements, values: Values) -> Tensor:
     is_later = np.diff(given.subject, prepend=-1) == 0
     if given.drift is None:
         return pt.as_tensor(np.zeros(len(is_later)))
-    gaps = np.where(is_later, np.diff(given.drift.time, prepend=0) / given.drift.unit, 1)
-    return is_later * values.survival(f"exposure_rho[{given.name}]", given.drift.unit) ** gaps
+    spacing = given.drift.spacing
+    gaps = np.where(is_later, np.diff(given.drift.time, prepend=0) / spacing.shortest, 1)
+    return is_later * values.survival(f"exposure_rho[{given.name}]", spacing) ** gaps
 
 
 def truth_mean(given: Measurements, values: Values) -> Tensor:

@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 
 from bayes_me.data.design import least_squares
 from bayes_me.exceptions import listing, weakly_determined
-from bayes_me.model.values import SURVIVAL_MARGIN, Values
+from bayes_me.model.values import Values
 from bayes_me.parameters import COEFFICIENT_SD, Block
 from bayes_me.specification.priors import in_float64, require_whole
 from bayes_me.specification.support import Support
@@ -215,22 +215,6 @@ class Declarations:
         self.values.forms[f"root of {name}"] = root
         self.values[name] = pt.sqr(root)
         return root
-
-    def survival(self, name: str, unit: float, *, start: float, cause: str) -> None:
-        """The share ``name`` that outlasts one unit of time. Its default prior is uniform over a
-        gap of ``unit``, so it does not depend on the unit of time."""
-        if self.is_stated(name):
-            self.values[name] = self.stated(name, [0.2 ** (1 / unit)])
-            return
-        variable = unused_name("survival_angle" if self.for_maximum else "survival")
-        self.start[variable] = np.array(np.arcsin(start**0.5) if self.for_maximum else start)
-        share = pt.sqr(pt.sin(pm.Flat(variable))) if self.for_maximum else pm.Beta(variable, 1, 1)
-        self.check([name], share[None] / 0.2, f"as when {cause}", np.inf)
-        # A root would blow what is left of a zero up to a visible value.
-        self.values[name] = pt.switch(share > 1e-6, share ** (1 / unit), 0)
-        self.values.forms[f"survival of {name}"] = (
-            SURVIVAL_MARGIN + (1 - 2 * SURVIVAL_MARGIN) * share
-        )
 
     def correlation_root(
         self,

@@ -25,6 +25,7 @@ from bayes_me.model.names import (
     threshold_block,
     varying,
 )
+from bayes_me.model.survival import describe_survival
 from bayes_me.parameters import COEFFICIENT_SD, names_of
 from bayes_me.specification.errors import ContinuousError, size_prior, stated_sizes
 from bayes_me.specification.model import EACH_ROW
@@ -160,8 +161,8 @@ def _priors(data: Prepared) -> Iterator[str]:
         if name not in of_terms and _unstated(data, [name]):
             yield f"sqrt({name}){half_normal}"
     if _unstated(data, {"rho"} & set(names_of(response_blocks(data), "probability"))):
-        unit = data.serial.unit if isinstance(data.serial, AutoregressiveDesign) else data.time_unit
-        yield f"rho{'' if unit == 1 else f'^{unit:g}'} ~ Uniform(0, 1)"
+        owner = data.serial if isinstance(data.serial, AutoregressiveDesign) else data
+        yield describe_survival("rho", owner.spacing)
 
 
 def _ordinal_equations(data: Prepared) -> Iterator[str]:
@@ -277,7 +278,7 @@ def error_prior_lines(
         yield "correlations of the true covariates ~ LKJ(2)"
     for m in covariates:
         if m.drift is not None:
-            yield f"exposure_rho[{m.name}]^{m.drift.unit:g} ~ Uniform(0, 1)"
+            yield describe_survival(f"exposure_rho[{m.name}]", m.drift.spacing)
         if m.calibration is not None and not m.calibration.known.all():
             yield f"calibration of {m.name}: as the exposure coefficients"
         if not stated_sizes(errors[m.name]):

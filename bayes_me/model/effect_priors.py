@@ -11,6 +11,7 @@ from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign
 from bayes_me.layers.linear import block_diagonal
 from bayes_me.model.declarations import FEW_SUBJECTS, Declarations, unused_name
 from bayes_me.model.names import correlation_names, variance_names
+from bayes_me.model.survival import declare_survival
 from bayes_me.parameters import COEFFICIENT_SD
 from bayes_me.types import Array, Tensor
 
@@ -34,7 +35,7 @@ def declare_effects(data: Prepared, unit: float, declare: Declarations) -> None:
         cause = _TRADES_OFF if data.family.is_proportion else FEW_SUBJECTS
         declare.deviation("var_serial", unit=unit, start=_FIRST_START, cause=cause)
         cause = "'var_serial' is near zero, or visits are far apart"
-        declare.survival("rho", data.serial.unit, start=0.5, cause=cause)
+        declare_survival(declare, "rho", data.serial.spacing, start=0.5, cause=cause)
 
 
 def _declare_term(
@@ -103,11 +104,11 @@ def _declare_cholesky(
     data: Prepared, design: CholeskyDesign, unit: float, declare: Declarations
 ) -> None:
     garp_block, innovation_block = design.blocks
-    subject = data.panel.subject
+    subject = data.panel.subject.repeat((design.missed + 1) * data.panel.is_followed)
     if design.garp is not None:
         values = design.garp.values[design.garp.values.any(axis=1)]
         # One unit gives a row's GARPs a sum of squares of one, however many visits precede it.
-        per_pair = np.sqrt((len(subject) - subject[-1] - 1) / len(values))
+        per_pair = np.sqrt(max(len(subject) - len(np.unique(subject)), 1) / len(values))
         sd = data.family.garp_prior
         doubt = 0.3 / sd, "as when the effects are small or few subjects have such pairs of visits"
         declare.regression(garp_block, values, unit=per_pair, sd=sd, doubt=doubt)

@@ -54,11 +54,13 @@ def serial_effects(
     if design is None:
         return None
     if isinstance(design, AutoregressiveDesign):
-        survival = values.survival("rho", design.unit)
+        survival = values.survival("rho", design.spacing)
         return SerialEffects.autoregressive(values["var_serial"], survival, design.gaps, subject)
     garp, innovation = (values.take(block.names) for block in design.blocks)
     log_variance = pt.sum(design.by_row * innovation, axis=1)
-    return SerialEffects.of(pt.sum(design.by_lag * garp, axis=2), log_variance, subject)
+    of_visit = subject.repeat(design.missed + 1)
+    effects = SerialEffects.of(pt.sum(design.by_lag * garp, axis=2), log_variance, of_visit)
+    return effects.marginal(design.seen, of_visit) if design.missed.any() else effects
 
 
 def group_effects(

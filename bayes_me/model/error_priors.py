@@ -20,6 +20,7 @@ from bayes_me.model.names import (
     truth_parts,
     varying,
 )
+from bayes_me.model.survival import declare_survival
 from bayes_me.model.values import Values
 from bayes_me.specification.errors import ContinuousError, size_prior
 from bayes_me.specification.families import normal_logp
@@ -43,7 +44,8 @@ def declare_error_law(
     for m in covariates:
         if m.drift is not None:
             cause = "the truth varies little between visits, or few subjects have three"
-            declare.survival(f"exposure_rho[{m.name}]", m.drift.unit, start=0.5, cause=cause)
+            name = f"exposure_rho[{m.name}]"
+            declare_survival(declare, name, m.drift.spacing, start=0.5, cause=cause)
     for index, m in enumerate(covariates):
         variance = _explained_variance(m, values)
         variance += sum(pt.sqr(truth_root(covariates, x, values)[index]).sum() for x in parts)

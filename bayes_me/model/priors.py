@@ -19,6 +19,7 @@ from bayes_me.model.error_priors import declare_error_law
 from bayes_me.model.names import coefficient_block, extra_name, response_blocks
 from bayes_me.model.ordinal_priors import declare_ordinal
 from bayes_me.model.starts import first_guess, overall_level
+from bayes_me.model.survival import declare_survival
 from bayes_me.parameters import Block
 from bayes_me.types import Array
 
@@ -66,7 +67,8 @@ def _declare_regression(data: Prepared, declare: Declarations) -> None:
     block, factor = coefficient_block(data), inflation(data, declare.values)
     declare.regression(block, columns, level=level, unit=of_response, start=start, factor=factor)
     if (extra := extra_name(data)) == "rho":
-        declare.survival("rho", data.time_unit, start=0.15, cause="few subjects have two counts")
+        cause = "few subjects have two counts"
+        declare_survival(declare, "rho", data.spacing, start=0.15, cause=cause)
     elif extra is not None:
         declare.deviation(extra, unit=unit, start=0.7)
 

@@ -6,9 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.backend.evaluate import NumpyFunction, plain_function
+from bayes_me.data.clock import Spacing
 from bayes_me.types import Tensor
 
-#: Keeps the survival over a typical gap off 0 and 1, where powers and odds of it have no slope.
+#: Keeps the survival over the shortest gap off 0 and 1, where powers and odds of it have no slope.
 SURVIVAL_MARGIN = 1e-10
 
 
@@ -17,11 +18,13 @@ class Values:
 
     A prior is often stated for some other *form* than the reported parameter, such as the root of
     a variance. It keeps that form here, since working it out again could lose its sign or digits.
+    ``logs`` has the logarithm of each parameter that may be too near 1 to show small changes.
     """
 
     def __init__(self) -> None:
         self._named: dict[str, Tensor] = {}
         self.forms: dict[Hashable, Tensor] = {}
+        self.logs: dict[str, Tensor] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self._named
@@ -46,10 +49,16 @@ class Values:
         """Of a variance."""
         return self.form(f"root of {name}", lambda: pt.sqrt(self[name]))
 
-    def survival(self, name: str, gap: float) -> Tensor:
-        """Over a typical ``gap``, of a parameter that is the survival over one unit of time."""
-        limits = SURVIVAL_MARGIN, 1 - SURVIVAL_MARGIN
-        return self.form(f"survival of {name}", lambda: pt.clip(self[name] ** gap, *limits))
+    def survival(self, name: str, spacing: Spacing) -> Tensor:
+        """Over the shortest gap, of a parameter that is the survival over one unit of time.
+
+        A known zero stays zero, which is independence however close two visits are.
+        """
+
+        def from_reported() -> Tensor:
+            return pt.minimum(self[name] ** spacing.shortest, 1 - SURVIVAL_MARGIN)
+
+        return self.form(f"survival of {name}", from_reported)
 
     def form(self, key: Hashable, from_reported: Callable[[], Tensor]) -> Tensor:
         if key not in self.forms:

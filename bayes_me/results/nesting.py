@@ -15,7 +15,7 @@ from bayes_me.data.design import Scaling
 from bayes_me.data.grouping import Grouping
 from bayes_me.data.prepared import Prepared
 from bayes_me.data.serial import CholeskyDesign
-from bayes_me.exceptions import listing
+from bayes_me.exceptions import SpecificationWarning, emit, listing
 from bayes_me.model.names import (
     correlation_names,
     extra_name,
@@ -146,10 +146,32 @@ def _serial_obstacles(small: Prepared, large: Prepared) -> Iterator[str]:
     elif len(small.panel.time) != len(large.panel.time):
         yield "their visits differ"
     elif isinstance(small.serial, CholeskyDesign) and isinstance(large.serial, CholeskyDesign):
+        if not np.array_equal(small.serial.missed, large.serial.missed):
+            yield from _obstacles_at_missed_visits(small, large)
+            return
         n_lags = max(x.by_lag.shape[1] for x in (small.serial, large.serial))
         ours, theirs = (_cholesky(data, n_lags) for data in (small, large))
         for name in (name for name in ours if not _is_within(ours[name], theirs[name])):
             yield f"the larger's {name}= cannot give the smaller's"
+
+
+def _obstacles_at_missed_visits(small: Prepared, large: Prepared) -> Iterator[str]:
+    """For two `Cholesky` designs of which only one gives the missed visits an effect."""
+    found = []
+    for data in (small, large):
+        serial = data.serial
+        assert isinstance(serial, CholeskyDesign)
+        found.append(_split(serial.by_row[serial.seen], serial.blocks[1].names, data))
+    if not _is_within(*found):
+        yield "the larger's innovation= cannot give the smaller's"
+    elif _links_visits(small):
+        emit(
+            SpecificationWarning(
+                "One covariance allows for the visits that subjects missed, and the other goes "
+                "from row to row. So the models are not quite nested, and the test may mislead. "
+                "Add a row for each missed visit, with the response blank, and fit both again."
+            )
+        )
 
 
 def _cholesky(data: Prepared, n_lags: int) -> dict[str, tuple[Array, Array]]:

@@ -42,7 +42,7 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
         with_trials=of_response,
     )
     # Under an identity link, a row's place moves the spread of its response but not the mean.
-    is_placed = asked.reads_other_rows or not asked.is_sequential
+    is_placed = not asked.needs_stand_ins
     if not is_placed and (of_response or data.family.link is not IDENTITY):
         warn_if_unplaced(data.panel, asked.rows, data.specification.time is not None)
     _warn_of_own_responses(fit, asked.rows, request)

@@ -123,9 +123,10 @@ def _variance_at_time(
     unseen = np.full(len(example), NEW)
     visits = replace(data.fitted.rows(), frame=frame).take(places[example])
     visits = replace(visits, subject=unseen, visit=unseen, seen_as=unseen, time=clock + 0 * unseen)
-    warn_if_unplaced(data.panel, visits, has_time=True)
+    if needs_stand_ins := data.serial.schedule is None:
+        warn_if_unplaced(data.panel, visits, has_time=True)
     variance = pt.zeros(len(example))
-    for timeline in timelines(data.panel, visits, stand_ins=True):
+    for timeline in timelines(data.panel, visits, stand_ins=needs_stand_ins):
         laid = timeline.panel(data.panel, visits, data.specification.time)
         along = _serial_variance(population, laid.frame, laid.time, laid.subject)
         variance = variance[timeline.chosen].set(along[timeline.target])

@@ -70,8 +70,10 @@ class Cholesky:
     A row keeps its place in the sequence even if its response or its covariates are missing. A
     visit that has no row does not, so add such rows, or use ``lag`` where time should count.
 
-    Both formulas also see ``first``, which is 1 on a subject's first row, and ``visit``, the row's
-    number from 1. A column of yours with one of those names is used instead.
+    Both formulas also see ``first``, which is 1 on a subject's first row, and ``visit``, the
+    visit's number from 1. A column of yours with one of those names is used instead. Where the
+    formulas tell the visits apart, as with ``C(visit)``, rows are matched as in `unstructured`, and
+    a visit that has no row keeps its place too.
 
     Parameters
     ----------
@@ -123,7 +125,9 @@ class Cholesky:
     def unstructured(cls) -> "Cholesky":
         """Any covariance over the visits: a GARP for each pair, and a variance for each visit.
 
-        Every subject needs a row for each visit up to its last, though its response may be missing.
+        Rows are matched across subjects by your column ``visit``, or else by their times, and a
+        subject may lack any of the visits. If the times follow no common schedule, as with dates
+        of entry that differ, a subject's n-th row is visit n.
 
         Returns
         -------

@@ -156,9 +156,6 @@ def test_an_unstructured_covariance_is_the_sample_covariance(data, n_visits):
     fit = mcem(glmm(data, "y ~ C(t)", covariance=bme.Cholesky.unstructured()))
     wanted = np.cov(data["y"].to_numpy().reshape(-1, n_visits).T, ddof=0)
     np.testing.assert_allclose(fit.covariance_matrices().Sigma["estimate"], wanted, 1e-4)
-    if n_visits > 2:
-        with pytest.warns(bme.SpecificationWarning, match="visits were skipped"):
-            glmm(data[data.index % 7 != 1], "y ~ C(t)", covariance=bme.Cholesky.unstructured())
 
 
 @pytest.mark.parametrize("method", ["mcem", "corrected"])

@@ -2,9 +2,76 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from bayes_me.api.model import Model
+from bayes_me.data.history import histories_in
+from bayes_me.data.origins import compared_columns, own_origins, response_columns, validation_tables
+from bayes_me.data.panel import visit_numbers
+from bayes_me.data.prepared import Prepared
+from bayes_me.data.row_order import row_order_of
+from bayes_me.data.serial import CholeskyDesign
+from bayes_me.estimators.time_units import estimated_survivals, time_unit_warnings
 from bayes_me.results.fit import Fit
+
+#: The survival over the typical gap was held above this.
+_OLD_FLOOR = 1e-10
+#: Below this over the typical gap, the search for it, its prior and GQL's weights went astray.
+_FADED = 0.02
 
 
 def faults(fit: Fit[Model]) -> Iterator[str]:
-    yield from ()
+    data = fit.model.prepared
+    if _mixed_up_visits(data):
+        yield "matched the visits of its covariance by their position, though some were absent"
+    if _mixed_up_origins(data):
+        yield "counted dates that are set against each other from different days"
+    if _missed_close_visits(fit):
+        yield "could not find a correlation over time that fades within the typical gap"
+    if any(time_unit_warnings(data, fit.result)):
+        yield "lost the digits of a correlation over one unit of time (choose another unit first)"
+    looks_back = any(x.function != "subject_mean" for x in histories_in(data.formulas))
+    is_unordered = data.specification.time is None and not row_order_of(data.source).is_confirmed
+    if looks_back and is_unordered:
+        yield "took the order of the rows for that of the visits, unchecked (give time= first)"
+
+
+def _mixed_up_visits(data: Prepared) -> bool:
+    if not isinstance(serial := data.serial, CholeskyDesign):
+        return False
+    if serial.missed.any() or any(serial.matching_warnings(data.panel)):
+        return True
+    if serial.schedule is None or "visit" not in serial.supplied:
+        return False
+    panel = data.panel
+    return bool(np.any(serial.numbered(panel).frame["visit"] != visit_numbers(panel.subject) + 1))
+
+
+def _mixed_up_origins(data: Prepared) -> bool:
+    """Each column of each table counted from its own earliest date."""
+    errors, earliest = data.specification.errors, own_origins(data.source)
+    read = {name for terms in data.formulas for name in terms.columns}
+    as_numbers = {x for terms in data.formulas for x in set(terms.columns) - terms.categorical}
+    for table in validation_tables(errors):
+        for name, date in own_origins(table).items():
+            if (name in as_numbers or name not in read) and date != earliest.get(name):
+                return True
+    compared = [*compared_columns(data.formulas, errors), response_columns(data.specification)]
+    return any(len({earliest[x] for x in columns if x in earliest}) > 1 for columns in compared)
+
+
+def _missed_close_visits(fit: Fit[Model]) -> bool:
+    data = fit.model.prepared
+    spacings = {f"exposure_rho[{m.name}]": m.drift.spacing for m in data.continuous if m.drift}
+    spacings["rho"] = getattr(data.serial, "spacing", data.spacing)
+    for name, value in estimated_survivals(data, fit.result).items():
+        if spacings[name].is_uneven and value ** spacings[name].typical < _FADED:
+            return True
+    for name in set(spacings) & set(data.specification.fixed):
+        value, spacing = data.specification.fixed[name], spacings[name]
+        # GQL had no floor at zero.
+        if value**spacing.typical < 10 * _OLD_FLOOR and (value > 0 or fit.method != "gql"):
+            used = 0 if fit.method == "gql" else _OLD_FLOOR ** (1 / spacing.ratio)
+            if abs(used - value**spacing.shortest) > 0.01:
+                return True
+    return False

@@ -52,7 +52,7 @@ class Problem:
     Attributes
     ----------
     time
-        In units of ``unit_gap``, the typical gap, to which the working ``survival`` refers.
+        In units of ``unit_gap``, a typical gap, to which the working ``survival`` refers.
     design, working
         (rows, terms) Standardised, at the readings and at their error-free predictions.
     weight

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from bayes_me.data.clock import typical_gap
+from bayes_me.data.clock import gaps_between, typical_gap
 from bayes_me.data.design import INTERCEPT, least_squares
 from bayes_me.data.error_checks import require_admissible
 from bayes_me.data.external import padded
@@ -21,11 +21,21 @@ from bayes_me.estimators.gql.problem import ErrorTerm, Problem
 from bayes_me.estimators.options import GqlOptions
 from bayes_me.estimators.skewness import shape_of
 from bayes_me.estimators.validation import without_selection
-from bayes_me.exceptions import SpecificationError, SpecificationWarning, listing
+from bayes_me.exceptions import (
+    ConvergenceWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+)
 from bayes_me.model.names import coefficient_block
 from bayes_me.parameters import Block, names_of
 from bayes_me.specification.formula import random_terms_of
 from bayes_me.types import Array
+
+#: The equations' weights take a lower survival over their unit of time as this.
+_LEAST_SURVIVAL = 0.02
+#: A shorter unit of time needs this many gaps, and this share of all, to rest on.
+_ENOUGH_GAPS, _ENOUGH_SHARE = 10, 0.02
 
 
 def estimate(data: Prepared, options: GqlOptions, seed: int, progress: bool) -> Estimate:
@@ -44,12 +54,29 @@ def estimate(data: Prepared, options: GqlOptions, seed: int, progress: bool) -> 
                 "visits. It is for reproducing the paper. For an analysis, leave variant= out."
             )
         )
-    found = fit_gql(problem, options, progress=progress)
+    found = _fit_on_its_time_scale(problem, options, progress)
     details = dict(found.details)
     of_variance = by_unit(data, found.influence)[:, names_of(found.blocks).index("var_subject")]
     if options.variant != "paper" and np.linalg.norm(of_variance) > 0:
         details["skewed"] = {"var_subject": shape_of(of_variance)}
     return replace(found, warnings=(*warnings, *found.warnings), details=details)
+
+
+def _fit_on_its_time_scale(problem: Problem, options: GqlOptions, progress: bool) -> Estimate:
+    """If next to nothing survives the typical gap, only closer visits tell of ``rho``. So the
+    equations are then solved again, with the typical gap of those as their unit of time."""
+    gaps = gaps_between(problem.subject, problem.time) * problem.unit_gap
+    enough = 1 if problem.fixed.get("rho") else max(_ENOUGH_GAPS, _ENOUGH_SHARE * len(gaps))
+    while True:
+        found, unit = fit_gql(problem, options, progress=progress), problem.unit_gap
+        shorter = gaps[gaps < 0.7 * unit]
+        if len(shorter) < enough or problem.fixed.get("rho") == 0:
+            return found
+        has_failed = any(isinstance(warning, ConvergenceWarning) for warning in found.warnings)
+        if found.estimate_of("rho")[0] ** unit > _LEAST_SURVIVAL and not has_failed:
+            return found
+        finer = float(np.median(shorter))
+        problem = replace(problem, time=problem.time * unit / finer, unit_gap=finer)
 
 
 def gql_problem(data: Prepared, fixed: Mapping[str, float]) -> tuple[Problem, list[Warning]]:

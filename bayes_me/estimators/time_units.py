@@ -1,0 +1,38 @@
+"""Whether a survival such as ``rho`` can be held as a number, in the user's unit of time."""
+
+from collections.abc import Iterator
+
+from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.estimate import Estimate, Posterior
+from bayes_me.exceptions import SpecificationWarning
+from bayes_me.parameters import names_of
+
+#: Nearer to 1, a step of a ten-thousandth of a standard error is lost to rounding.
+_NEAR_ONE = 1e-10
+#: With typical gaps of fewer units, a survival that near 1 is on its boundary.
+_MANY_UNITS = 1e6
+#: Below this its variance underflows.
+_NEAR_ZERO = 1e-150
+
+
+def estimated_survivals(data: Prepared, result: Posterior | Estimate) -> dict[str, float]:
+    """By name, those that were not fixed."""
+    blocks = [block for block in result.blocks if block.variable in ("rho", "exposure_rho")]
+    names = [name for name in names_of(blocks) if name not in data.specification.fixed]
+    return {name: result.estimate_of(name)[0] for name in names}
+
+
+def time_unit_warnings(data: Prepared, result: Posterior | Estimate) -> Iterator[Warning]:
+    for name, value in estimated_survivals(data, result).items():
+        if 1 - value < _NEAR_ONE and data.spacing.typical > _MANY_UNITS:
+            yield SpecificationWarning(
+                f"{name!r} refers to one unit of time, and visits are {data.spacing.typical:.2g} "
+                "units apart. So it is too near 1 to keep its digits, and what is worked out from "
+                "it, such as a prediction, may be off. Give the time in larger units, or as dates."
+            )
+        elif 0 < value < _NEAR_ZERO:
+            yield SpecificationWarning(
+                f"{name!r} refers to one unit of time, and only far closer visits are alike. So it "
+                "is too near 0 to be held as a number: disregard it, and any prediction. Give the "
+                "time in smaller units."
+            )
