@@ -10,6 +10,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import fdtrc
 from scipy.stats import rankdata
 
@@ -19,8 +20,9 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.exceptions import SpecificationWarning
 from bayes_me.types import Array
 
-#: If the labels that occur in several groups have less of the rows, a few people have moved.
-_MANY = 0.2
+#: Two groups have the same numbering if they share this much of the smaller's labels, and so many.
+#: People who move now and then leave far less in common.
+_OVERLAP, _FEWEST_SHARED = 0.6, 3
 #: The level of the test that a label's rows differ from group to group.
 _SIGNIFICANT = 0.02
 #: Rows in different groups are strangers if they have less than this share of the likeness within.
@@ -63,18 +65,43 @@ def _warning(inner: _Labels, outer: _Labels, *, is_subject: bool) -> Warning:
 
 
 def _restarts(data: Prepared, label: Array, group: Array, *, by_row: bool) -> bool:
-    values = _residuals(data, group)
+    is_suspect = _shares_numbering(label, group)
+    if not is_suspect.any():
+        return False
+    values, has_trait = _residuals(data, group), by_row and _has_trait(data, label, group)
     if not by_row:  # a subject's rows are alike whatever the groups mean, so they count as one
         kinds, which = np.unique([label, group, data.outcome.subject], axis=1, return_inverse=True)
         (label, group, _), values = kinds, _means(values, which.ravel())
     (label_of_cell, _), cell = np.unique([label, group], axis=1, return_inverse=True)
-    is_shared = np.bincount(label_of_cell)[label] > 1
-    if is_shared.mean() < _MANY:
-        return False
+    is_shared = (np.bincount(label_of_cell)[label] > 1) & is_suspect[group]
     label, cell = (np.unique(x[is_shared], return_inverse=True)[1] for x in (label, cell.ravel()))
     values = values[is_shared]
-    return _differs_by_cell(values, label, cell) and (
-        not by_row or _breaks_at_each_move(values, label, cell)
+    if cell.max() + 1 == len(values):  # no two rows share a cell, so nothing can be compared
+        return False
+    if not (
+        (has_trait or _differs_by_cell(values, label, cell)) and _are_strangers(values, label, cell)
+    ):
+        return False
+    return not (by_row and _carries_over(values, label, cell))
+
+
+def _shares_numbering(label: Array, group: Array) -> Array:
+    """(groups,) Whether each has mostly the labels of another, or another has mostly its own."""
+    labels, groups = np.unique([label, group], axis=1)
+    has_label = csr_array((np.ones(len(labels)), (groups, labels)))
+    shared, sizes = (has_label @ has_label.T).tocoo(), np.bincount(groups)
+    needed = np.maximum(_OVERLAP * np.minimum(sizes[shared.row], sizes[shared.col]), _FEWEST_SHARED)
+    is_same = (shared.row != shared.col) & (shared.data >= needed)
+    return np.isin(np.arange(len(sizes)), shared.row[is_same])
+
+
+def _has_trait(data: Prepared, subject: Array, group: Array) -> bool:
+    """Whether a term, such as sex, is the same on all rows of a subject in one group, and yet is
+    neither the subject's throughout nor the group's."""
+    cell = subject * (group.max() + 1) + group
+    return 2 * len(np.unique(cell)) <= len(cell) and any(
+        is_within(cell, column) and not is_within(subject, column) and not is_within(group, column)
+        for column in data.design.values.T
     )
 
 
@@ -95,15 +122,17 @@ def _means(values: Array, codes: Array) -> Array:
 
 
 def _differs_by_cell(values: Array, label: Array, cell: Array) -> bool:
-    """Whether a label's rows are much more alike within one group, its *cell*, than across them."""
+    """Whether a label's mean differs between its groups, its *cells*, by the F test."""
     n_between, n_within = cell.max() - label.max(), len(values) - cell.max() - 1
     of_cell = _means(values, cell)[cell]
     between = np.sum((of_cell - _means(values, label)[label]) ** 2)
     within = np.sum((values - of_cell) ** 2)
-    if not (n_within and within > 0):
-        return False
-    if fdtrc(n_between, n_within, between / n_between / (within / n_within)) > _SIGNIFICANT:
-        return False
+    ratio = between / n_between / max(within / n_within, 1e-300)
+    return bool(fdtrc(n_between, n_within, ratio) < _SIGNIFICANT)
+
+
+def _are_strangers(values: Array, label: Array, cell: Array) -> bool:
+    """Whether a label's rows are much more alike within a cell than across its cells."""
 
     def over_pairs(x: Array) -> tuple[float, float]:
         """The sums of the products of two rows of one cell, and of two cells of one label."""
@@ -114,12 +143,12 @@ def _differs_by_cell(values: Array, label: Array, cell: Array) -> bool:
     return bool(across < _STRANGERS * inside)
 
 
-def _breaks_at_each_move(values: Array, subject: Array, cell: Array) -> bool:
-    """Whether even successive rows are strangers if their groups differ. With serial correlation
-    or a slope of its own, a subject who does move is unlike itself only over longer times."""
+def _carries_over(values: Array, subject: Array, cell: Array) -> bool:
+    """Whether successive rows are alike even if their groups differ. With serial correlation or a
+    slope of its own, a subject who does move is unlike itself only over longer times."""
     moves = (np.diff(subject) == 0) & (np.diff(cell) != 0)
     order = np.argsort(cell, kind="stable")
-    stays = np.diff(cell[order]) == 0
-    changes = np.diff(values)[moves], np.diff(values[order])[stays]
-    across, inside = (values.var() - np.mean(change**2) / 2 for change in changes)
-    return bool(across < _STRANGERS * inside)
+    changes = np.diff(values)[moves], np.diff(values[order])[np.diff(cell[order]) == 0]
+    across, inside = (values.var() - change**2 / 2 for change in changes)
+    is_plain = across.mean() > 2 * values.var() * np.sqrt(2 / len(across))
+    return bool(across.mean() > _STRANGERS * inside.mean() and is_plain)

@@ -43,6 +43,14 @@ def test_they_are_found_in_other_tables_and_models():
     assert not is_doubted(data, "y ~ x + (1 | clinic) + (1 | clinic:id)")
 
 
+def test_a_patients_own_term_shows_them_where_binary_responses_say_little():
+    def found(seed):
+        data = restarted((10,) * 8, seed).assign(sex=lambda d: d["person"] * 7 % 11 % 2)
+        return is_doubted(data, "yes ~ sex + (1 | clinic)", subject="id", family="bernoulli")
+
+    assert sum(map(found, range(10))) >= 7
+
+
 def test_beside_cluster_the_refusal_names_that_cause():
     with pytest.raises(bme.DataError, match="start again in each cluster"):
         bme.GLMM("y ~ arm", restarted(), subject="id", cluster="clinic")

@@ -52,7 +52,7 @@ def test_a_slope_that_varies_by_clinic_gets_the_t_test_of_the_clinics_slopes():
     data["y"] += data["x"] * np.random.default_rng(1).normal(0, 0.5, 8)[data["clinic"]]
     fit = quietly(bme.GLMM("y ~ x + (1 + x | clinic)", data), "mcem")
     slopes = [np.polyfit(rows["x"], rows["y"], 1)[0] for _, rows in data.groupby("clinic")]
-    wanted = smf.ols("slope ~ 1", {"slope": slopes}).fit().conf_int().iloc[0]
+    wanted = smf.ols("slope ~ 1", pd.DataFrame({"slope": slopes})).fit().conf_int().iloc[0]
     np.testing.assert_allclose(fit.summary().loc["x", ["lower", "upper"]], wanted, atol=2e-3)
 
 
