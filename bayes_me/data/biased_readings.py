@@ -92,13 +92,15 @@ def _reading_bias(
 
     shift, slope = regress(error, [truth], subject)
     is_biased = shift.exceeds(least) or slope.exceeds(_MATERIAL_SLOPE)
-    responses = [np.nan_to_num(terms[k], nan=np.nanmean(terms[k])) for k in response if k in terms]
+    responses = [
+        np.nan_to_num(terms[k], nan=float(np.nanmean(terms[k]))) for k in response if k in terms
+    ]
     is_selected = depends_on(~np.isnan(truth), with_square(reading), subject, responses)
     if is_biased and is_selected:
         shift, slope = in_whole_study(reading, truth, list(terms.values()), subject)
         is_biased = shift.exceeds(least, _CONFIRMED) or slope.exceeds(_MATERIAL_SLOPE, _CONFIRMED)
     if is_biased:
-        return _off_the_line(given, column, _line(shift, slope, np.nanmean(truth), column))
+        return _off_the_line(given, column, _line(shift, slope, float(np.nanmean(truth)), column))
     if is_selected or not terms:
         return None
     # A bias by one term also shows in those that go with it, so only the clearest is named.

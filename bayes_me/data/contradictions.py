@@ -165,7 +165,7 @@ def against_validated_rows(panel: Panel, readings: Readings, matrix: Array) -> I
 def _share_differs(marks: Array, stated: float, subject: Array) -> bool:
     """A binomial test, on as many independent rows as the subjects' alike rows are worth."""
     share, centred = marks.mean(), marks - marks.mean()
-    worth = len(np.unique(subject))
+    worth = float(len(np.unique(subject)))
     if centred.any():
         worth = len(marks) / max(
             np.sum(np.bincount(subject, centred) ** 2) / (centred @ centred), 1

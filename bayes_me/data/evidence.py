@@ -109,9 +109,9 @@ def in_whole_study(
         + on_coefficients @ (design.T @ (gap - shift - centred)) / len(gap)
         - known * (residual**2 - unexplained) / known.sum()
     )
-    se = [np.linalg.norm(np.bincount(subject, x)) for x in (on_shift, on_covariance)]
+    se = [float(np.linalg.norm(np.bincount(subject, x))) for x in (on_shift, on_covariance)]
     freedom = max(len(np.unique(subject[known])) - design.shape[1], 1)
-    variance = fitted.var() + unexplained + 1e-300
+    variance = float(fitted.var() + unexplained) + 1e-300
     return (
         _finding(shift, se[0], freedom),
         _finding(covariance / variance, se[1] / variance, freedom),

@@ -44,7 +44,7 @@ def code_warnings(data: Prepared) -> Iterator[Warning]:
     specification, outcome = data.specification, data.outcome
     # A column that is only ever a factor gives a code its own coefficient, which shows.
     names = {x for terms in data.formulas for x in terms.sources if x not in terms.categorical}
-    names |= {*data.error_columns.optional(()), specification.weights}
+    names |= {*data.error_columns.optional(()), *filter(None, [specification.weights])}
     names |= set(parse_formula(specification.formula)[0].sources)
     if detached_code(outcome.levels) is not None:  # an ordinal response has its own warning
         names.discard(outcome.name)
