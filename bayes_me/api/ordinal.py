@@ -22,7 +22,8 @@ class Ordinal(Model):
     ``fit("nuts")`` and ``fit("gee2")``. The options of GEE2 are ``tol=1e-8``, ``max_iter=100``,
     ``paths="auto"`` (or ``"exact"``, ``"pairwise"``) and ``validation="auto"`` (or
     ``"by-reading"``, ``"random"``), which says how the validated rows were chosen. With a
-    continuous error it adds ``pairs=4`` of fresh errors to each subject's readings.
+    continuous error it adds ``pairs=4`` of fresh errors to each subject's readings. ``se="paper"``
+    gives the plain sandwich of R's mgee2, without the adjustment for leverage or Student's t.
 
     Parameters
     ----------

@@ -20,10 +20,13 @@ MATRIX_20 = [[0.80, 0.15, 0.05], [0.15, 0.80, 0.05], [0.05, 0.15, 0.80]]
 LOG_LINEAR = [[3, 2], [2, 8 / 3]]
 VALIDATED = {"S": Misclassified(truth="Y"), "W": Misclassified(truth="X")}
 
+#: The plain sandwich, as the paper has it.
+_PLAIN = {"se": "paper"}
+
 THREE_WAYS = {
-    "ordGEE2": Fitted("gee2", lambda s: s.model().naive()),
-    "mgee2k": Fitted("gee2"),
-    "mgee2v": Fitted("gee2", lambda s: s.model(errors=VALIDATED)),
+    "ordGEE2": Fitted("gee2", lambda s: s.model().naive(), _PLAIN),
+    "mgee2k": Fitted("gee2", options=_PLAIN),
+    "mgee2v": Fitted("gee2", lambda s: s.model(errors=VALIDATED), _PLAIN),
 }
 _SEVERE = partial(
     simulate_ordinal, response_matrix=MATRIX_20, covariate_matrix=MATRIX_20, odds_ratio=LOG_LINEAR
@@ -46,14 +49,17 @@ def _printed_fits(path: Path | None) -> dict[str, pd.DataFrame]:
     model = Ordinal(formula, data, subject="ID", time="visit", errors=known)
     validated = model.replace(data=data, errors=VALIDATED)
     models = {"ordGEE2": model.naive(), "mgee2k": model, "mgee2v": validated}
-    return {name: m.fit("gee2").summary().iloc[:8] for name, m in models.items()}
+    return {name: m.fit("gee2", **_PLAIN).summary().iloc[:8] for name, m in models.items()}
 
 
 def _case_study(path: Path | None) -> dict[str, pd.DataFrame]:
     known = dict.fromkeys(["HBP", "chol"], Misclassified(PAPER_MATRIX))
     formula = "HBP ~ chol + AGE + CURSMOKE + exam3"
     model = Ordinal(formula, pd.read_csv(path), subject="RANDID", time="PERIOD", errors=known)
-    return {"ordGEE2": model.naive().fit("gee2").summary(), "mgee2k": model.fit("gee2").summary()}
+    return {
+        "ordGEE2": model.naive().fit("gee2", **_PLAIN).summary(),
+        "mgee2k": model.fit("gee2", **_PLAIN).summary(),
+    }
 
 
 PLAN = [
@@ -74,7 +80,7 @@ PLAN = [
         "Misspecified",
         "unequal association",
         _unequal,
-        {"GEE2": Fitted("gee2", _exchangeable)},
+        {"GEE2": Fitted("gee2", _exchangeable, _PLAIN)},
         500,
         60,
     ),

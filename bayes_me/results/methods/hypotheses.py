@@ -68,7 +68,7 @@ class Hypotheses(Estimates[Fitting]):
         equal.
 
         For a frequentist fit this is Wald's test, by the fit's own covariance. Where its intervals
-        are from Student's t, because there are few clusters, it is an F test.
+        are from Student's t, as with a sandwich or with few groups, it is an F test.
 
         A posterior has no p-value in the frequentist sense. There ``statistic`` is the squared
         Mahalanobis distance from the posterior mean to zero, and ``p_value`` is the posterior
