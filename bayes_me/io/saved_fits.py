@@ -18,6 +18,7 @@ from bayes_me.data.frame import LEFT_OUT
 from bayes_me.estimators.estimate import Estimate, Likelihood, Posterior, Uncertainty
 from bayes_me.estimators.freedom import Freedom, Source, UnitShares, VarianceSlopes
 from bayes_me.exceptions import DataError, SpecificationError
+from bayes_me.io.integrity import with_checksums
 from bayes_me.io.migration import as_stated_then
 from bayes_me.io.netcdf import damaged, read_groups
 from bayes_me.io.packing import Pack, Unpack, pack_value
@@ -67,7 +68,7 @@ def write(fit: SavedFit, path: str | os.PathLike[str]) -> None:
     try:
         # The file is built in memory, so that a full disk is an ordinary error.
         with draft.open("xb") as file:
-            file.write(tree.to_netcdf(engine="h5netcdf", encoding=checked))
+            file.write(with_checksums(tree.to_netcdf(engine="h5netcdf", encoding=checked)))
             file.flush()
             os.fsync(file.fileno())
         if path.exists():

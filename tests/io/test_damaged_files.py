@@ -51,3 +51,15 @@ def test_a_chunk_that_its_index_has_lost_is_not_read_as_missing_values(tmp_path)
     (path := tmp_path / "fit.nc").write_bytes(whole[:key] + bytes(40) + whole[key + 40 :])
     with pytest.raises(bme.DataError, match="damaged"):
         bme.load(path)
+
+
+@pytest.mark.parametrize("array", ["observed_data/subject", "observed_data/row"])
+def test_a_changed_label_is_refused(tmp_path, array):
+    bme.load(OLDEST).save(path := tmp_path / "fit.nc")
+    bme.load(path)
+    with h5py.File(path) as file:
+        place = file[array].id.get_offset()
+    whole = path.read_bytes()
+    path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+    with pytest.raises(bme.DataError, match="damaged"):
+        bme.load(path)
