@@ -21,6 +21,7 @@ from bayes_me.model.ordinal_priors import declare_ordinal
 from bayes_me.model.starts import first_guess, overall_level
 from bayes_me.model.survival import declare_survival
 from bayes_me.parameters import Block
+from bayes_me.specification.priors import drawable
 from bayes_me.types import Array
 
 #: The free variable behind a regression's coefficients, as `Declarations` names it.
@@ -82,7 +83,7 @@ def draw_prior(data: Prepared, count: int, seed: int) -> tuple[list[Block], Arra
     reported = pt.concatenate([model[block.variable].ravel() for block in blocks])
     function = plain_function(model.free_RVs, [reported])
     try:
-        draws = pm.draw(model.free_RVs, count, seed, mode=Mode("py", None))
+        draws = pm.draw([*map(drawable, model.free_RVs)], count, seed, mode=Mode("py", None))
     except NotImplementedError:
         raise SpecificationError(
             "A flat prior has no draws. Give that parameter a proper one."

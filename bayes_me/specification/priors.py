@@ -103,13 +103,27 @@ def mean_of_share(prior: Tensor) -> float:
     return float(np.average(points, weights=np.exp(logp - logp.max())))
 
 
+def drawable(prior: Tensor) -> Tensor:
+    """The same distribution, in a form that PyMC can draw from.
+
+    It cannot if a Student's t is truncated on one side only, since it has no value for the
+    distribution function at infinity. So that end is brought in, to where no draw reaches.
+    """
+    op = getattr(prior.owner, "op", None)
+    if not (isinstance(op, TruncatedRV) and isinstance(op.base_rv_op, pm.StudentT)):
+        return prior
+    *inputs, lower, upper = prior.owner.inputs
+    whole = op.base_rv_op.make_node(*inputs).default_output()
+    return pm.Truncated.dist(whole, pt.maximum(lower, -1e100), pt.minimum(upper, 1e100))
+
+
 def draws_of(stated: Any, count: int, rng: np.random.Generator) -> Array:
     """Of a prior, or of a number. A flat prior is drawn as a very wide one."""
     if isinstance(stated, Real):
         return np.full(count, stated, dtype=float)
     try:
         return np.asarray(
-            pm.draw(change_dist_size(stated, (count,)), 1, rng, mode=Mode("py", None))
+            pm.draw(change_dist_size(drawable(stated), (count,)), 1, rng, mode=Mode("py", None))
         )
     except NotImplementedError:
         return rng.normal(0, 100, count)

@@ -12,7 +12,9 @@ from scipy.special import logit
 import bayes_me as bme
 from bayes_me.backend.space import Space
 from bayes_me.model.declarations import Declarations
-from bayes_me.specification.priors import mean_of_share
+from bayes_me.model.priors import draw_prior
+from bayes_me.parameters import names_of
+from bayes_me.specification.priors import draws_of, mean_of_share
 from tests.helpers import ignoring
 
 AFFECTED = Path(__file__).parents[1] / "results" / "saved" / "affected"
@@ -154,3 +156,13 @@ def test_an_older_fit_that_overstepped_its_prior_says_to_fit_again():
     assert fit.details["divergences"] > 0
     respected = bme.load(AFFECTED / "priors-respected.nc")
     assert not any("step outside" in message for message in respected.warnings)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_half_a_students_t_has_prior_draws(sign):
+    prior = truncated(pm.StudentT.dist(4, mu=0, sigma=2), **{"lower" if sign > 0 else "upper": 0})
+    model, _ = regression(prior)
+    blocks, draws = draw_prior(model.prepared, 300, seed=0)
+    alone = draws_of(prior, 300, np.random.default_rng(0))
+    for values in (draws[:, names_of(blocks).index("x")], alone):
+        assert stats.kstest(sign * values, lambda x: 2 * stats.t.cdf(x / 2, 4) - 1).pvalue > 0.001
