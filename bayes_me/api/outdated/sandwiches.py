@@ -47,7 +47,7 @@ def _has_term_of_few_levels(data: Prepared) -> bool:
     is the same within a level or that has a random slope."""
     has_slope = {name for grouping in data.random.groupings for name in grouping.names}
     for codes in levels_of_effects(data):
-        columns = zip(data.terms, data.design.values.T, strict=True)
+        columns = zip(data.design.names, data.design.values.T, strict=True)
         between = {name for name, column in columns if is_within(codes, column)}
         n_levels = len(np.unique(codes))
         freedom = max(n_levels - len(between), 1)
@@ -69,8 +69,8 @@ def _relative_lengths(fit: Fit[Model]) -> Iterator[float]:
     shares = _least_squares_shares(data)
     of_rows = np.sum(shares.rows**2, axis=1)
     lost = 1 - (1 - of_rows) * (1 + was_adjusted * of_rows) ** 2
-    for name, contrast in zip(data.terms, shares.root, strict=False):
-        if name not in data.specification.fixed:
+    for name, contrast in zip(data.design.names, shares.root, strict=True):
+        if name in data.terms and name not in data.specification.fixed:
             unit = contrast / np.linalg.norm(contrast)
             seen = max(1 - lost @ (shares.rows @ unit) ** 2, 0)
             right = stdtrit(shares.law(unit[:, None]).freedom, 0.975)
@@ -79,9 +79,7 @@ def _relative_lengths(fit: Fit[Model]) -> Iterator[float]:
 
 def _least_squares_shares(data: Prepared) -> UnitShares:
     """A saved fit has not kept its information, so its design and its rows' sizes stand in."""
-    outcome, design, names = data.outcome, data.design.values, list(data.terms)
-    if outcome.levels:
-        design, names = np.column_stack([design, np.ones(len(design))]), [*names, "thresholds"]
+    outcome, design, names = data.outcome, data.design.values, list(data.design.names)
     size = data.units.weight[outcome.subject] * np.maximum(outcome.trials, 1)
     if data.family.support == "count":
         size = size * np.exp(data.regression.offset[outcome.used])
