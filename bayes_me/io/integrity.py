@@ -10,12 +10,15 @@ import mmap
 import re
 import struct
 import zlib
+from collections.abc import Mapping
 from itertools import product
 from math import ceil, prod
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 #: The root attribute with the CRC-32 of each array that HDF5 has no checksum for.
 _CHECKSUMS = "checksums"
@@ -76,6 +79,29 @@ def checksums_agree(file: h5py.File) -> bool:
     """Files before format version 6 have none."""
     stated = json.loads(file.attrs.get(_CHECKSUMS, "{}"))
     return all(_checksum(file[name]) == value for name, value in stated.items())
+
+
+def labels_are_possible(groups: Mapping[str, xr.Dataset], subjects: pd.Series | None) -> bool:
+    """For a file without those checksums, whose data have this column of ``subjects``.
+
+    A block of labels that has been overwritten has the same label many times.
+    """
+    numbered = {"posterior": "draw", "sample_stats": "draw", "observed_data": "row"}
+    for name, dim in numbered.items():
+        if (
+            name in groups
+            and dim in groups[name].indexes
+            and groups[name].indexes[dim].has_duplicates
+        ):
+            return False
+    observed = groups.get("observed_data", xr.Dataset())
+    if subjects is None or "subject" not in observed.coords:
+        return True
+    labels = observed["subject"].to_numpy()
+    # Lost text is empty. Other text may stand for several of the data's ids, as "1" does for 1.
+    suspects = labels if labels.dtype.kind in "iuf" else labels[labels == ""]
+    most_rows = np.unique(suspects, return_counts=True)[1].max(initial=0)
+    return bool(most_rows <= subjects.value_counts().max())
 
 
 def _checksum(array: h5py.Dataset) -> int:

@@ -18,7 +18,7 @@ from bayes_me.data.frame import LEFT_OUT
 from bayes_me.estimators.estimate import Estimate, Likelihood, Posterior, Uncertainty
 from bayes_me.estimators.freedom import Freedom, Source, UnitShares, VarianceSlopes
 from bayes_me.exceptions import DataError, SpecificationError
-from bayes_me.io.integrity import with_checksums
+from bayes_me.io.integrity import labels_are_possible, with_checksums
 from bayes_me.io.migration import as_stated_then
 from bayes_me.io.netcdf import damaged, read_groups
 from bayes_me.io.packing import Pack, Unpack, pack_value
@@ -26,6 +26,7 @@ from bayes_me.parameters import Block, names_of
 from bayes_me.specification.arguments import with_validation
 
 FORMAT, VERSION = "bayes_me fit", 6
+_FIRST_WITH_CHECKSUMS = 6
 _OURS = "bayes_me"
 _SOURCES: dict[str, type[Source]] = {"unit_shares": UnitShares, "variance_slopes": VarianceSlopes}
 _WARNINGS = {kind.__name__: kind for kind in exceptions.BayesMeWarning.__subclasses__()}
@@ -89,6 +90,10 @@ def read(
         saved, unpack = json.loads(arrays["description"].tobytes()), Unpack(arrays)
         data, result = unpack.table(saved["data"]), _result(saved, unpack)
         data.attrs[LEFT_OUT] = saved.get("left_out", [])
+        if version < _FIRST_WITH_CHECKSUMS:
+            subjects = data.get(saved["model"].get("subject") or "")
+            if not labels_are_possible(groups, subjects):
+                raise ValueError("Labels have been overwritten.")
         model = as_stated_then(with_validation(saved["model"], unpack.table), version)
         fit = rebuild(SavedFit(model, data, saved["method"], result, groups))
     except (DataError, SpecificationError) as error:

@@ -113,8 +113,8 @@ def drawable(prior: Tensor) -> Tensor:
     if not (isinstance(op, TruncatedRV) and isinstance(op.base_rv_op, pm.StudentT)):
         return prior
     *inputs, lower, upper = prior.owner.inputs
-    whole = op.base_rv_op.make_node(*inputs).default_output()
-    return pm.Truncated.dist(whole, pt.maximum(lower, -1e100), pt.minimum(upper, 1e100))
+    whole, far = op.base_rv_op.make_node(*inputs).default_output(), np.float64(1e100)
+    return pm.Truncated.dist(whole, pt.maximum(lower, -far), pt.minimum(upper, far))
 
 
 def draws_of(stated: Any, count: int, rng: np.random.Generator) -> Array:

@@ -8,6 +8,7 @@ import h5py
 import pytest
 
 import bayes_me as bme
+from tests.helpers import ignoring
 
 SAVED = Path(__file__).parents[1] / "results" / "saved"
 OLDEST = SAVED / "v1-py311-poisson_ar-gql.nc"
@@ -55,7 +56,8 @@ def test_a_chunk_that_its_index_has_lost_is_not_read_as_missing_values(tmp_path)
 
 @pytest.mark.parametrize("array", ["observed_data/subject", "observed_data/row"])
 def test_a_changed_label_is_refused(tmp_path, array):
-    bme.load(OLDEST).save(path := tmp_path / "fit.nc")
+    with ignoring(bme.SpecificationWarning):  # it is to be fitted again
+        bme.load(OLDEST).save(path := tmp_path / "fit.nc")
     bme.load(path)
     with h5py.File(path) as file:
         place = file[array].id.get_offset()
