@@ -56,3 +56,10 @@ def lagged_exposure(n_subjects, seed, memory=0.0, drift=0.0):
 def with_blanks(data, columns, share, seed):
     rows = np.random.default_rng([seed, 1]).random(len(data)) < share
     return data.assign(**{name: data[name].mask(rows) for name in columns})
+
+
+def differential_readings(n_subjects, seed):
+    """A `lagged_exposure` whose reading also moves by 0.4 y. 15% of rows have x as x_seen."""
+    data = lagged_exposure(n_subjects, seed)
+    is_validated = np.random.default_rng([seed, 2]).random(len(data)) < 0.15
+    return data.assign(w=data["w"] + 0.4 * data["y"], x_seen=data["x"].where(is_validated))

@@ -7,13 +7,15 @@ known, find the readings far from it, and correct too little. So z is integrated
     z | what was seen  ~  N(expected, root root')
     truth              =  B expected + B root u + noise,         u ~ N(0, I)
 
-That law comes from three regressions on the rows where z was seen, each on what the last one left:
-on time and the terms that are never blank, on the subject's other visits, and on the row's other
-terms. It needs only to be a good linear prediction, with its own variance.
+That law comes from the rows where z was seen. Its trend is a regression on time and on the terms
+that are never blank. What that leaves is regressed on the subject's other visits and on the row's
+other terms, once for each pattern of what a row has. The law needs only to be a good linear
+prediction, with its own variance. It is then taken as known.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,8 +26,10 @@ from bayes_me.types import Array
 #: With no more distinct times than this, each has its own mean. Otherwise the trend is a line.
 _MOST_TIMES = 20
 #: A regression needs this many rows for each of its coefficients.
-_ROWS_EACH = 5
-_RCOND = 1e-9
+_ROWS_EACH = 10
+#: It uses at most about this many rows, since there may be hundreds of patterns.
+_MOST_ROWS = 20_000
+_RCOND, _ROUNDING = 1e-9, 1e-6
 
 
 @dataclass(frozen=True)
@@ -87,37 +91,97 @@ def law_of_blanks(fitted: TermRows, asked: TermRows) -> tuple[Array, Array]:
     root
         (rows, columns, any) A root of the covariance of what that leaves out.
     """
-    is_blank = np.isnan(asked.values)
+    is_blank: Array = np.isnan(asked.values)
     if not is_blank.any():
         return asked.values.copy(), np.zeros((*is_blank.shape, 0))
     has_gaps = is_blank.any(axis=0) | np.isnan(fitted.values).any(axis=0)
     old, new = _always_seen(fitted, asked, ~has_gaps & ~fitted.is_history)
-    # The mean, SD and standardised residual of each column with gaps, given all but its own row's.
-    parts = [_given_other_rows(fitted, asked, c, old, new) for c in np.flatnonzero(has_gaps)]
-    mean, sd, seen, residual = (np.transpose(each) for each in zip(*parts, strict=True))
-    complete = seen[~np.isnan(seen).any(axis=1)]
-    is_enough = len(complete) >= _ROWS_EACH * seen.shape[1]
-    correlation = complete.T @ complete / len(complete) if is_enough else np.eye(seen.shape[1])
+    columns = np.flatnonzero(has_gaps)
+    scale = np.nanstd(fitted.values[:, columns], axis=0)
+    scale = np.where(scale > 0, scale, 1)
+    slopes = np.transpose([_regression(old, fitted.values[:, c]) for c in columns])
+    seen = _Departures.of((fitted.values[:, columns] - old @ slopes) / scale, fitted.subject)
+    trend = new @ slopes
+    given = _Departures.of((asked.values[:, columns] - trend) / scale, asked.subject)
 
-    lacks, may_predict = is_blank[:, has_gaps], ~fitted.is_history[has_gaps]
-    root = np.zeros((*lacks.shape, lacks.sum(axis=1).max()))
-    examples, pattern = find_patterns(lacks.astype(float))
-    for kind, blank in enumerate(lacks[examples]):
-        rows, given = np.flatnonzero(pattern == kind), ~blank & may_predict
-        across = correlation[np.ix_(blank, given)]
-        slopes = across @ np.linalg.pinv(correlation[np.ix_(given, given)], _RCOND, hermitian=True)
-        mean[np.ix_(rows, blank)] += sd[rows][:, blank] * (residual[rows][:, given] @ slopes.T)
-        sizes, axes = np.linalg.eigh(correlation[np.ix_(blank, blank)] - slopes @ across.T)
-        # The largest first, so that copies of a column leave the last ones empty.
-        left = (axes * np.sqrt(np.where(sizes > _RCOND, sizes, 0)))[:, ::-1]
-        root[np.ix_(rows, blank, np.arange(blank.sum()))] = sd[rows][:, blank, None] * left
+    lacks, expected = is_blank[:, columns], asked.values.copy()
+    root = np.zeros((*expected.shape, lacks.sum(axis=1).max()))
+    has_around = ~np.isnan(given.around) & lacks[:, :, None]
+    examples, pattern = find_patterns(1.0 * np.c_[lacks, has_around.reshape(len(lacks), -1)])
+    for kind, example in enumerate(examples):
+        if not len(blank := np.flatnonzero(lacks[example])):
+            continue
+        rows = np.flatnonzero(pattern == kind)
+        beside = ~lacks[example] & ~fitted.is_history[columns]
+        mean, left = _given_the_rest(seen, given.take(rows), blank, beside, has_around[example])
+        expected[np.ix_(rows, columns[blank])] = trend[rows][:, blank] + scale[blank] * mean
+        root[np.ix_(rows, columns[blank], np.arange(len(blank)))] = scale[blank, None] * left
+    return expected, root[:, :, root.any(axis=(0, 1))]
 
-    expected = asked.values.copy()
-    expected[:, has_gaps] = np.where(lacks, mean, expected[:, has_gaps])
-    root = root[:, :, root.any(axis=(0, 1))]
-    of_all = np.zeros((*expected.shape, root.shape[2]))
-    of_all[:, has_gaps] = root
-    return expected, of_all
+
+class _Departures(NamedTuple):
+    """From the trend, standardised, with NaN for none.
+
+    ``own`` is (rows, columns). ``around`` is (rows, columns, 3): the subject's last before the row,
+    its next after it, and the mean of all but the row's own.
+    """
+
+    own: Array
+    around: Array
+
+    @classmethod
+    def of(cls, own: Array, subject: Array) -> "_Departures":
+        by_subject = pd.DataFrame(own).groupby(subject)
+        before = by_subject.shift(1).groupby(subject).ffill()
+        after = by_subject.shift(-1).groupby(subject).bfill()
+        total = by_subject.transform("sum") - np.nan_to_num(own)
+        count = by_subject.transform("count") - 1.0 * ~np.isnan(own)
+        return cls(own, np.stack([before, after, total / count.where(count > 0)], axis=2))
+
+    def take(self, rows: Array) -> "_Departures":
+        return _Departures(self.own[rows], self.around[rows])
+
+    def predictors(self, column: int, beside: Array, around: Array) -> Array:
+        """Only its own column's other visits: the next visit's ``lag(z)`` is this row's z where
+        that was seen, and would promise what a blank row cannot keep."""
+        return np.c_[self.own[:, beside], self.around[:, column, around[column]]]
+
+
+def _given_the_rest(
+    seen: _Departures, asked: _Departures, blank: Array, beside: Array, around: Array
+) -> tuple[Array, Array]:
+    """(rows, blank) The mean of the ``blank`` columns, and a square root of their covariance, on
+    rows that have the columns marked ``beside`` and the (columns, 3) parts marked ``around``."""
+    has_values = ~np.isnan(seen.own[:, blank]).any(axis=1)
+    has_around = ~np.isnan(seen.around[:, blank])
+    is_alike = has_values & (has_around == around[blank]).all(axis=(1, 2))
+    has_as_much = has_values & (has_around >= around[blank]).all(axis=(1, 2))
+    # Rows with the same neighbours are at like places in follow-up. If they are too few, use all
+    # that have those neighbours, then do without the row's other terms, and then without any.
+    for among, others in [(is_alike, beside), (has_as_much, beside), (has_as_much, beside & False)]:
+        rows = np.flatnonzero(among & ~np.isnan(seen.own[:, others]).any(axis=1))
+        if len(rows) >= _ROWS_EACH * (others.sum() + 3):
+            break
+    else:
+        return np.zeros((len(asked.own), len(blank))), np.diag(
+            np.nanstd(seen.own[:, blank], axis=0)
+        )
+    seen, means, residuals = seen.take(rows[:: 1 + len(rows) // _MOST_ROWS]), [], []
+    for column in blank:
+        predictors = seen.predictors(column, others, around)
+        # A column that its trend determines leaves only rounding error, which predicts nothing.
+        predictors = predictors * (np.abs(predictors).max(axis=0) > _ROUNDING)
+        slopes = _regression(predictors, seen.own[:, column])
+        means.append(asked.predictors(column, others, around) @ slopes)
+        residuals.append(seen.own[:, column] - predictors @ slopes)
+    sizes, axes = np.linalg.eigh(np.array(residuals) @ np.transpose(residuals) / len(seen.own))
+    # The largest first, so that copies of a column leave the last ones empty.
+    return np.transpose(means), (axes * np.sqrt(np.where(sizes > _RCOND, sizes, 0)))[:, ::-1]
+
+
+def _regression(predictors: Array, values: Array) -> Array:
+    is_seen = ~np.isnan(values)
+    return np.linalg.lstsq(predictors[is_seen], values[is_seen], rcond=_RCOND)[0]
 
 
 def _always_seen(fitted: TermRows, asked: TermRows, columns: Array) -> tuple[Array, Array]:
@@ -133,41 +197,3 @@ def _always_seen(fitted: TermRows, asked: TermRows, columns: Array) -> tuple[Arr
     )
     scaling = Scaling.of(old)
     return scaling.apply(old), scaling.apply(new)
-
-
-def _given_other_rows(
-    fitted: TermRows, asked: TermRows, column: int, old: Array, new: Array
-) -> tuple[Array, Array, Array, Array]:
-    """One column's mean and SD on the asked rows, given the ``old`` and ``new`` predictors and the
-    subject's other visits. Then its standardised residuals, on the fitted and the asked rows."""
-    values = fitted.values[:, column], asked.values[:, column]
-    is_seen = ~np.isnan(values[0])
-    trend = np.linalg.lstsq(old[is_seen], values[0][is_seen], rcond=_RCOND)[0]
-    mean, left = new @ trend, values[0] - old @ trend
-    around = _other_visits(left, fitted.subject), _other_visits(values[1] - mean, asked.subject)
-    sd, seen = np.empty(len(mean)), np.full(len(left), np.nan)
-    floor = _RCOND * max(np.abs(values[0][is_seen]).max(), 1e-300)
-    for has in ([0, 0, 0], [1, 0, 1], [0, 1, 1], [1, 1, 1]):
-        own = [(np.isnan(x) != has).all(axis=1) for x in around]
-        used = np.flatnonzero(has)
-        # Any row that has these neighbours shows how well they predict, whatever else it has.
-        rows = is_seen & ~np.isnan(around[0][:, used]).any(axis=1)
-        if rows.sum() < _ROWS_EACH * len(used):
-            rows, used = is_seen, used[:0]
-        slopes = np.linalg.lstsq(around[0][rows][:, used], left[rows], rcond=_RCOND)[0]
-        residual = left - around[0][:, used] @ slopes
-        size = max(np.sqrt(np.mean(residual[rows] ** 2)), floor)
-        mean[own[1]] += around[1][own[1]][:, used] @ slopes
-        sd[own[1]], seen[own[0]] = size, residual[own[0]] / size
-    return mean, sd, seen, (values[1] - mean) / sd
-
-
-def _other_visits(values: Array, subject: Array) -> Array:
-    """(rows, 3) The subject's last value before the row, its next after it, and the mean of all
-    but the row's own. NaN stands for none."""
-    by_subject = pd.Series(values).groupby(subject)
-    before = by_subject.shift(1).groupby(subject).ffill()
-    after = by_subject.shift(-1).groupby(subject).bfill()
-    total = by_subject.transform("sum") - np.nan_to_num(values)
-    count = by_subject.transform("count") - ~np.isnan(values)
-    return np.column_stack([before, after, total / count.where(count > 0)])

@@ -65,6 +65,8 @@ class _Truths(NamedTuple):
     error_sd: Array
     carried: Array
     blank_root: Array
+    shift: Array
+    slope: Array
 
 
 def likelihood_figures(marginal: Marginal, point: Array) -> Figures:
@@ -139,6 +141,8 @@ def _of_truths(truth: Truth) -> list[Tensor]:
         law.error_sd / law.slope,
         law.carried,
         law.blank_root,
+        law.shift,
+        law.slope,
     )
     return [mean, truth.loadings(), *of_law]
 
@@ -250,7 +254,10 @@ def _share_of_signal(
 
         share seen = 1 - tr(A E) / r' A r              share assumed = 1 - tr(A E) / tr(A S)
     """
-    is_read, is_noisy = ~np.isnan(best := given.best), np.isnan(given.known_truth)
+    is_read, is_noisy = ~np.isnan(given.best), np.isnan(given.known_truth)
+    # By the fit's own calibration. That of the validated rows alone would differ by chance.
+    reading = mean_by(given.readings, np.arange(len(is_read)))
+    best = np.where(is_noisy, (reading - truths.shift[:, c]) / truths.slope[c], given.known_truth)
     persistent, fresh = (part * is_noisy for part in given.error_of_mean())
     sums = []
     for group in groups:
