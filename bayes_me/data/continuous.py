@@ -147,7 +147,8 @@ def _external(error: ContinuousError, columns: Sequence[str], bias: Design | Non
 
 def _drift(panel: Panel, name: str, notes: list[Warning]) -> Drift | None:
     if np.bincount(panel.subject, panel.is_followed).max() > 2:
-        return Drift(panel.time, survival_unit(panel.subject, panel.time, f"exposure_rho[{name}]"))
+        visits = panel.subject[panel.is_followed], panel.time[panel.is_followed]
+        return Drift(panel.time, survival_unit(*visits, f"exposure_rho[{name}]"))
     notes.append(
         SpecificationWarning(
             f"No subject has three visits, so a drift of {name!r} cannot be told from a subject's "

@@ -298,7 +298,8 @@ def _refuse_duplicates(ids: pd.Series, clock: Array, time: str | None) -> None:
     if repeated.any():
         raise DataError(
             f"Duplicate ({ids.name!r}, {time!r}) in {rows_where(ids, repeated)}, first for subject "
-            f"{listing(ids[repeated].iloc[:1])}. Keep one row for each subject and time."
+            f"{listing(ids[repeated].iloc[:1])}. If the ids start again in each clinic or site, "
+            "give each person an id of their own. Otherwise keep one row for each subject and time."
         )
 
 

@@ -63,9 +63,9 @@ def truth_law(rows, covariates, p):
     m, means, blocks = len(rows), [], []
     ones = np.ones((m, m))
     for c in covariates:
-        average = np.mean if c.per_subject else np.asarray
+        applied = (lambda x: np.asarray(x)[0]) if c.per_subject else np.asarray  # at entry
         terms = [] if c.berkson else c.exposure
-        mean = sum(p[f"exposure[{c.name}|{t}]"] * average(column(rows, t)) for t in terms)
+        mean = sum(p[f"exposure[{c.name}|{t}]"] * applied(column(rows, t)) for t in terms)
         means.append(column(rows, c.name) if c.berkson else mean + np.zeros(m))
         blocks.append([])
         for d in covariates:
