@@ -104,7 +104,7 @@ def _sorted_by_thread() -> Iterator[None]:
             else:
                 caught.append(message)
 
-        warnings.showwarning = keep_or_show  # type: ignore[assignment]
+        warnings.showwarning = keep_or_show
         yield
 
 
