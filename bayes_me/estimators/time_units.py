@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
+from bayes_me.data.clock import gaps_between
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.estimate import Estimate, Posterior
 from bayes_me.exceptions import SpecificationWarning
@@ -13,6 +16,8 @@ _NEAR_ONE = 1e-10
 _MANY_UNITS = 1e6
 #: Below this its variance underflows.
 _NEAR_ZERO = 1e-150
+#: That is as good as zero, unless this share of the gaps are shorter than this many units.
+_MATERIAL, _CLOSE = 0.05, 0.01
 
 
 def estimated_survivals(data: Prepared, result: Posterior | Estimate) -> dict[str, float]:
@@ -23,6 +28,7 @@ def estimated_survivals(data: Prepared, result: Posterior | Estimate) -> dict[st
 
 
 def time_unit_warnings(data: Prepared, result: Posterior | Estimate) -> Iterator[Warning]:
+    gaps = gaps_between(data.panel.subject, data.panel.time)
     for name, value in estimated_survivals(data, result).items():
         if 1 - value < _NEAR_ONE and data.spacing.typical > _MANY_UNITS:
             yield SpecificationWarning(
@@ -30,7 +36,7 @@ def time_unit_warnings(data: Prepared, result: Posterior | Estimate) -> Iterator
                 "units apart. So it is too near 1 to keep its digits, and what is worked out from "
                 "it, such as a prediction, may be off. Give the time in larger units, or as dates."
             )
-        elif 0 < value < _NEAR_ZERO:
+        elif 0 < value < _NEAR_ZERO and np.mean(gaps < _CLOSE) >= _MATERIAL:
             yield SpecificationWarning(
                 f"{name!r} refers to one unit of time, and only far closer visits are alike. So it "
                 "is too near 0 to be held as a number: disregard it, and any prediction. Give the "

@@ -15,6 +15,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me.data.clock import Spacing
+from bayes_me.data.prepared import Prepared
+from bayes_me.data.serial import AutoregressiveDesign
 from bayes_me.model.declarations import Declarations, unused_name
 from bayes_me.model.values import SURVIVAL_MARGIN
 
@@ -47,12 +49,17 @@ def declare_survival(
         survival = spacing.ratio * share / (1 + (spacing.ratio - 1) * share)
     else:
         survival = share ** (1 / spacing.ratio)
-    if spacing.is_uneven:
-        declare.check([name], survival[None] / _WIDE, "as when few visits are close enough", np.inf)
     values.logs[name] = pt.log(pt.maximum(survival, _NEGLIGIBLE)) / spacing.shortest
     per_unit = pt.exp(pt.maximum(values.logs[name], _LEAST_LOG))
     values[name] = pt.switch(survival > _NEGLIGIBLE, per_unit, 0)
     values.forms[form] = SURVIVAL_MARGIN + (1 - 2 * SURVIVAL_MARGIN) * survival
+
+
+def survival_spacings(data: Prepared) -> dict[str, Spacing]:
+    """By the name of each survival that a model may have, the gaps that it refers to."""
+    found = {f"exposure_rho[{m.name}]": m.drift.spacing for m in data.continuous if m.drift}
+    owner = data.serial if isinstance(data.serial, AutoregressiveDesign) else data
+    return found | {"rho": owner.spacing}
 
 
 def describe_survival(name: str, spacing: Spacing) -> str:

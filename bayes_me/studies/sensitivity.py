@@ -27,6 +27,7 @@ from bayes_me.exceptions import (
 )
 from bayes_me.model.description import POSITIVES
 from bayes_me.model.names import parameter_names
+from bayes_me.model.survival import describe_survival, survival_spacings
 from bayes_me.results.parameters import tails
 from bayes_me.specification.errors import SIZES, Classical
 from bayes_me.specification.misclassified import (
@@ -320,6 +321,9 @@ def _fingerprint(model: Model) -> str:
     # It may also be older than the section on positive categories.
     page = model.page()
     parts = [part for part in page.parts if getattr(part, "heading", None) != POSITIVES]
-    return sha256(
-        replace(page, parts=parts).text().encode() + np.concatenate(rows).tobytes()
-    ).hexdigest()
+    text = replace(page, parts=parts).text()
+    # And older than the prior of a survival over uneven gaps.
+    for name, spacing in survival_spacings(model.prepared).items():
+        even = replace(spacing, shortest=spacing.typical)
+        text = text.replace(describe_survival(name, spacing), describe_survival(name, even))
+    return sha256(text.encode() + np.concatenate(rows).tobytes()).hexdigest()

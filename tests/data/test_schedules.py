@@ -44,6 +44,13 @@ def test_visits_are_matched_by_nearby_times_or_by_their_labels(told_by):
     assert mcem(model(data, time=time)).loglik == pytest.approx(GLS_LOGLIK, abs=1e-3)
 
 
+def test_late_entry_alone_gives_the_fit_of_blank_first_rows():
+    is_late = WHOLE["absent"] & (WHOLE["t"] == 0)
+    tables = WHOLE[~is_late], WHOLE.assign(y=WHOLE["y"].mask(is_late))
+    variances = [np.diag(mcem(model(x)).covariance_matrices().Sigma["estimate"]) for x in tables]
+    np.testing.assert_allclose(*variances, rtol=1e-4)
+
+
 def test_a_later_visit_keeps_its_own_variance_when_asked_for_alone(fit):
     later = fit.covariance_matrices({"t": [1, 2]}).Sigma["estimate"]
     np.testing.assert_allclose(later, np.array(GLS_SIGMA)[1:, 1:], 1e-3)

@@ -12,6 +12,7 @@ from bayes_me.data.prepared import Prepared
 from bayes_me.data.row_order import row_order_of
 from bayes_me.data.serial import CholeskyDesign
 from bayes_me.estimators.time_units import estimated_survivals, time_unit_warnings
+from bayes_me.model.survival import survival_spacings
 from bayes_me.results.fit import Fit
 
 #: The survival over the typical gap was held above this.
@@ -62,8 +63,7 @@ def _mixed_up_origins(data: Prepared) -> bool:
 
 def _missed_close_visits(fit: Fit[Model]) -> bool:
     data = fit.model.prepared
-    spacings = {f"exposure_rho[{m.name}]": m.drift.spacing for m in data.continuous if m.drift}
-    spacings["rho"] = getattr(data.serial, "spacing", data.spacing)
+    spacings = survival_spacings(data)
     for name, value in estimated_survivals(data, fit.result).items():
         if spacings[name].is_uneven and value ** spacings[name].typical < _FADED:
             return True
