@@ -22,6 +22,8 @@ _VERY_FEW = 30
 _FEWEST_DEGREES = 1.95
 #: So it does if this share of its variance is of a unit that has no residual.
 _UNSEEN_SHARE = 0.01
+#: And so it does if the sandwich is too small by this factor, as it misses a dominant unit's level.
+_MOST_MISSED = 1.3
 #: Undoing the bias of maximum likelihood multiplies a variance by at most the inverse of this.
 _LEAST_KEPT = 0.2
 
@@ -52,8 +54,8 @@ def _adjusted(data: Prepared, found: Estimate) -> tuple[Array, Freedom]:
     """The influence, adjusted for leverage, and the degrees of freedom."""
     assert found.probe is not None
     influence, n_subjects = found.influence.copy(), data.panel.n_subjects
-    factor, of_others = leverage.of_a_mean(data)
-    influence[:n_subjects] *= factor[:, None]
+    influence[:n_subjects] = leverage.as_of_means(data, influence[:n_subjects])
+    of_others = leverage.freedom_of_a_mean(data)
     sources: list[Source] = []
     if len(found.probe.free):
         own = leverage.of_coefficients(
@@ -89,9 +91,10 @@ def _sandwich(data: Prepared, found: Estimate, adjusted: Array) -> Estimate:
     n_units, seen = _count_units(data), np.unique(data.outcome.subject)
     by_subject = data.units.cluster.max() + 1 == data.panel.n_subjects and n_units == len(seen)
     is_free = np.isin(names_of(found.blocks), of_response(found.blocks)) & np.diag(cov).astype(bool)
+    n_free = int(is_free.sum()) - sum(shares.n_alone for shares in _unit_shares(found))
     warnings = (
         *found.warnings,
-        *_few_units_warnings(data, n_units, by_subject, int(is_free.sum()) - len(unseen)),
+        *_few_units_warnings(data, n_units, by_subject, n_free),
         *_lone_unit_warnings(data, found, unseen),
     )
     details = {**found.details, **({} if by_subject else {"clusters": n_units})}
@@ -101,11 +104,15 @@ def _sandwich(data: Prepared, found: Estimate, adjusted: Array) -> Estimate:
 def _unseen(found: Estimate) -> Array:
     """(any, parameters) Further rows of influence, for the variance that has no residual."""
     rows = np.zeros((0, len(found.values)))
-    for shares in found.freedom.sources:
-        if isinstance(shares, UnitShares):
-            rows = np.zeros((len(shares.alone()), len(found.values)))
-            rows[:, shares.places] = shares.alone() @ shares.root.T
+    for shares in _unit_shares(found):
+        rows = np.zeros((len(shares.alone()), len(found.values)))
+        rows[:, shares.places] = shares.alone() @ shares.root.T
     return rows
+
+
+def _unit_shares(found: Estimate) -> list[UnitShares]:
+    """There are none if the sandwich is a paper's, or if every coefficient is fixed."""
+    return [source for source in found.freedom.sources if isinstance(source, UnitShares)]
 
 
 def _with_degrees_in_details(data: Prepared, found: Estimate) -> Estimate:
@@ -152,10 +159,9 @@ def _few_units_warnings(
 def _lone_unit_warnings(data: Prepared, found: Estimate, unseen: Array) -> Iterator[Warning]:
     uncertainty, each = found.uncertainty, np.eye(len(found.values))
     is_lone = np.sum(unseen**2, axis=0) > _UNSEEN_SHARE * np.diag(uncertainty.cov)
-    for shares in found.freedom.sources:
-        if isinstance(shares, UnitShares):
-            degrees = np.array([shares.law_of(row[None]).freedom for row in each])
-            is_lone |= degrees < _FEWEST_DEGREES
+    for shares in _unit_shares(found):
+        degrees, widening = np.transpose([shares.law_of(row[None]) for row in each])
+        is_lone |= (degrees < _FEWEST_DEGREES) | (widening > _MOST_MISSED)
     names = np.array(names_of(found.blocks))[is_lone & ~uncertainty.undetermined].tolist()
     if not names:
         return

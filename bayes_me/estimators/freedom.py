@@ -8,7 +8,7 @@ of a sandwich, and `VarianceSlopes` that of a likelihood whose variances rest on
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from math import inf
+from math import inf, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -82,11 +82,16 @@ class Source(ABC):
 class UnitShares(Source):
     """Bell and McCaffrey's degrees of freedom, from each unit's share H of the information.
 
-    The working model is that the score s of a unit has the variance ``weight`` times H. The
-    sandwich sums the squares of (I - H)^(-1/2) (s - H total score), so its variance follows from
-    the shares alone. Several contrasts get Hotelling's law, as Pustejovsky and Tipton match it.
+    The sandwich sums the squares of (I - H)^(-1/2) (s - H total score), where s is a unit's score.
+    Its mean and variance follow from a working model of s, which as Imbens and Kolesar advise lets
+    each unit have a level of its own::
 
-    A direction that one unit determines alone has no residual. It counts as one degree of freedom.
+        var(s) = weight H + (H level) (H level)'
+
+    Without that level the sandwich is unbiased. With it, it misses most of a dominant unit's, and
+    the law is widened to match. Several contrasts get Hotelling's law, as Pustejovsky and Tipton
+    match it. A direction that one unit determines alone has no residual. It gets the working
+    model's variance, on one degree of freedom.
 
     Attributes
     ----------
@@ -97,6 +102,8 @@ class UnitShares(Source):
         (units,) The mean sampling weight in each.
     rest, n_rest
         The variance of the sum of all other scores, which is taken to be from so many equal units.
+    level
+        (coordinates,) The move that raises every predictor by the SD of the units' levels.
     """
 
     rows: Array
@@ -104,70 +111,110 @@ class UnitShares(Source):
     weight: Array
     rest: Array
     n_rest: float
+    level: Array | float = 0.0
 
     @cached_property
     def _leverage(self) -> Array:
         return np.sum(self.rows**2, axis=1)
 
+    def _by_unit(self, values: Array) -> Array:
+        """The sums of (rows, ...) values."""
+        each, size = np.arange(len(self.unit)), prod(values.shape[1:])
+        summing = csr_array((np.ones(len(each)), (self.unit, each)), (len(self.weight), len(each)))
+        sums = summing @ values.reshape(len(each), size)
+        return sums.reshape(len(self.weight), *values.shape[1:])
+
+    @cached_property
+    def _shifts(self) -> tuple[Array, Array]:
+        """(units, coordinates) H level, in the directions with a residual and in the others."""
+        each = self.rows * np.sum(self.rows * self.level, axis=1, keepdims=True)
+        is_alone = self._leverage[:, None] >= ALONE
+        return self._by_unit(each * ~is_alone), self._by_unit(each * is_alone)
+
     @cached_property
     def _variance(self) -> Array:
         """Of the total score."""
-        return self.rest + self.rows.T * self.weight[self.unit] @ self.rows
+        of_levels = sum(shift.T @ shift for shift in self._shifts)
+        return self.rest + self.rows.T * self.weight[self.unit] @ self.rows + of_levels
 
     @cached_property
     def _coupled(self) -> Array:
-        """The rows that have a residual, of the units whose correlations are worked out."""
-        has_residual, most = self._leverage < ALONE, np.zeros(len(self.weight))
-        np.maximum.at(most, self.unit, self._leverage * has_residual)
+        """The units whose residuals' correlations are worked out."""
+        most = np.zeros(len(self.weight))
+        np.maximum.at(most, self.unit, self._leverage * (self._leverage < ALONE))
         # A round limit keeps units that are alike together, whatever their order.
         limit = 0.0 if len(most) <= MOST_COUPLED else np.sort(most)[-MOST_COUPLED]
-        return np.flatnonzero(has_residual & (most[self.unit] > np.ceil(200 * limit) / 200))
+        return np.flatnonzero(most > np.ceil(200 * limit) / 200)
+
+    @property
+    def n_alone(self) -> int:
+        """The number of directions that have no residual."""
+        return int(np.sum(self._leverage >= ALONE))
 
     def alone(self) -> Array:
-        """(any, coordinates) The rows whose squares sum to the variance that has no residual."""
-        return (self.rows * np.sqrt(self.weight[self.unit, None]))[self._leverage >= ALONE]
+        """(any, coordinates) Rows whose squares sum to the variance that has no residual."""
+        rows = (self.rows * np.sqrt(self.weight[self.unit, None]))[self._leverage >= ALONE]
+        return np.vstack([rows, self._shifts[1][self._shifts[1].any(axis=1)]])
 
     def concentration(self) -> Array:
         return self.rows.T * (self._leverage * self.weight[self.unit] ** 2) @ self.rows
 
     def law(self, contrasts: Array) -> Law:
-        # Scaled so that the sandwich of the contrasts has the identity for its mean.
-        sizes, axes = np.linalg.eigh(contrasts.T @ self._variance @ contrasts)
-        contrasts, q = contrasts @ axes / np.sqrt(sizes), len(sizes)
-        along = self.rows @ contrasts
-        rest = contrasts.T @ self.rest @ contrasts
-        spread = _spread(rest[None]) / self.n_rest
-        squares = (along[:, :, None] * along[:, None]).reshape(-1, q * q)
-        each = np.arange(len(along))
-        summing = csr_array(
-            (self.weight[self.unit], (self.unit, each)), (len(self.weight), len(each))
+        along, q = self.rows @ contrasts, contrasts.shape[1]
+        pulls = self._pulls(along)
+        own, rest = self._own(contrasts, along, pulls), contrasts.T @ self.rest @ contrasts
+        # On this scale the sandwich of the contrasts has the identity for its mean.
+        sizes, axes = np.linalg.eigh(own.sum(axis=0) + rest)
+        scale = (axes / np.sqrt(sizes)).T
+        spread = (
+            _spread(scale @ own @ scale.T) + _spread(scale @ rest[None] @ scale.T) / self.n_rest
         )
-        spread += _spread((summing @ squares).reshape(-1, q, q))
         if q * (q + 1) > (q - 1) * spread:  # or else no test is left, whatever the rest adds
-            spread += self._between_units(along)
+            spread += self._between_units(scale @ pulls[self._coupled])
         hotelling = max(q * (q + 1) / spread, 1.0)
-        freedom = hotelling - q + 1
-        return Law(freedom, np.sqrt(hotelling / freedom) if freedom > 0 else np.nan)
+        if (freedom := hotelling - q + 1) <= 0:
+            return Law(freedom, np.nan)
+        true = np.trace(scale @ contrasts.T @ self._variance @ contrasts @ scale.T) / q
+        return Law(freedom, np.sqrt(max(true, 1.0) * hotelling / freedom))
 
-    def _between_units(self, along: Array) -> float:
+    def _pulls(self, along: Array) -> Array:
+        """(units, q, coordinates) How the total score lowers each unit's adjusted residuals."""
+        left = np.where(self._leverage < ALONE, 1 - self._leverage, inf)
+        q, n_rows = along.shape[1], len(along)
+        cells = (self.unit[:, None] * q + np.arange(q)).ravel(), np.arange(n_rows).repeat(q)
+        adjusted = (along / np.sqrt(left[:, None])).ravel()
+        summing = csr_array((adjusted, cells), (len(self.weight) * q, n_rows))
+        return (summing @ self.rows).reshape(-1, q, self.rows.shape[1])
+
+    def _own(self, contrasts: Array, along: Array, pulls: Array) -> Array:
+        """(units, q, q) The mean of each unit's part of the sandwich."""
+        own = self.weight[:, None, None] * self._by_unit(_squares(along))
+        seen, unseen = self._shifts
+        own_level, absorbed = (np.sum(pulls * x, axis=2) for x in (self.level, seen[:, None]))
+        own += _squares(own_level - absorbed) - _squares(absorbed) + _squares(unseen @ contrasts)
+        return own + np.tensordot(pulls, seen.T @ seen, 1) @ pulls.swapaxes(1, 2)
+
+    def _between_units(self, pulls: Array) -> float:
         """The `_spread` of the covariances of two units' residuals, which the shared fit causes."""
-        rows, q = self._coupled, along.shape[1]
-        if not len(rows):
-            return 0.0
-        units, unit = np.unique(self.unit[rows], return_inverse=True)
-        adjusted, n_units = along[rows] / np.sqrt(1 - self._leverage[rows, None]), len(units)
-        cells = (unit[:, None] * q + np.arange(q)).ravel(), np.arange(len(rows)).repeat(q)
-        pulls = csr_array((adjusted.ravel(), cells)) @ self.rows[rows]
-        weighted = pulls * self.weight[units].repeat(q)[:, None]
-        left = np.hstack([pulls @ self._variance - weighted, -pulls])
-        right = np.hstack([pulls, weighted])
-        total, step = 0.0, max(_BLOCK // (n_units * q * q), 1)
+        units, (n_units, q, width) = self._coupled, pulls.shape
+        own_level = np.sum(pulls * self.level, axis=2, keepdims=True)
+        with_total = (
+            self.weight[units, None, None] * pulls + own_level * self._shifts[0][units, None]
+        )
+        pulls, with_total = pulls.reshape(-1, width), with_total.reshape(-1, width)
+        left = np.hstack([pulls @ self._variance - with_total, -pulls])
+        right = np.hstack([pulls, with_total])
+        total, step = 0.0, max(_BLOCK // max(n_units * q * q, 1), 1)
         for start in range(0, n_units, step):
             blocks = (left[start * q : (start + step) * q] @ right.T).reshape(-1, q, n_units, q)
             blocks = blocks.swapaxes(1, 2)
             blocks[np.arange(len(blocks)), start + np.arange(len(blocks))] = 0
             total += _spread(blocks.reshape(-1, q, q))
         return total
+
+
+def _squares(rows: Array) -> Array:
+    return rows[:, :, None] * rows[:, None]
 
 
 def _spread(covariances: Array) -> float:

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from bayes_me.data.design import least_squares
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.freedom import ALONE, MOST_COUPLED, UnitShares
 from bayes_me.estimators.probe import Probe, Slots, unit_information
@@ -26,6 +27,7 @@ _SLIGHT, _ROUNDING = 0.005, 1e-7
 _MOST_NUMBERS = 10_000_000
 #: Along an axis of one standard error, less information than this is none.
 _NO_INFORMATION = 1e-4
+_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,19 @@ def of_coefficients(data: Prepared, probe: Probe, influence: Array, names: list[
     rank = np.full(cluster.max() + 1, -1)
     rank[chosen] = np.arange(len(chosen))
     (subjects,) = np.nonzero(rank[cluster] >= 0)
+    of_chosen = _summing(cluster)[chosen] @ influence @ whiten.T
+    level = whiten @ _raising(data, [names[place] for place in places])
+    level *= _sd_of_levels(rows, of_chosen, _mean_weights(data)[chosen], level)
     whitened, owner, adjusted = influence[subjects] @ whiten.T, rank[cluster[subjects]], influence
     for slot in range(rows.shape[1]):
         z = rows[owner, slot]
         adjusted[subjects] += (
             (gain[owner, slot] * np.sum(z * whitened, axis=1))[:, None] * z @ root.T
         )
-    return Leverage(adjusted, _shares(data, (places, root, whiten), rows, chosen))
+    return Leverage(
+        adjusted,
+        _shares(data, (places, root, whiten), rows, chosen, level * (not data.units.is_crossed)),
+    )
 
 
 def coefficient_places(probe: Probe) -> Array:
@@ -79,24 +87,74 @@ def coefficient_places(probe: Probe) -> Array:
     return np.flatnonzero(own > 1e-7 * slopes.max(axis=1))[: len(probe.free)]
 
 
-def of_a_mean(data: Prepared) -> tuple[Array, float]:
-    """(subjects,) The adjustment of a mean over the subjects, and its degrees of freedom.
+def as_of_means(data: Prepared, influence: Array) -> Array:
+    """The adjusted (subjects, parameters) influence, if each is a mean over those who have any.
 
-    A parameter that has no design, such as a variance, is taken to be like such a mean.
+    That is how a parameter without a design is treated, such as a variance or an error rate.
     """
-    share = _subjects_in_units(data)
-    share = share / share.sum()
-    (chosen,) = np.nonzero(share)
-    one = np.ones((1, 1))
-    shares = _shares(data, (np.arange(1), one, one), np.sqrt(share[chosen, None, None]), chosen)
-    factor = (1 - np.minimum(share, ALONE)) ** -0.5
-    return factor[data.units.cluster], shares.law(one).freedom
+    sizes, cluster = np.abs(np.nan_to_num(influence)), data.units.cluster
+    counts = _summing(cluster) @ (
+        data.units.weight[:, None] * (sizes > _ROUNDING * sizes.max(axis=0))
+    )
+    share = counts / np.maximum(counts.sum(axis=0), 1e-300)
+    return influence / np.sqrt(1 - np.minimum(share, ALONE))[cluster]
+
+
+def freedom_of_a_mean(data: Prepared) -> float:
+    """The degrees of freedom of a mean over the subjects with a response."""
+    total, one = _subjects_in_units(data), np.ones((1, 1))
+    (chosen,) = np.nonzero(total)
+    rows = np.sqrt(total[chosen, None, None] / total.sum())
+    return _shares(data, (np.arange(1), one, one), rows, chosen, np.zeros(1)).law(one).freedom
 
 
 def _subjects_in_units(data: Prepared, power: int = 1) -> Array:
     """(units,) The sum of a power of the weights, over the subjects with a response."""
     units, seen = data.units, np.unique(data.outcome.subject)
     return np.bincount(units.cluster[seen], units.weight[seen] ** power, units.cluster.max() + 1)
+
+
+def _summing(cluster: Array) -> csr_array:
+    """(units, subjects)"""
+    return csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
+
+
+def _mean_weights(data: Prepared) -> Array:
+    """(units,) The variance of a unit's score over its information."""
+    total = _subjects_in_units(data)
+    # Within a group, a weight counts as so many subjects.
+    squares = total if data.random.groups else _subjects_in_units(data, 2)
+    return np.divide(squares, total, out=0 * total, where=total > 0)
+
+
+def _raising(data: Prepared, names: list[str]) -> Array:
+    """The change in these coefficients that comes nearest to raising every predictor by one."""
+    if data.outcome.levels:
+        return 1.0 * ~np.isin(names, data.terms)
+    columns = data.design.values[:, [data.design.names.index(name) for name in names]]
+    return least_squares(columns, np.ones(len(columns)))
+
+
+def _sd_of_levels(rows: Array, scores: Array, weight: Array, raising: Array) -> float:
+    """How much the units' levels differ beyond what the model allows, by the method of moments.
+
+    ``rows`` is (units, slots, coordinates), and ``scores`` is (units, coordinates).
+    """
+    shifts = np.einsum("us,usc->uc", rows @ raising, rows)
+    size, absorbed = shifts @ raising, np.sum(shifts**2, axis=1)
+    # The mean square of a unit's score along that direction is expected + variance x slope.
+    expected = weight * (size - absorbed)
+    slope = size**2 - 2 * size * absorbed + np.sum(shifts @ (shifts.T @ shifts) * shifts, axis=1)
+    excess = (scores @ raising) ** 2 - expected
+    has_residual = (absorbed < ALONE * size) & np.isfinite(excess)
+    excess, expected, slope = excess[has_residual], expected[has_residual], slope[has_residual]
+    # The units count alike at first, lest a dominant one decide it. Each later round weighs them by
+    # how well the last one says that they measure it.
+    variance = float(np.median(expected / slope)) if has_residual.any() else 0.0
+    for _ in range(_ROUNDS * has_residual.any()):
+        precision = slope / (expected + variance * slope) ** 2
+        variance = max(precision @ excess / (precision @ slope), 0.0)
+    return float(np.sqrt(variance))
 
 
 def _dependence(data: Prepared, names: list[str]) -> Array:
@@ -137,19 +195,23 @@ def _information_rows(
     """(chosen units, slots, axes) Roots of their information, and (axes, axes) that of all others.
 
     The information of a single unit is an observed one, so a part of it may be negative. That part
-    is left out.
+    is left out, as the whole information measures it, so that the choice of axes plays no part.
     """
     cluster, n_axes, n_slots = data.units.cluster, axes.shape[1], slots.axis.shape[1]
-    summing = csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
     others = np.setdiff1d(np.arange(len(slots.axis)), chosen)
     # An empty slot has the axis -1, which is a spare last one here.
     local, pooled = np.zeros((len(chosen), n_slots, n_slots)), np.zeros((n_axes + 1, n_axes + 1))
-    for a, b, found in unit_information(probe, axes, slots, summing.dot):
+    for a, b, found in unit_information(probe, axes, slots, _summing(cluster).dot):
         values = np.where(np.isfinite(found), found, 0) * (slots.axis[:, [a, b]] >= 0).all(axis=1)
         local[:, a, b] = values[chosen]
         np.add.at(pooled, (slots.axis[others, a], slots.axis[others, b]), values[others])
     rows = np.zeros((len(chosen), n_slots, n_axes + 1))
-    np.put_along_axis(rows, slots.axis[chosen, None], _positive_root(local), axis=2)
+    own, cov = slots.axis[chosen], np.pad(probe.covariance(axes), (0, 1))
+    scale = np.linalg.cholesky(
+        cov[own[:, :, None], own[:, None]] + np.eye(n_slots) * (own < 0)[:, None]
+    )
+    roots = _positive_root(scale.swapaxes(1, 2) @ local @ scale) @ np.linalg.inv(scale)
+    np.put_along_axis(rows, own[:, None], roots, axis=2)
     of_others = _positive_root(pooled[:-1, :-1])
     return rows[:, :, :-1], of_others.T @ of_others
 
@@ -161,13 +223,11 @@ def _positive_root(matrices: Array) -> Array:
 
 
 def _shares(
-    data: Prepared, frame: tuple[Array, Array, Array], rows: Array, chosen: Array
+    data: Prepared, frame: tuple[Array, Array, Array], rows: Array, chosen: Array, level: Array
 ) -> UnitShares:
     """From the (chosen units, slots, coordinates) rows. Among many, the slight join the rest."""
-    total, squares = _subjects_in_units(data), _subjects_in_units(data, 2)
-    if data.random.groups:  # within a group, a weight counts as so many subjects
-        squares = total
-    weight = np.divide(squares, total, out=0 * total, where=total > 0)
+    total, weight = _subjects_in_units(data), _mean_weights(data)
+    squares = total * weight
     is_listed = np.sum(rows**2, axis=2) > (_ROUNDING if len(rows) <= MOST_COUPLED else _SLIGHT)
     is_named = is_listed.any(axis=1)
     listed, named = rows[is_listed], chosen[is_named]
@@ -176,5 +236,6 @@ def _shares(
     if len(others):
         rest = rest * squares[others].sum() / total[others].sum()
         n_rest = max(squares[others].sum() ** 2 / np.sum(squares[others] ** 2), n_rest)
-    unit = np.nonzero(is_listed[is_named])[0]
-    return UnitShares(*frame, listed, unit, weight[named], rest, float(n_rest))
+    of_levels = np.einsum("us,usc->uc", rows @ level * ~is_listed, rows)
+    unit, rest = np.nonzero(is_listed[is_named])[0], rest + of_levels.T @ of_levels
+    return UnitShares(*frame, listed, unit, weight[named], rest, float(n_rest), level)

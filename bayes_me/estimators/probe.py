@@ -44,9 +44,7 @@ class Probe:
         The coefficients are at these ``places`` among the reported parameters. A move changes only
         those that share its label in ``sets``, and the moves of one set are uncorrelated.
         """
-        block = self.information[np.ix_(self.free, self.free)]
-        sizes, directions = np.linalg.eigh(np.nan_to_num(block + block.T) / 2)
-        root = (directions * np.sqrt(np.maximum(sizes, _LEAST_INFORMATION))).T
+        root = self._root()
         moves = np.linalg.inv(self.jacobian[np.ix_(places, self.free)])
         axes = np.zeros((len(self.information), len(places)))
         for label in np.unique(sets):
@@ -54,6 +52,17 @@ class Probe:
             orthonormal = np.linalg.qr(root @ moves[:, members])[0]
             axes[np.ix_(self.free, members)] = np.linalg.solve(root, orthonormal)
         return axes
+
+    def covariance(self, axes: Array) -> Array:
+        """(axes, axes) The inverse of the information along them."""
+        inverse = np.linalg.inv(self._root() @ axes[self.free])
+        return inverse @ inverse.T
+
+    def _root(self) -> Array:
+        """R, where R' R is the coefficients' information."""
+        block = self.information[np.ix_(self.free, self.free)]
+        sizes, directions = np.linalg.eigh(np.nan_to_num(block + block.T, posinf=0, neginf=0) / 2)
+        return (directions * np.sqrt(np.maximum(sizes, _LEAST_INFORMATION))).T
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,9 @@ def test_influence_is_the_change_from_leaving_a_subject_out(variant):
         fit.influence.loc[subjects].sum() / fit.summary()["se"], change, atol=0.05
     )
     assert change["w"] > 0.2 or variant == "paper"
-    np.testing.assert_allclose(fit.influence.T @ fit.influence, fit.cov)
+    # The adjustment for leverage adds a 150th to the error variance's, and less to the others.
+    ratio = np.diag(fit.cov) / (fit.influence**2).sum()
+    assert ratio.dropna().between(1 - 1e-9, 1 + (variant != "paper") / 100 + 1e-9).all()
 
 
 def test_units_of_time_and_covariates_change_nothing():

@@ -1,12 +1,14 @@
 """Sandwiches over few or unequal units: the leverage adjustment and the degrees of freedom.
 
 The stored figures are those of clubSandwich 0.5.8 in R, with ``vcov = "CR2"``, Satterthwaite's
-degrees of freedom for a coefficient and the HTZ test for several.
+degrees of freedom for a coefficient and the HTZ test for several. Its working model has no level
+for each cluster, so ours is held at zero where the degrees of freedom are compared.
 """
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import sqrtm
 from scipy.stats import t as student
 
 import bayes_me as bme
@@ -25,7 +27,12 @@ def unequal():
     return data.assign(three=data["clinic"] % 3, weight=1 + data["clinic"] % 4)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
+def without_levels(monkeypatch):
+    monkeypatch.setattr(leverage, "_sd_of_levels", lambda *_: 0.0)
+
+
+@pytest.fixture
 def fit(unequal):
     return quietly(bme.GLMM("y ~ arm + x + C(three)", unequal, cluster="clinic"), "mcem")
 
@@ -42,6 +49,7 @@ def lone_terms(fit):
 
 
 @pytest.mark.parametrize("method", ["mcem", "corrected", "calibration"])
+@pytest.mark.usefixtures("without_levels")
 def test_least_squares_has_clubsandwichs_errors_and_degrees_of_freedom(unequal, method):
     model = bme.GLMM("y ~ arm + x + C(three)", unequal, cluster="clinic")
     table = quietly(model, method).summary()[:5]
@@ -58,6 +66,7 @@ def test_subjects_as_units_have_them_too(unequal):
     np.testing.assert_allclose(degrees(table), [85.539, 85.793, 55.106], 2e-3)
 
 
+@pytest.mark.usefixtures("without_levels")
 def test_a_mixed_model_has_those_of_clubsandwich_for_lme():
     data = trial([4, 9, 5, 12, 6, 8, 15, 7], [0, 1, 2, 3], visits=3)
     table = quietly(bme.GLMM("y ~ arm + x", data, **PANEL, cluster="clinic"), "mcem").summary()[:3]
@@ -72,6 +81,7 @@ def test_a_mixed_model_has_those_of_clubsandwich_for_lme():
         ({"weights": "weight"}, [0.209790, 0.772214, 0.091745], [3.71886, 3.06599, 5.38732]),
     ],
 )
+@pytest.mark.usefixtures("without_levels")
 def test_logistic_and_weighted_fits_are_near_clubsandwichs(unequal, options, se, freedom):
     """Its adjustment has the working variances on another side, so the two are not the same."""
     formula = f"{'yes' if 'family' in options else 'y'} ~ arm + x"
@@ -80,6 +90,7 @@ def test_logistic_and_weighted_fits_are_near_clubsandwichs(unequal, options, se,
     np.testing.assert_allclose(degrees(table), freedom, 0.04)
 
 
+@pytest.mark.usefixtures("without_levels")
 def test_contrasts_and_joint_tests_have_their_own_degrees_of_freedom(fit):
     contrast = fit.contrast("arm - x").iloc[0]
     assert contrast[["lower", "upper"]].tolist() == pytest.approx([-2.9758291, 2.1545321], 1e-4)
@@ -87,6 +98,43 @@ def test_contrasts_and_joint_tests_have_their_own_degrees_of_freedom(fit):
     assert test.tolist() == pytest.approx([0.68258656, 4.0658022, 0.55513694], 1e-4)
     assert fit.details["df"]["x"] == 6.97
     assert "t with 3.2 to 7 degrees of freedom (1.4 for the intercept)" in repr(fit)
+
+
+def test_the_interval_allows_for_the_clusters_levels_as_dense_algebra_does(unequal, fit):
+    (shares,) = fit.result.freedom.sources
+    variance = (shares.root @ shares.level)[0] ** 2
+    assert variance > 0.1
+    clinic, residual = unequal["clinic"].to_numpy(), fit.summary().loc["var_residual", "estimate"]
+    cov = residual * np.eye(len(clinic)) + variance * (clinic == clinic[:, None])
+    design = np.c_[np.ones(len(clinic)), unequal[["arm", "x"]], np.eye(3)[unequal["three"], 1:]]
+    pull = np.linalg.pinv(design)
+    left = np.eye(len(clinic)) - design @ pull
+    for place, (_, row) in enumerate(fit.summary()[:5].iterrows()):
+        parts = np.array([
+            np.linalg.solve(sqrtm(left[np.ix_(rows, rows)]), pull[place, rows]) @ left[rows]
+            for rows in unequal.groupby("clinic").indices.values()
+        ])  # fmt: skip
+        of_parts = parts @ cov @ parts.T
+        freedom = np.trace(of_parts) ** 2 / np.sum(of_parts**2)
+        missed = max(pull[place] @ cov @ pull[place] / np.trace(of_parts), 1)
+        reach = student.ppf(0.975, freedom) * np.sqrt(missed) * row["se"]
+        assert row["upper"] - row["estimate"] == pytest.approx(reach, 1e-3)
+
+
+def test_a_cluster_that_dominates_its_arm_is_not_hidden_by_its_precise_mean():
+    """Its many rows make its arm look the better known, but it has only one level."""
+    data = trial([1000] + [5] * 39, range(20), sd_clinic=1)
+    fit = quietly(bme.GLMM("y ~ arm", data, cluster="clinic"), "mcem")
+    assert lone_terms(fit) == "The estimate of 'arm' "
+    row = fit.summary().loc["arm"]
+    assert row["upper"] - row["estimate"] > 5 * row["se"]  # with no levels it is 2.1 times
+
+
+def test_a_single_treated_clinic_gets_the_error_that_the_others_show():
+    data = trial([10] * 40, [0], sd_clinic=1)
+    fit = quietly(bme.GLMM("y ~ arm", data, cluster="clinic"), "mcem")
+    others = data.groupby("clinic")["y"].mean()[1:]
+    assert fit.summary().loc["arm", "se"] == pytest.approx(others.std() * np.sqrt(40 / 39), 0.01)
 
 
 def test_means_and_predictions_have_the_degrees_of_freedom_of_their_own_arm():
@@ -105,7 +153,7 @@ def test_a_saved_fit_keeps_them(fit, tmp_path):
     opened = bme.load(tmp_path / "fit.nc")
     for answer in (bme.Fit.summary, lambda x: x.contrast("arm - x"), lambda x: x.test("three")):
         pd.testing.assert_frame_equal(answer(opened), answer(fit))
-    assert opened.contrast("arm - x")["upper"].item() == pytest.approx(2.1545321, 1e-4)
+    assert degrees(opened.contrast("arm - x")).item() < 4
 
 
 @pytest.mark.parametrize("n_clinics", [49, 50])
@@ -143,7 +191,7 @@ def test_a_single_treated_clinic_is_named_and_gets_one_degree_of_freedom(method)
 
     balanced = quietly(MODELS[method](trial([6] * 40, range(20), visits=2)), method)
     assert not lone_terms(balanced)
-    assert 33 < degrees(balanced.summary().loc[["arm"]]).item() < 38.1
+    assert 20 < degrees(balanced.summary().loc[["arm"]]).item() < 38.1
 
 
 @pytest.mark.parametrize(

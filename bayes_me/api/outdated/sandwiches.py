@@ -26,6 +26,8 @@ from bayes_me.results.fit import Fit
 _TOO_SHORT, _TOO_LONG = 0.89, 1.3
 #: Those versions widened a sandwich, and gave it a t interval, below this many units.
 _FEW_UNITS = 50
+#: Of a binary row's working response, at the least. It stands in for any that is not normal.
+_BINARY_VARIANCE = 4.0
 
 
 def faults(fit: Fit[Model]) -> Iterator[str]:
@@ -66,23 +68,26 @@ def _relative_lengths(fit: Fit[Model]) -> Iterator[float]:
     was_adjusted = fit.method in ("corrected", "calibration") and "clusters" not in fit.details
     factor = n_units / freedom if n_units < _FEW_UNITS and not was_adjusted else 1.0
     quantile = ndtri(0.975) if freedom == inf else stdtrit(freedom, 0.975)
-    shares = _least_squares_shares(data)
+    shares = _least_squares_shares(fit)
     of_rows = np.sum(shares.rows**2, axis=1)
     lost = 1 - (1 - of_rows) * (1 + was_adjusted * of_rows) ** 2
     for name, contrast in zip(data.design.names, shares.root, strict=True):
         if name in data.terms and name not in data.specification.fixed:
             unit = contrast / np.linalg.norm(contrast)
             seen = max(1 - lost @ (shares.rows @ unit) ** 2, 0)
-            right = stdtrit(shares.law(unit[:, None]).freedom, 0.975)
+            law = shares.law(unit[:, None])
+            right = law.widening * stdtrit(law.freedom, 0.975)
             yield quantile * np.sqrt(factor * seen) / right
 
 
-def _least_squares_shares(data: Prepared) -> UnitShares:
+def _least_squares_shares(fit: Fit[Model]) -> UnitShares:
     """A saved fit has not kept its information, so its design and its rows' sizes stand in."""
+    data = fit.prepared
     outcome, design, names = data.outcome, data.design.values, list(data.design.names)
     size = data.units.weight[outcome.subject] * np.maximum(outcome.trials, 1)
     if data.family.support == "count":
         size = size * np.exp(data.regression.offset[outcome.used])
+    size = size / (data.predictor_unit**2 if data.family.is_normal else _BINARY_VARIANCE)
     basis, upper = np.linalg.qr(design * np.sqrt(size[:, None]))
     rows, n_subjects = np.arange(len(design)), data.panel.n_subjects
     summing = csr_array((np.ones(len(rows)), (outcome.subject, rows)), (n_subjects, len(rows)))
@@ -92,4 +97,6 @@ def _least_squares_shares(data: Prepared) -> UnitShares:
         np.eye(len(names)),
         lambda move: -(summing @ (basis * (basis @ move)[:, None])),
     )
-    return leverage.of_coefficients(data, probe, np.zeros((n_subjects, len(names))), names).shares
+    # The first threshold stands for an ordinal model's intercept.
+    influence = fit.influence[[x if x in data.terms else fit.index[0] for x in names]]
+    return leverage.of_coefficients(data, probe, np.nan_to_num(influence), names).shares
