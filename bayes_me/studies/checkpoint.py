@@ -16,6 +16,8 @@ from bayes_me.exceptions import DataError, SpecificationError, SpecificationWarn
 from bayes_me.studies.outcome import STATUSES, Record
 
 FORMAT, VERSION = "bayes_me study", 3
+#: Results of this version or an earlier one may differ from today's because of a correction.
+_LAST_CORRECTED = 2
 _OUTCOME = {"status": set(STATUSES), "messages": [str], "estimates": {...: (float,) * 4}}
 #: The shape of a record, by the kind of run. See `_fits`.
 _RECORDS = {
@@ -46,15 +48,9 @@ class Checkpoint:
             raise self._of_another(f"it differs in its {differing[0]}")
         # Functions cannot be compared, but what they return can.
         if records and not _agree(old := records[min(records)], new := task(min(records))):
-            if _version(self._path) > 2 or not _agree(*map(_without_errors, (old, new))):
+            if _version(self._path) > _LAST_CORRECTED or _data_of(old) != _data_of(new):
                 raise self._of_another("its first result comes out differently now")
-            emit(
-                SpecificationWarning(
-                    f"The checkpoint {self._path} has today's estimates with other standard "
-                    "errors: its version of bayes_me made less allowance for few or unequal units. "
-                    "Its results are kept as they are. Name a new file to have them all anew."
-                )
-            )
+            emit(self._outdated(has_estimates=_agree(*map(_without_errors, (old, new)))))
         os.truncate(self._path, length)
         self.records = records
 
@@ -67,6 +63,19 @@ class Checkpoint:
         assert self._path is not None
         with self._path.open("ab") as file:
             file.write(json.dumps(line).encode() + b"\n")
+
+    def _outdated(self, *, has_estimates: bool) -> Warning:
+        finding = (
+            "today's estimates with other standard errors: its version of bayes_me made less "
+            "allowance for few or unequal units"
+            if has_estimates
+            else "other estimates than its first task gives today: either the analysis has "
+            "changed, or its version of bayes_me had a fault that has since been corrected"
+        )
+        return SpecificationWarning(
+            f"The checkpoint {self._path} has {finding}. Its results are kept as they are, beside "
+            "any that are added. Name a new file to have them all anew."
+        )
 
     def _of_another(self, evidence: str) -> Exception:
         return SpecificationError(
@@ -102,6 +111,12 @@ def read_checkpoint(path: Path) -> tuple[Record, dict[int, Record], int]:
 def _version(path: Path) -> int:
     with path.open("rb") as file:
         return int(json.loads(file.readline())["version"])
+
+
+def _data_of(record: Record) -> list[Any]:
+    """What a replication's record says of its data and its analyses, apart from their results."""
+    truth = {name: round(value, 9) for name, value in record.get("truth", {}).items()}
+    return [record.get("seed"), truth, sorted(record.get("outcomes", ()))]
 
 
 def _without_errors(record: Record) -> Record:

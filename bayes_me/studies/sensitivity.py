@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from itertools import product
@@ -15,17 +16,19 @@ from bayes_me.api.model import Model
 from bayes_me.api.ordinal import Ordinal
 from bayes_me.data.categories import find_levels, positive_last
 from bayes_me.data.positives import swap_warning
+from bayes_me.data.prepare import prepare
 from bayes_me.estimators.table import methods_of
 from bayes_me.exceptions import (
     BayesMeWarning,
     ConvergenceWarning,
+    DataError,
     SpecificationError,
     emit,
     listing,
     require_choice,
     require_count,
 )
-from bayes_me.model.description import POSITIVES
+from bayes_me.model.description import POSITIVES, describe
 from bayes_me.model.names import parameter_names
 from bayes_me.model.survival import describe_survival, survival_spacings
 from bayes_me.results.parameters import tails
@@ -318,8 +321,12 @@ def _fingerprint(model: Model) -> str:
     others = [error.validation for error in model.errors.values() if error.validation is not None]
     tables = (table.astype(str) for table in (model.prepared.source, *others))
     rows = [pd.util.hash_pandas_object(table, index=False).to_numpy() for table in tables]
-    # It may also be older than the section on positive categories.
-    page = model.page()
+    # It may also be older than a correction of the designs, whose terms are in the printout.
+    data = model.prepared
+    with suppress(DataError, SpecificationError), filtered("ignore", BayesMeWarning):
+        data = prepare(replace(data.specification, former_rules=True), data.source)
+    # Or than the section on positive categories.
+    page = replace(describe(data, ""), title=model.page().title)
     parts = [part for part in page.parts if getattr(part, "heading", None) != POSITIVES]
     text = replace(page, parts=parts).text()
     # And older than the prior of a survival over uneven gaps.

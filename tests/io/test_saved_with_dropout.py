@@ -51,3 +51,13 @@ def test_saving_it_again_keeps_both_and_fitting_again_clears_the_fault(tmp_path)
     new = opened(tmp_path / "new.nc")
     assert not advice(new)
     assert "exposure[w|t]" not in new.summary().index
+
+
+def test_a_checkpoint_with_such_fits_resumes_unchanged_and_warns(tmp_path):
+    _, formula, data, errors = next(models())
+    model = bme.GLMM(formula, data, subject="id", time="t", errors=errors)
+    saved = (FOLDER / "dropout-sensitivity.jsonl").read_bytes()
+    (path := tmp_path / "copy.jsonl").write_bytes(saved)
+    with pytest.warns(bme.SpecificationWarning, match="fault that has since been corrected"):
+        bme.sensitivity(model, {"w": {"sd": [0.5]}}, "mcem", checkpoint=path, progress=False)
+    assert path.read_bytes() == saved

@@ -29,4 +29,8 @@ if __name__ == "__main__":
         fit.save(Path(__file__).with_name(f"dropout-{name}.nc"))
         predicted = fit.predict(data.iloc[:15], subjects="new", draws=8)["estimate"]
         answers[name] = [fit.summary()["estimate"].tolist(), predicted.dropna().tolist()]
+    _, formula, data, errors = next(models())
+    model = bme.GLMM(formula, data, subject="id", time="t", errors=errors)
+    checkpoint = Path(__file__).with_name("dropout-sensitivity.jsonl")
+    bme.sensitivity(model, {"w": {"sd": [0.5]}}, "mcem", checkpoint=checkpoint, progress=False)
     Path(__file__).with_name("dropout.json").write_text(json.dumps(answers) + "\n")
