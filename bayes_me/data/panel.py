@@ -100,6 +100,11 @@ class Panel:
         """(rows,) Marks the placeholders that have no record."""
         return self.is_placeholder & (not self.keeps_records)
 
+    @property
+    def has_unequal_follow_up(self) -> bool:
+        """Whether some subjects are followed for more visits than others."""
+        return bool(np.ptp(np.bincount(self.subject, self.is_followed)))
+
     def subject_totals(self, values: Array) -> Array:
         """(rows, columns) Each column's sum within the row's subject."""
         return np.add.reduceat(values, np.flatnonzero(self.is_first))[self.subject]

@@ -15,6 +15,7 @@ subject depend on each other's readings, and not on each other's truth.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ import pandas as pd
 from bayes_me.data.categorical import Readings, filled_codes, state_table
 from bayes_me.data.categories import MISSING
 from bayes_me.data.controls import Controls, weighted_projection
-from bayes_me.data.design import Design
+from bayes_me.data.design import Design, least_squares
 from bayes_me.data.outcome import Outcome
 from bayes_me.data.panel import Panel
 from bayes_me.data.prepared import Prepared
@@ -39,11 +40,13 @@ def as_sampled(data: Prepared) -> Prepared:
         return data
     chain, exposure = data.transitions, []
     assert chain is not None
+    pairs = zip(data.categorical, chain.exposure, strict=True)
+    marks = {x.name: _centred_marks(x, design, data.panel) for x, design in pairs}
     for design, readings in zip(chain.exposure, data.categorical, strict=True):
         if not readings.per_subject:
-            design = _with_other_visits(design, data.panel, readings)
+            design = _with_other_visits(design, data.panel, readings, marks[readings.name])
         for other in (x for x in data.categorical if x.per_subject != readings.per_subject):
-            design = _with_other_level(design, data.panel, other)
+            design = _with_other_level(design, data.panel, other, marks[other.name])
         exposure.append(design)
     transitions = TransitionDesign(
         data.panel, data.categorical, exposure, chain.continuous, chain.on_truth, is_markov=False
@@ -51,19 +54,32 @@ def as_sampled(data: Prepared) -> Prepared:
     return replace(data, transitions=transitions, controls=_controls(data))
 
 
-def _centred_marks(readings: Readings) -> tuple[pd.DataFrame, Array]:
+class _Marks(NamedTuple):
     """(rows, levels - 1) Whether a row shows each category but the first, and (rows, 1) whether it
     shows any. The first is centred, so that a missing reading says nothing."""
+
+    centred: pd.DataFrame
+    is_read: Array
+
+
+def _centred_marks(readings: Readings, design: Design, panel: Panel) -> _Marks:
+    """If some subjects stay longer than others, the centre is what the ``design`` predicts for the
+    row. Otherwise, of a category that grows more common, a share would tell how long they stayed.
+    """
     # Which rows are validated may depend on their responses, so a reading comes before a truth.
     codes = np.where(readings.reading != MISSING, readings.reading, readings.truth)
-    is_read, marks = (codes != MISSING)[:, None], np.eye(readings.n_levels)[codes, 1:]
-    return pd.DataFrame((marks - marks[is_read[:, 0]].mean(axis=0)) * is_read), is_read
+    is_read, marks = codes != MISSING, np.eye(readings.n_levels)[codes, 1:]
+    centre = marks[is_read].mean(axis=0)
+    if not readings.per_subject and panel.has_unequal_follow_up:
+        slopes = [least_squares(design.values[is_read], x) for x in marks[is_read].T]
+        centre = design.values @ np.transpose(slopes)
+    return _Marks(pd.DataFrame((marks - centre) * is_read[:, None]), is_read[:, None])
 
 
-def _with_other_visits(design: Design, panel: Panel, readings: Readings) -> Design:
+def _with_other_visits(design: Design, panel: Panel, readings: Readings, marks: _Marks) -> Design:
     """For each category but the first: its share among the subject's other readings, and its count
     at the two neighbouring visits."""
-    centred, is_read = _centred_marks(readings)
+    centred, is_read = marks
     by_subject = centred.groupby(panel.subject)
     # One more reading, of the overall shares, draws the share of a few visits towards those.
     count = np.bincount(panel.subject, is_read[:, 0])[panel.subject, None] - is_read + 1
@@ -74,9 +90,9 @@ def _with_other_visits(design: Design, panel: Panel, readings: Readings) -> Desi
     return replace(design, values=values, names=(*design.names, *names))
 
 
-def _with_other_level(design: Design, panel: Panel, other: Readings) -> Design:
+def _with_other_level(design: Design, panel: Panel, other: Readings, marks: _Marks) -> Design:
     """With the shares of another covariate's categories among all of the subject's readings."""
-    centred, is_read = _centred_marks(other)
+    centred, is_read = marks
     count = np.bincount(panel.subject, is_read[:, 0])[panel.subject, None] + 1
     shares = centred.groupby(panel.subject).transform("sum") / count
     names = [f"share of {other.name}={level}" for level in other.levels[1:]]

@@ -81,8 +81,7 @@ class TransitionDesign:
         """``on_truth`` has, for each covariate, the ``continuous`` ones that it depends on."""
         self._is_markov, self.continuous, self.on_truth = is_markov, continuous, on_truth
         self.subject, self._is_followed = panel.subject, panel.is_followed
-        is_alike = np.ptp(np.bincount(panel.subject, panel.is_followed)) == 0
-        self.in_mean = panel.is_followed if is_alike else panel.is_entry
+        self.in_mean = panel.is_entry if panel.has_unequal_follow_up else panel.is_followed
         self.is_chained = is_markov or any(readings.per_subject for readings in covariates)
         self._covariates, self._states = covariates, state_table(covariates)
         self.exposure, self.is_first = exposure, panel.is_first

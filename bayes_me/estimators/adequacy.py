@@ -17,6 +17,7 @@ import pytensor.tensor as pt
 
 from bayes_me.data.design import Scaling, independent_columns
 from bayes_me.data.measurements import Measurements, mean_by
+from bayes_me.data.panel import Panel
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.climb import Climb
 from bayes_me.estimators.sandwich import score_z
@@ -286,8 +287,8 @@ def _between_effect(
 
     The effect is tested by its score, and estimated by one scoring step.
     """
-    truth, subject, used = truths.mean[:, c], data.panel.subject, data.outcome.used
-    level = mean_by(truth, subject)[subject]
+    truth, used = truths.mean[:, c], data.outcome.used
+    level = _subject_level(data.panel, truth, truths.prior_mean[:, c])
     exact = _basis(design[:, ~data.regression.designs[1:].any(axis=(0, 1, 2))], used)
     design = _basis(design, used)
 
@@ -319,6 +320,14 @@ def _between_effect(
     )
     excess = scores.sum() / information * (parts[0] - parts[1])
     return found | {"between_ratio": slope / (slope - excess), "between_z": score_z(scores)}
+
+
+def _subject_level(panel: Panel, truth: Array, expected: Array) -> Array:
+    """(rows,) The subject's mean truth. If some stay longer than others, it is without the
+    ``expected`` change since entry: a trend would make it tell the length of follow-up."""
+    if panel.has_unequal_follow_up:
+        truth = truth - expected + panel.at_entry(expected[:, None])[:, 0]
+    return mean_by(truth, panel.subject, panel.is_followed)[panel.subject]
 
 
 def _basis(columns: Array, used: Array) -> Array:

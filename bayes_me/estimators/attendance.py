@@ -171,10 +171,14 @@ class Attendance:
         columns.append(np.log1p(data.outcome.trials))
 
         misread = {term for name, _ in _readings(data) for term in terms_of(data, name)}
-        columns.append(data.design.values[:, [x not in misread for x in data.design.names]])
+        designs = [(data.design.values, data.design.names)]
         exposures = [m.exposure for m in data.continuous]
         exposures += data.transitions.exposure if data.transitions else []
-        columns += [design.values[used] for design in exposures]
+        designs += [(design.values[used], design.names) for design in exposures]
+        for values, names in designs:
+            # A subject's mean is over later visits too, so it follows from staying.
+            is_known = [x not in misread and "subject_mean(" not in x for x in names]
+            columns.append(values[:, np.array(is_known, dtype=bool)])
         for codes in self._groupings:
             if codes.max() < _MOST_LEVELS:
                 columns.append(codes[:, None] == np.unique(codes))

@@ -14,6 +14,7 @@ from bayes_me.estimators.attendance import Attendance, Cause, Dependence, open_t
 from bayes_me.estimators.checks import fit_warnings, refuse_size_priors, terms_of
 from bayes_me.estimators.clustering import with_units
 from bayes_me.estimators.estimate import Estimate, Posterior
+from bayes_me.estimators.follow_up_terms import follow_up_warnings
 from bayes_me.estimators.misfit import (
     against_equations,
     drift_warnings,
@@ -203,6 +204,7 @@ def run_estimator(
     warnings += attendance_warnings(attendance, method) or misfit_warnings(
         data, result.details, bias_of
     )
+    warnings += follow_up_warnings(attendance)
     if estimator.truth == "joint" and "cross_check" not in result.details:
         warnings += unchecked_chain_warnings(data, bias_of)
     if estimator.truth is not None:
