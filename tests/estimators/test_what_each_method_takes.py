@@ -1,4 +1,7 @@
-"""Every cell of the manual's table of models, errors and methods."""
+"""The empty cells of the manual's table of models, errors and methods are refused.
+
+The others are fitted in ``tests/cohort``.
+"""
 
 from functools import cache
 from pathlib import Path
@@ -12,11 +15,9 @@ from tests.helpers import (
     MISREAD,
     NOISY,
     RATES,
-    estimates,
     misread,
     mixed_errors_panel,
     model_of,
-    quietly,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_me.exceptions.BayesMeWarning")
@@ -35,7 +36,6 @@ def cells():
 
 @cache
 def built(name, error):
-    """With the name of the slope that the error bears on."""
     kind, rng = KINDS[name], np.random.default_rng(1)
     data = mixed_errors_panel(150, 2, kind=kind).assign(s=lambda d: d["s"].astype("category"))
     data = data.assign(known=data["s"].where(data.index % 2 == 0), biased=data["w"] + data["y"] / 2)
@@ -57,16 +57,7 @@ def built(name, error):
         ),
         "Misclassified response": ("read ~ x + s", "read", Misclassified(matrix)),
     }[error]
-    term = "v[T.1]" if column == "v" else formula.split()[2]
-    return model_of(kind, data, formula, errors={column: described}), term
-
-
-@cache
-def clean_slopes(name):
-    model = model_of(
-        KINDS[name], mixed_errors_panel(150, 2, kind=KINDS[name]), "y ~ x + s", errors=None
-    )
-    return estimates(quietly(model, "gee2" if name == "Ordinal" else "mcem"))
+    return model_of(kind, data, formula, errors={column: described})
 
 
 def test_the_table_is_whole():
@@ -79,25 +70,9 @@ def test_an_empty_cell_is_refused_by_name(cell):
     with pytest.raises(
         bme.SpecificationError, match=f"(?i){method}|'read' is the response"
     ) as found:
-        built(name, error)[0].fit(method)
+        built(name, error).fit(method)
     if "Fit by" in str(found.value):
         advised = (
             str(found.value).partition("Fit by ")[2].rstrip(".").replace("'", "").split(" or ")
         )
         assert set(advised) == {x[2] for x in cells() if x[:2] == (name, error) and x[3]}
-
-
-def marked(cell):
-    """The posteriors take too long for CI, and share their likelihood with MCEM."""
-    is_long = cell[2] == "nuts"
-    return pytest.param(cell[:3], marks=pytest.mark.long if is_long else pytest.mark.slow)
-
-
-@pytest.mark.parametrize("cell", [marked(cell) for cell in cells() if cell[3]], ids=" ".join)
-def test_every_other_cell_is_near_the_clean_slope(cell):
-    (model, term), method = built(*cell[:2]), cell[2]
-    fit = quietly(model, method, **{"draws": 150, "chains": 2} if method == "nuts" else {})
-    found = fit.summary().loc[term]
-    assert method == "nuts" or fit.converged
-    clean = clean_slopes(cell[0])["s" if term == "v[T.1]" else "x"]
-    assert abs(found["estimate"] - clean) < 2 * found["se"] < np.inf
