@@ -40,8 +40,9 @@ def as_sampled(data: Prepared) -> Prepared:
         return data
     chain, exposure = data.transitions, []
     assert chain is not None
+    is_unequal = data.panel.has_unequal_follow_up and not data.specification.former_rules
     pairs = zip(data.categorical, chain.exposure, strict=True)
-    marks = {x.name: _centred_marks(x, design, data.panel) for x, design in pairs}
+    marks = {x.name: _centred_marks(x, design, is_unequal) for x, design in pairs}
     for design, readings in zip(chain.exposure, data.categorical, strict=True):
         if not readings.per_subject:
             design = _with_other_visits(design, data.panel, readings, marks[readings.name])
@@ -62,15 +63,15 @@ class _Marks(NamedTuple):
     is_read: Array
 
 
-def _centred_marks(readings: Readings, design: Design, panel: Panel) -> _Marks:
-    """If some subjects stay longer than others, the centre is what the ``design`` predicts for the
-    row. Otherwise, of a category that grows more common, a share would tell how long they stayed.
+def _centred_marks(readings: Readings, design: Design, is_unequal: bool) -> _Marks:
+    """If follow-up ``is_unequal``, the centre is what the ``design`` predicts for the row. With one
+    centre, the share of a category that grows more common would tell how long a subject stayed.
     """
     # Which rows are validated may depend on their responses, so a reading comes before a truth.
     codes = np.where(readings.reading != MISSING, readings.reading, readings.truth)
     is_read, marks = codes != MISSING, np.eye(readings.n_levels)[codes, 1:]
     centre = marks[is_read].mean(axis=0)
-    if not readings.per_subject and panel.has_unequal_follow_up:
+    if not readings.per_subject and is_unequal:
         slopes = [least_squares(design.values[is_read], x) for x in marks[is_read].T]
         centre = design.values @ np.transpose(slopes)
     return _Marks(pd.DataFrame((marks - centre) * is_read[:, None]), is_read[:, None])

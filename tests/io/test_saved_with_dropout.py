@@ -14,6 +14,7 @@ FOLDER = Path(__file__).parents[1] / "results" / "saved" / "affected"
 FAULTS = {
     "follow-up": ["true 'w' read how long each subject stayed"],
     "follow-up-category": ["true 'v' read how long each subject stayed"],
+    "shares": ["true 'v' read how long each subject stayed"],
     "none": [],
     "blank": ["another visit's value for a blank cell"],
     "differential": ["discarded the readings of 'w'"],

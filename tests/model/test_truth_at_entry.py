@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import bayes_me as bme
+from bayes_me.data.rowwise import as_sampled
 from tests.helpers import glmm, ignoring, quietly, short_nuts
 from tests.leaving import after_leaving, baseline_exposure, long_form
 
@@ -112,3 +113,15 @@ def test_a_changing_category_is_recovered_too_though_it_grows_more_common():
     )
     assert abs(z_from(1, quietly(model, "mcem"), "v[T.1]")) < 3
     assert z_from(1, quietly(model.naive(), "mcem"), "v[T.1]") < -5
+
+
+def test_a_share_of_other_readings_does_not_tell_how_long_a_subject_stayed():
+    """Dropout is at random, and the category grows more common."""
+    rng, shape = np.random.default_rng(0), (2000, 5)
+    data = long_form(v=1 * (rng.random(shape) < np.linspace(0.1, 0.9, 5)), y=rng.normal(size=shape))
+    data = data[~after_leaving(data, 0.2, rng)]
+    errors = {"v": bme.Misclassified(sensitivity=0.9, specificity=0.9)}
+    sampled = as_sampled(glmm(data, "y ~ v + t", errors=errors).prepared)
+    (design,), panel = sampled.transitions.exposure, sampled.panel
+    share = design.values[panel.is_first, design.names.index("share of 1")]
+    assert abs(np.corrcoef(share, np.bincount(panel.subject))[0, 1]) < 4 / np.sqrt(2000)

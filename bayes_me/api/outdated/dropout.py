@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayes_me.api.model import Model
+from bayes_me.data.categories import MISSING
 from bayes_me.data.exposure import has_blank
 from bayes_me.data.prepared import Prepared
 from bayes_me.results.fit import Fit
@@ -12,12 +13,14 @@ from bayes_me.types import Array
 
 #: The others have no model of the truth.
 _MODEL_THE_TRUTH = ("nuts", "mcem", "calibration")
+#: Of a category's share, from first visits to later ones.
+_LARGE_CHANGE = 0.1
 
 
 def faults(fit: Fit[Model]) -> Iterator[str]:
     then, today = fit.prepared, fit.model.prepared
     if fit.method in _MODEL_THE_TRUTH:
-        for name in _read_follow_up(then, today):
+        for name in (*_read_follow_up(then, today), *_had_trending_shares(today)):
             yield f"let the model of the true {name!r} read how long each subject stayed"
         for name in _read_stand_ins(today):
             yield f"took another visit's value for a blank cell in the model of the true {name!r}"
@@ -42,6 +45,22 @@ def _read_follow_up(then: Prepared, today: Prepared) -> Iterator[str]:
         is_same = _is_same(then, means, today, at_entry) and not changing.intersection(truths)
         if readings.per_subject and not is_same:
             yield readings.name
+
+
+def _had_trending_shares(data: Prepared) -> Iterator[str]:
+    """The categories of a rowwise fit whose shares changed much over an unequal follow-up."""
+    if not (data.is_rowwise and data.panel.has_unequal_follow_up):
+        return
+    for readings in (c for c in data.categorical if not c.per_subject):
+        is_read, marks = readings.reading != MISSING, np.eye(readings.n_levels)[readings.reading]
+        first, later = (
+            marks[is_read & rows] for rows in (data.panel.is_first, ~data.panel.is_first)
+        )
+        if min(len(first), len(later)) > 0:
+            change = np.abs(first.mean(axis=0) - later.mean(axis=0)).max()
+            # A share's standard error is at most a half over the root of its count.
+            if change > max(_LARGE_CHANGE, 1.5 * np.hypot(len(first) ** -0.5, len(later) ** -0.5)):
+                yield readings.name
 
 
 def _is_same(then: Prepared, old: Array, today: Prepared, new: Array) -> bool:

@@ -15,6 +15,8 @@ def models():
     differential = {"w": bme.Calibrated(truth="x_seen", formula="1 + y")}
     yield "follow-up", "y ~ w + t", baseline_exposure(60, 0), once
     yield "follow-up-category", "y_of_s ~ v + t", baseline_exposure(60, 0), misread
+    rising = baseline_exposure(150, 0).assign(v=lambda d: 1 * (d["z"] + d["t"] > 1))
+    yield "shares", "y ~ v + t", rising, {"v": bme.Misclassified(sensitivity=0.9, specificity=0.9)}
     yield "none", "y_with_z ~ w + z", baseline_exposure(40, 0, leaves=False), once
     yield "blank", "y ~ w + lag(w) + z", with_blanks(lagged_exposure(40, 0), ["z"], 0.25, 0), noisy
     yield "differential", "y ~ w + lag(w) + z", differential_readings(40, 0), differential
