@@ -1,6 +1,7 @@
 """The committed results of the recovery study bear out the manual, and its command runs."""
 
 from pathlib import Path
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,11 @@ import pytest
 from bayes_me.papers.recovery import study, tables
 from bayes_me.papers.recovery.panels import PANELS
 from bayes_me.papers.reproduction.tables import read_table
+from scipy.stats import binom
+from statsmodels.api import GLM, families
 
 from bayes_me import cli
+from bayes_me.studies import simulate_counts
 
 ROOT = Path(__file__).parents[2]
 
@@ -58,6 +62,31 @@ def test_the_intervals_cover(results):
         [results.loc["coverage"], results.loc["right-model"].filter(like="bernoulli, ", axis=0)]
     )
     assert ((rows["coverage"] - 0.95).abs() < 2 * np.sqrt(0.95 * 0.05 / rows["n"])).all()
+
+
+def test_no_row_covers_less_than_chance_allows_among_so_many(results):
+    rows = results.loc[["coverage", "right-model"]]
+    assert "PoissonAR" in rows.index.get_level_values("scenario")
+    chances = binom.cdf((rows["coverage"] * rows["n"]).round(), rows["n"], 0.95)
+    assert chances.min() > 0.05 / len(rows)
+
+
+@pytest.mark.slow
+def test_the_count_models_data_sets_scatter_unusually_for_any_estimator(results):
+    """That is why its intervals cover only 90 of them. A Poisson regression that is given the
+    subjects' true effects is quick enough to compare those 100 with 1,000 more."""
+
+    def slope(replicate):
+        seeds = np.random.SeedSequence(crc32(b"right-model PoissonAR"), spawn_key=(replicate,))
+        drawn = simulate_counts(100, seed=int(seeds.generate_state(2)[0]))
+        design = np.c_[np.ones(400), drawn.data[["x1", "x2"]]]
+        counts, effects = drawn.data["y"].to_numpy(), drawn.latent["u"].to_numpy()
+        return GLM(counts, design, families.Poisson(), offset=effects).fit().params[1]
+
+    slopes = np.array([slope(replicate) for replicate in range(1100)])
+    row = results.loc["right-model"].loc["PoissonAR"].iloc[0]
+    excess = slopes[:100].std() / slopes[100:].std()
+    assert row["empirical_se"] / excess == pytest.approx(row["model_se"], rel=0.05)
 
 
 def test_the_ordinal_posterior_is_near_the_clean_slope(results):
