@@ -137,7 +137,7 @@ def _are_strangers(values: Array, label: Array, cell: Array) -> bool:
     def over_pairs(x: Array) -> tuple[float, float]:
         """The sums of the products of two rows of one cell, and of two cells of one label."""
         of_cells, of_labels = (np.sum(np.bincount(codes, x) ** 2) for codes in (cell, label))
-        return of_cells - x @ x, of_labels - of_cells
+        return float(of_cells - x @ x), float(of_labels - of_cells)
 
     inside, across = np.divide(over_pairs(values), over_pairs(np.ones(len(values))))
     return bool(across < _STRANGERS * inside)

@@ -75,12 +75,13 @@ def variance_slopes(found: Estimate) -> VarianceSlopes | None:
     to_whitened, from_whitened = _whitening(centre)
     changes = from_whitened.T @ changes @ from_whitened
     # Only the determined directions count, each by its standard error.
-    of_variances = _whitening(probe.information)[1][variances]
+    root = _whitening(probe.information)[1][variances]
+    of_variances = np.asarray(np.linalg.qr(root.T, mode="r")).T
     return VarianceSlopes(
         places,
         to_user @ from_whitened,
         to_whitened @ to_axes,
-        np.einsum("kj,kab->jab", np.linalg.qr(of_variances.T, mode="r").T, changes),
+        np.einsum("kj,kab->jab", of_variances, changes),
     )
 
 

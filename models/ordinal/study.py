@@ -21,7 +21,7 @@ LOG_LINEAR = [[3, 2], [2, 8 / 3]]
 VALIDATED = {"S": Misclassified(truth="Y"), "W": Misclassified(truth="X")}
 
 #: The plain sandwich, as the paper has it.
-_PLAIN = {"se": "paper"}
+_PLAIN: dict[str, Any] = {"se": "paper"}
 
 THREE_WAYS = {
     "ordGEE2": Fitted("gee2", lambda s: s.model().naive(), _PLAIN),

@@ -63,8 +63,8 @@ def test_a_saved_sensitivity_analysis_resumes(name, grid, method, tmp_path):
     with warnings.catch_warnings(record=True, action="always") as caught:
         bme.sensitivity(model, grid, method, checkpoint=path, progress=False)
     assert path.read_bytes() == saved
-    # A sandwich over 40 subjects is wider now.
-    assert any("kept as they are" in str(x.message) for x in caught) == (method != "mcem")
+    # With 40 subjects, each method's intervals are wider than the file's.
+    assert any("kept as they are" in str(x.message) for x in caught)
 
 
 @pytest.mark.parametrize("stem", ["v1-study", "v2-study"])

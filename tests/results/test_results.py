@@ -36,9 +36,13 @@ def test_a_posterior_summary_describes_the_draws_that_arviz_reads(fits):
 def test_a_frequentist_summary_has_wald_intervals_and_tests(fits):
     table = fits["gee2"].summary(level=0.9)
     np.testing.assert_allclose(table.se, np.sqrt(np.diag(fits["gee2"].cov)))
-    expected = stats.norm.interval(0.9, table.estimate, table.se)
-    np.testing.assert_allclose([table.lower, table.upper], expected)
-    np.testing.assert_allclose(table.p_value, stats.chi2.sf((table.estimate / table.se) ** 2, 1))
+    freedom = [fits["gee2"].details["df"][name] for name in table.index]
+    expected = stats.t.interval(0.9, freedom, table.estimate, table.se)
+    np.testing.assert_allclose([table.lower, table.upper], expected, atol=1e-4)
+    plain = fits["gee2"].model.fit("gee2", se="paper").summary(level=0.9)
+    expected = stats.norm.interval(0.9, plain.estimate, plain.se)
+    np.testing.assert_allclose([plain.lower, plain.upper], expected)
+    np.testing.assert_allclose(plain.p_value, stats.chi2.sf((plain.estimate / plain.se) ** 2, 1))
     with pytest.raises(bme.SpecificationError, match="level"):
         fits["gee2"].summary(95)
 
