@@ -10,7 +10,8 @@ from scipy.special import expit, ndtr
 
 import bayes_me as bme
 from bayes_me.estimators.attendance import Attendance
-from tests.helpers import glmm, quietly
+from bayes_me.estimators.misfit import misfit_warnings
+from tests.helpers import glmm, ignoring, quietly
 
 SAVED = Path(__file__).parents[1] / "results" / "saved" / "affected"
 NOISY = {"w": bme.Classical(sd=1)}
@@ -163,3 +164,30 @@ def test_an_older_saved_fit_says_so_if_it_is_biased():
     with warnings.catch_warnings(record=True, action="always") as caught:
         bme.load(SAVED / "attendance-by-response.nc")
     assert not any("who leaves" in str(warning.message) for warning in caught)
+
+
+def test_a_biased_yardstick_casts_doubt_only_on_a_slope_that_is_far_off():
+    data = cohort(300, "counts")
+    prepared = model_of("counts", data[is_seen(data, "y")], "y ~ w * t").prepared
+    dependence = Attendance(prepared).dependence(["responses"])
+
+    def doubts(term, ratio, bias):
+        figures = {"estimate": ratio, "other": 1.0, "z": 6.0}
+        details = {"cross_check": {"method": "gql", "terms": {term: figures}}}
+        return "".join(map(str, misfit_warnings(prepared, details, lambda method: bias)))
+
+    assert "Try fit('gql')" in doubts("w", 1.1, None)
+    assert doubts("w", 1.1, dependence) == doubts("w:t", 3, dependence) == ""
+    assert "corrects too much" in doubts("w", 3, dependence)
+    assert "fit('gql')" not in doubts("w", 3, dependence)
+
+
+@pytest.mark.parametrize("n_subjects", [4, 12])
+def test_a_handful_of_subjects_raises_no_alarm_and_no_error(n_subjects):
+    for seed in range(10):
+        data = cohort(n_subjects, seed=seed)
+        data["t"] += seed % 2 * np.random.default_rng(seed).uniform(0, 0.5, len(data))
+        data = data.sample(frac=0.7, random_state=seed)
+        with ignoring(bme.BayesMeWarning):
+            model = model_of("gaussian", data, "y ~ w", errors={"w": bme.Classical(sd=0.1)})
+        assert Attendance(model.prepared).dependence(["responses", "readings"]) is None
