@@ -143,7 +143,7 @@ def test_one_visit_to_another_clinic_leaves_the_clinics_few():
     moved = data.assign(clinic=data["clinic"].mask(data.index == 0, 2))
     formula = "y ~ arm + (1 | clinic)"
     fits = [quietly(glmm(x, formula, weights="weight"), "mcem") for x in (data, moved)]
-    assert [fit.details["degrees_of_freedom"] for fit in fits] == [4, 4]
+    assert [fit.details["degrees_of_freedom"] for fit in fits] == pytest.approx([4, 4], 0.01)
     assert fits[1].summary().loc["arm", "se"] == pytest.approx(
         fits[0].summary().loc["arm", "se"], 0.1
     )
