@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayes_me.data.categories import MISSING
+from bayes_me.data.design import least_squares
 from bayes_me.data.error_columns import ErrorColumns
 from bayes_me.data.frame import rows_where
 from bayes_me.data.measurements import Measurements
@@ -56,14 +57,17 @@ def with_held_shifts(
 
     Their responses go with their true values, and the model does not say so. A likelihood would
     take that for a shift of the readings. So there it uses the shift that the validated rows give.
+    That is taken as known, so it applies only to what the exposure terms leave of the response.
     """
     line = given.calibration
     rows = panel.is_placeholder & np.isnan(given.known_truth) & ~np.isnan(given.best)
     if line is None or given.name not in columns.differential or not rows.any():
         return given
     is_free = [f"calibration[{given.name}|{term}]" not in fixed for term in line.design.names]
-    centred = line.design.values - line.design.values[rows].mean(axis=0)
-    return replace(given, calibration=replace(line, held=centred * rows[:, None] * is_free))
+    terms, exposure = line.design.values, given.exposure.values
+    slopes = np.transpose([least_squares(exposure[rows], term) for term in terms[rows].T])
+    held = (terms - exposure @ slopes) * rows[:, None] * is_free
+    return replace(given, calibration=replace(line, held=held))
 
 
 def require_readings_first(data: Prepared, what: str) -> None:
