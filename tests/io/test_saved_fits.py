@@ -67,7 +67,7 @@ def test_a_saved_sensitivity_analysis_resumes(name, grid, method, tmp_path):
     assert any("kept as they are" in str(x.message) for x in caught)
 
 
-@pytest.mark.parametrize("stem", ["v1-study", "v2-study"])
+@pytest.mark.parametrize("stem", ["v1-study", "v2-study", "v3-study"])
 def test_a_saved_study_opens_whole(stem):
     study = bme.studies.load_study(FOLDER / f"{stem}.jsonl")
     np.testing.assert_allclose(study.summary(), json.loads((FOLDER / f"{stem}.json").read_text()))

@@ -8,6 +8,8 @@ from bayes_me.api.model import Model
 from bayes_me.data.categories import MISSING
 from bayes_me.data.exposure import has_blank
 from bayes_me.data.prepared import Prepared
+from bayes_me.estimators.attendance import Attendance
+from bayes_me.estimators.follow_up_terms import follow_up_warnings
 from bayes_me.results.fit import Fit
 from bayes_me.types import Array
 
@@ -24,6 +26,8 @@ def faults(fit: Fit[Model]) -> Iterator[str]:
             yield f"let the model of the true {name!r} read how long each subject stayed"
         for name in _read_stand_ins(today):
             yield f"took another visit's value for a blank cell in the model of the true {name!r}"
+    if any(follow_up_warnings(Attendance(today))):
+        yield "did not warn that a subject_mean() term tells how long each subject stayed"
     for old, new in zip(then.continuous, today.continuous, strict=True):
         is_differential = new.name in today.error_columns.differential
         if is_differential and np.sum(~np.isnan(new.readings)) > np.sum(~np.isnan(old.readings)):

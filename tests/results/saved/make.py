@@ -57,6 +57,10 @@ def models():
         "corrected",
         bme.GLMM("y ~ w + v", data, subject="id", time="t", errors=errors),
     )
+    data = mixed_errors_panel(60, 3).assign(v=lambda d: 2 - d["v"], clinic=lambda d: d["id"] % 12)
+    errors = {"v": bme.Misclassified(sensitivity=0.85, specificity=0.9, positive=1)}
+    options = {"subject": "id", "time": "t", "errors": errors, "cluster": "clinic"}
+    yield "positive", "corrected", bme.GLMM("y ~ v + z", data, **options)
 
 
 def answers(fit):
@@ -71,7 +75,7 @@ def main():
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue
         for method, options in [("nuts", {"draws": 20, "chains": 2}), (frequentist, {})]:
-            if method == "nuts" and name in ("curved", "weighted"):  # it refuses these
+            if method == "nuts" and name in ("curved", "weighted", "positive"):  # not for it
                 continue
             if not (path := FOLDER / f"{stem}-{name}-{method}.nc").exists():
                 fit = model.fit(method, seed=0, progress=False, **options)
