@@ -246,14 +246,16 @@ def build_panel(
     panel = Panel(frame, rows, codes, labels, *places, dropped, keeps_records)
     if former_rules:  # they took a subject's means, and the values that stand in for blanks
         return replace(panel, is_followed=np.ones(len(rows), dtype=bool), is_entry=~panel.is_blank)
-    has_response = frame[[response] if response else []].notna().all(axis=1).to_numpy()
+    # A first visit that only lacks its lag is still the subject's entry.
+    is_whole = ~np.any([is_placeholder & (not keeps_records), *blanks.values()], axis=0)
+    has_response = is_whole & (True if responses is None else responses.notna().to_numpy())
     order = (
         panel.time if time else clock_among(frame.drop(columns=[*optional]), codes, has_response)
     )
     return replace(
         panel,
         is_followed=up_to_last(has_record[rows] | (response is None), codes),
-        is_entry=entry_rows(codes, order, ~is_placeholder, has_response),
+        is_entry=entry_rows(codes, order, is_whole, has_response),
         blanks=blanks,
         responses=responses,
     )

@@ -25,7 +25,7 @@ from bayes_me.model.names import (
     threshold_block,
     varying,
 )
-from bayes_me.model.survival import describe_survival
+from bayes_me.model.spacings import describe_survival
 from bayes_me.parameters import COEFFICIENT_SD, names_of
 from bayes_me.specification.errors import ContinuousError, size_prior, stated_sizes
 from bayes_me.specification.model import EACH_ROW

@@ -15,8 +15,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me.data.clock import Spacing
-from bayes_me.data.prepared import Prepared
-from bayes_me.data.serial import AutoregressiveDesign
 from bayes_me.model.declarations import Declarations, unused_name
 from bayes_me.model.values import SURVIVAL_MARGIN
 
@@ -53,18 +51,3 @@ def declare_survival(
     per_unit = pt.exp(pt.maximum(values.logs[name], _LEAST_LOG))
     values[name] = pt.switch(survival > _NEGLIGIBLE, per_unit, 0)
     values.forms[form] = SURVIVAL_MARGIN + (1 - 2 * SURVIVAL_MARGIN) * survival
-
-
-def survival_spacings(data: Prepared) -> dict[str, Spacing]:
-    """By the name of each survival that a model may have, the gaps that it refers to."""
-    found = {f"exposure_rho[{m.name}]": m.drift.spacing for m in data.continuous if m.drift}
-    owner = data.serial if isinstance(data.serial, AutoregressiveDesign) else data
-    return found | {"rho": owner.spacing}
-
-
-def describe_survival(name: str, spacing: Spacing) -> str:
-    """The default prior, for a model's printout."""
-    if spacing.is_uneven:
-        return f"logit({name}^{spacing.shortest:g}) ~ Logistic({np.log(spacing.ratio):.3g}, 1)"
-    is_plain = name == "rho" and spacing.typical == 1
-    return f"{name}{'' if is_plain else f'^{spacing.typical:g}'} ~ Uniform(0, 1)"

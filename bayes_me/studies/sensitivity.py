@@ -30,7 +30,7 @@ from bayes_me.exceptions import (
 )
 from bayes_me.model.description import POSITIVES, describe
 from bayes_me.model.names import parameter_names
-from bayes_me.model.survival import describe_survival, survival_spacings
+from bayes_me.model.spacings import describe_survival, survival_spacings
 from bayes_me.results.parameters import tails
 from bayes_me.specification.errors import SIZES, Classical
 from bayes_me.specification.misclassified import (

@@ -15,6 +15,7 @@ import xarray as xr
 
 import bayes_me as bme
 from bayes_me.backend.compat import groups_of, import_arviz
+from bayes_me.io.saved_fits import VERSION
 from bayes_me.specification.priors import build_prior, specify_prior
 from tests.helpers import P, evaluate, glmm, ignoring, mcem, noisy_panel, ordinal, short_nuts
 from tests.model.test_error_layer import CASES
@@ -26,7 +27,14 @@ def reopened(fit, path):
     return bme.load(path / "fit.nc")
 
 
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
+def saved_files():
+    """The oldest and the newest are quick tests, and the others slow ones."""
+    for path in sorted(FOLDER.glob("*.nc")):
+        is_quick = path.stem.startswith(("v1-py313", f"v{VERSION}"))
+        yield pytest.param(path, id=path.stem, marks=[] if is_quick else [pytest.mark.slow])
+
+
+@pytest.mark.parametrize("path", list(saved_files()))
 def test_files_of_every_version_and_python_open_with_the_same_answers(path):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The version that made this fit")

@@ -61,9 +61,9 @@ def slopes_on_truth(rows, c, p):
 def truth_law(rows, covariates, p):
     """The mean and covariance of the true values, covariate after covariate."""
     m, means, blocks = len(rows), [], []
-    ones = np.ones((m, m))
+    ones, entry = np.ones((m, m)), np.argmax(rows["y"].notna()) if "y" in rows else 0
     for c in covariates:
-        applied = (lambda x: np.asarray(x)[0]) if c.per_subject else np.asarray  # at entry
+        applied = (lambda x: np.asarray(x)[entry]) if c.per_subject else np.asarray
         terms = [] if c.berkson else c.exposure
         mean = sum(p[f"exposure[{c.name}|{t}]"] * applied(column(rows, t)) for t in terms)
         means.append(column(rows, c.name) if c.berkson else mean + np.zeros(m))

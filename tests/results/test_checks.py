@@ -46,7 +46,9 @@ def test_idata_is_labelled_and_its_replicates_resemble_the_data(fits, name):
     theirs = az.summary(idata, var_names=["coefficient"], round_to="none", kind="stats")
     ours = ours.loc[[label[len("coefficient[") : -1] for label in theirs.index]]
     assert theirs["mean"].to_numpy() == pytest.approx(ours["estimate"].to_numpy())
-    assert theirs["sd"].to_numpy() == pytest.approx(ours["se"].to_numpy(), rel=0.06)
+    # A sandwich's draws have the spread of its t interval, which is more than its standard error.
+    ends = idata["posterior"]["coefficient"].quantile([0.025, 0.975], ["chain", "draw"]).to_numpy()
+    assert ends[1] - ends[0] == pytest.approx((ours["upper"] - ours["lower"]).to_numpy(), rel=0.06)
     assert ("Not a posterior" in idata["posterior"].attrs.get("note", "")) == (fit.method != "nuts")
 
     (response,) = idata["observed_data"].data_vars
