@@ -57,6 +57,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_takes_them_of_an_error_free_column(name, data):
     build, method = MODELS[name]

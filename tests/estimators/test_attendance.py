@@ -64,6 +64,7 @@ def z_of(fit, term, truth=0.0):
     return abs(found["estimate"] - truth) / found["se"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "harmful", "named", "harmless"),
     [("corrected", "w", "readings of 'w'", "y"), ("calibration", "y", "responses", "w")],

@@ -63,6 +63,7 @@ def corrected(model, **options):
     return model.fit("corrected", **{"seed": 1, "progress": False, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [pytest.param(x, marks=COSTLY.get(x, ())) for x in CASES])
 def test_a_normal_response_gets_the_maximum_of_nakamuras_likelihood(case):
     terms, errors, covariates = CASES[case]

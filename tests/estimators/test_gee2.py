@@ -131,6 +131,7 @@ def test_two_stage_covariance_with_rates_that_depend_on_a_covariate():
     assert (row.estimate, row.se) == pytest.approx((eta[3], np.linalg.norm(influence[0][:, 3])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paths", ["exact", "pairwise"])
 @pytest.mark.parametrize("level", ["visit", "subject"])
 def test_the_equations_have_their_root_at_the_truth_in_a_whole_population(paths, level):

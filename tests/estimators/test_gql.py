@@ -102,6 +102,7 @@ def general_model(data, name):
     return poisson_ar(data, f"y ~ {name} * z + s + assigned", errors=errors, offset="offset")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WAYS)
 def test_every_kind_of_error_is_corrected(name):
     model = general_model(general_panel(12_000, 0), name)
@@ -181,6 +182,7 @@ def test_what_gql_cannot_use_is_dropped_or_refused_by_name():
         gql(poisson_ar(data, "y ~ w_biased", errors={"w_biased": bme.Calibrated(truth="seen")}))
 
 
+@pytest.mark.slow
 def test_fitted_moments_by_time_match_the_counts_of_a_large_study():
     table = gql(simulate_counts(30_000, var_subject=0.2, seed=0).model()).fitted_by_time()
     assert list(table.index) == [1, 2, 3, 4]

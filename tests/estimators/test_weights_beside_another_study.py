@@ -17,6 +17,7 @@ def study(n, seed, sd, wrong):
     return pd.DataFrame(columns | {"y": x + group + rng.normal(size=n)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"), [("w", "corrected"), ("w", "mcem"), ("read", "corrected"), ("read", "mcem")]
 )

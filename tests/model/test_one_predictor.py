@@ -60,6 +60,7 @@ def test_the_density_of_nuts_follows(name):
     assert abs(unchanged[0] - expected[0]) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "tolerance"),
     [

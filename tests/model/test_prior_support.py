@@ -158,6 +158,7 @@ def test_an_older_fit_that_overstepped_its_prior_says_to_fit_again():
     assert not any("step outside" in message for message in respected.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_half_a_students_t_has_prior_draws(sign):
     prior = truncated(pm.StudentT.dist(4, mu=0, sigma=2), **{"lower" if sign > 0 else "upper": 0})

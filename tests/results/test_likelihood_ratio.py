@@ -46,6 +46,7 @@ def test_terms_may_be_coded_differently_and_a_poisson_is_a_negative_binomial():
     assert table["on_boundary"].tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_dropped_term_stays_in_the_model_of_the_truth():
     """z predicts the true w strongly, and has no effect of its own on y."""
     data = noisy_panel(200).assign(y=lambda d: d["y"] - 0.5 * d["z"])

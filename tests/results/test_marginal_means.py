@@ -173,6 +173,7 @@ def test_residuals_are_lme4s_in_the_users_order():
     np.testing.assert_allclose(fit.residuals(subjects="new"), marginal)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subjects", ["known", "new"])
 def test_gaussian_residuals_are_what_the_prediction_leaves(subjects):
     data = clinic_panel()

@@ -130,6 +130,7 @@ def test_probabilities_add_to_one_and_ignore_the_other_rows(study, method):
     )
 
 
+@pytest.mark.slow
 def test_marginal_effects_are_mean_differences_of_probabilities(study, fit):
     def mean(**changes):
         table = fit.predict(study.data.assign(**changes), subjects="new", covariates="true")

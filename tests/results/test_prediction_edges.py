@@ -25,6 +25,7 @@ def test_a_constant_truth_is_predicted_without_bias_from_terms_that_change():
     assert found["se"].mean() == pytest.approx(np.std(data["y"] - best), rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_constant_category_is_predicted_without_bias_at_each_visit():
     options = {"covariate_persistence": 1.0, "dropout": 0.15, "covariate_effects": (1.5, 3)}
     study = simulate_ordinal(400, seed=0, **options)

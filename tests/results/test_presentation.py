@@ -71,6 +71,7 @@ def test_a_forest_gives_each_parameter_its_own_axis_where_one_would_hide_the_cor
     assert len(fits["naive"].plot(["w", "s"], scales="separate").child_axes) == 2
 
 
+@pytest.mark.slow
 def test_effect_plots_draw_the_marginal_means(fits):
     axes = bme.compare(fits).plot.effect("w", by="s")
     assert [x.get_text() for x in axes[0].get_legend().get_texts()] == list(fits)

@@ -45,6 +45,7 @@ def test_the_table_has_each_refit_and_finds_where_a_conclusion_changes(confounde
     ]
 
 
+@pytest.mark.slow
 def test_rates_vary_together_in_the_pattern_of_the_models_matrix(small, tmp_path):
     model, options = ordinal(small), {"checkpoint": tmp_path / "grid.jsonl"}
     grid = {("S", "W"): {"rate": [0, 0.05]}}
