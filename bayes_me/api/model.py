@@ -190,7 +190,7 @@ class Model(Displayed):
         >>> fit.summary().loc[["treatment"], ["estimate", "lower", "upper"]].round(2)
                    estimate  lower  upper
         parameter
-        treatment     -0.63  -0.96   -0.3
+        treatment     -0.63  -0.97   -0.3
         """
         if seed is not None:
             require_count("seed", seed, 0)

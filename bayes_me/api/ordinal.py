@@ -82,7 +82,7 @@ class Ordinal(Model):
                estimate    se
     parameter
     W[T.1]         0.83  0.17
-    W[T.2]         1.05  0.16
+    W[T.2]         1.05  0.17
     treatment     -0.64  0.17
     """
 

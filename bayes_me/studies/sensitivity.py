@@ -108,7 +108,7 @@ def sensitivity(
     >>> result = bme.sensitivity(model, {"S": {"rate": [0, 0.05, 0.1]}}, "gee2", workers=1)
     >>> result.table.query("parameter == 'treatment'").iloc[:, :4].round(2)
         rate[S]  parameter  estimate    se
-    2      0.00  treatment     -0.63  0.15
+    2      0.00  treatment     -0.63  0.16
     8      0.05  treatment     -0.68  0.17
     14     0.10  treatment     -0.75  0.19
     """

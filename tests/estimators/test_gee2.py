@@ -89,7 +89,7 @@ def test_two_stage_covariance_with_rates_that_depend_on_a_covariate():
     data["z"] = 50 + 10 * np.random.default_rng(0).normal(size=len(data))
     data["W"] = misread(data.X.fillna(data.W).astype(int), rates, np.random.default_rng(1))
     errors = {"S": bme.Misclassified(truth="Y", formula="1 + z"), "W": VALIDATED["W"]}
-    fit = ordinal(data, "S ~ W + treatment", errors=errors).fit("gee2")
+    fit = ordinal(data, "S ~ W + treatment", errors=errors).fit("gee2", se="paper")
     theta = fit.summary().estimate.to_numpy()
 
     # Stage one by statsmodels: one multinomial logit for each column and true category.

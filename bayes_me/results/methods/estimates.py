@@ -178,8 +178,8 @@ class Estimates(ABC, Generic[Fitting]):
         >>> counts.rate_ratios().round(2)
                    estimate    se  lower  upper
         parameter
-        x1             1.30  0.08   1.14   1.48
-        x2             1.12  0.05   1.02   1.23
+        x1             1.30  0.09   1.11   1.51
+        x2             1.12  0.05   1.00   1.26
         """
         return self._ratios("log_rate_ratio", level, interval)
 
