@@ -21,7 +21,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.data.design import Design, Scaling, find_patterns
+from bayes_me.specification.formula import Terms
 from bayes_me.types import Array
+
+#: As `Panel.blanks`.
+Blanks = Mapping[str, Array]
 
 #: With no more distinct times than this, each has its own mean. Otherwise the trend is a line.
 _MOST_TIMES = 20
@@ -55,7 +59,7 @@ class TermRows:
         cls,
         designs: Sequence[Design],
         values: Sequence[Array],
-        blanks: Mapping[str, Array],
+        blanks: Blanks,
         subject: Array,
         time: Array,
     ) -> "TermRows":
@@ -63,12 +67,11 @@ class TermRows:
         is_blank, is_history = [], []
         for design in designs:
             histories = {history.name for history in design.terms.histories}
+            by_term = {each.parsed[0]: each for each in design.terms.each()}
             for term in design.encoding.structure:
-                read = _columns_read(design, term.term)
-                marks = [np.zeros(len(subject), dtype=bool)]
-                marks += [blanks[name] for name in read if name in blanks]
-                is_blank += [np.any(marks, axis=0)] * len(term.columns)
-                is_history += [bool(histories & read)] * len(term.columns)
+                own = by_term[term.term]
+                is_blank += [has_blank(own, blanks, len(subject))] * len(term.columns)
+                is_history += [not histories.isdisjoint(own.columns)] * len(term.columns)
         found = np.where(np.transpose(is_blank), np.nan, np.hstack(values))
         return cls(found, np.array(is_history), subject, time)
 
@@ -76,9 +79,10 @@ class TermRows:
         return TermRows(self.values[rows], self.is_history, self.subject[rows], self.time[rows])
 
 
-def _columns_read(design: Design, term: object) -> set[str]:
-    (own,) = (each for each in design.terms.each() if each.parsed[0] == term)
-    return set(own.columns)
+def has_blank(terms: Terms, blanks: Blanks, n_rows: int) -> Array:
+    """(rows,) Marks those on which any of the terms reads a blank cell."""
+    marks = [blanks[name] for name in terms.columns if name in blanks]
+    return np.any([np.zeros(n_rows, dtype=bool), *marks], axis=0)
 
 
 def law_of_blanks(fitted: TermRows, asked: TermRows) -> tuple[Array, Array]:

@@ -6,16 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayes_me.data.blank_terms import TermRows, law_of_blanks
+from bayes_me.data.blank_terms import Blanks, TermRows, has_blank, law_of_blanks
 from bayes_me.data.design import Design, build_design
 from bayes_me.data.new_rows import NewRows
 from bayes_me.data.panel import Panel
 from bayes_me.exceptions import DataError, SpecificationError
 from bayes_me.specification.formula import Terms
 from bayes_me.types import Array
-
-#: As `Panel.blanks`.
-Blanks = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -47,12 +44,6 @@ def exposure_terms(
         name: ExposureTerms(replace(design, values=own), root)
         for name, design, own, root in zip(formulas, designs, values, roots, strict=True)
     }
-
-
-def has_blank(terms: Terms, blanks: Blanks, n_rows: int) -> Array:
-    """(rows,) Marks those on which any of the terms reads a blank cell."""
-    marks = [blanks[name] for name in terms.columns if name in blanks]
-    return np.any([np.zeros(n_rows, dtype=bool), *marks], axis=0)
 
 
 def without_records_at_blanks(panel: Panel, records: Sequence[str], terms: Terms) -> Panel:
@@ -88,6 +79,8 @@ def _law(
         order = np.lexsort((new.time, new.group))
         expected, root = law_of_blanks(followed, asked.take(order))
         return expected[np.argsort(order)], root[np.argsort(order)]
+    if panel.is_followed.all():
+        return law_of_blanks(own, own)
     # No reading or response depends on the truth after follow-up, so it needs no variance.
     expected = law_of_blanks(followed, own)[0]
     expected[panel.is_followed], found = law_of_blanks(followed, followed)

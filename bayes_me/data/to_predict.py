@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_me.data.blank_terms import Blanks, has_blank
 from bayes_me.data.categorical import Readings, spread_over_subject, state_of
 from bayes_me.data.categories import MISSING, encode
-from bayes_me.data.exposure import Blanks, exposure_terms, has_blank
+from bayes_me.data.exposure import exposure_terms
 from bayes_me.data.external import with_absent_records
 from bayes_me.data.frame import counts, has_column, numbers, select_columns
 from bayes_me.data.history import TrueHistories, histories_in

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayes_me.api.model import Model
+from bayes_me.data.blank_terms import has_blank
 from bayes_me.data.categories import MISSING
-from bayes_me.data.exposure import has_blank
 from bayes_me.data.prepared import Prepared
 from bayes_me.estimators.attendance import Attendance
 from bayes_me.estimators.follow_up_terms import follow_up_warnings
