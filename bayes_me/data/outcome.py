@@ -74,12 +74,17 @@ class Outcome:
         """A row's mean is one number, or a probability for each category."""
         return len(self.levels) or 1
 
-    def fingerprint(self, *, by_subject: bool) -> str:
-        """Equal for two models if their likelihoods are of the same responses: subject by subject,
-        or else in the order of the user's rows."""
+    def observations(self) -> list[Array]:
+        """What the likelihood is of, by response: values, trials, and any validated categories."""
         parts = [self.values, self.trials]
         if self.readings is not None and (self.readings.truth != MISSING).any():
             parts.append(self.readings.truth[self.used])
+        return parts
+
+    def fingerprint(self, *, by_subject: bool) -> str:
+        """Equal for two models if their likelihoods are of the same responses: subject by subject,
+        or else in the order of the user's rows."""
+        parts = self.observations()
         if by_subject:
             parts.append(np.unique(self.subject, return_inverse=True)[1])
         else:

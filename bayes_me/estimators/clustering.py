@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from bayes_me.data.design import INTERCEPT
 from bayes_me.data.prepared import Prepared
@@ -31,8 +30,8 @@ _LEAST_KEPT = 0.2
 def by_unit(data: Prepared, values: Array) -> Array:
     """The sums of (subjects, parameters) values. Any further rows are units of their own."""
     cluster, n_subjects = data.units.cluster, len(data.units.cluster)
-    summing = csr_array((np.ones(n_subjects), (cluster, np.arange(n_subjects))))
-    return np.vstack([summing @ values[:n_subjects], values[n_subjects:]])
+    sums = leverage.summing_matrix(cluster) @ values[:n_subjects]
+    return np.vstack([sums, values[n_subjects:]])
 
 
 def with_units(data: Prepared, found: Estimate) -> Estimate:

@@ -30,6 +30,7 @@ def levels_of_effects(data: Prepared) -> list[Array]:
 
 
 def has_few_levels(data: Prepared) -> bool:
+    """Whether any grouping has too few levels for a normal interval."""
     for codes in levels_of_effects(data):
         order = np.argsort(codes, kind="stable")
         columns = data.design.values[order].T

@@ -65,7 +65,7 @@ def of_coefficients(data: Prepared, probe: Probe, influence: Array, names: list[
     rank = np.full(cluster.max() + 1, -1)
     rank[chosen] = np.arange(len(chosen))
     (subjects,) = np.nonzero(rank[cluster] >= 0)
-    of_chosen = _summing(cluster)[chosen] @ influence @ whiten.T
+    of_chosen = summing_matrix(cluster)[chosen] @ influence @ whiten.T
     level = whiten @ _raising(data, [names[place] for place in places])
     level *= _sd_of_levels(rows, of_chosen, _mean_weights(data)[chosen], level)
     whitened, owner, adjusted = influence[subjects] @ whiten.T, rank[cluster[subjects]], influence
@@ -93,7 +93,7 @@ def as_of_means(data: Prepared, influence: Array) -> Array:
     That is how a parameter without a design is treated, such as a variance or an error rate.
     """
     sizes, cluster = np.abs(np.nan_to_num(influence)), data.units.cluster
-    counts = _summing(cluster) @ (
+    counts = summing_matrix(cluster) @ (
         data.units.weight[:, None] * (sizes > _ROUNDING * sizes.max(axis=0))
     )
     share = counts / np.maximum(counts.sum(axis=0), 1e-300)
@@ -114,8 +114,8 @@ def _subjects_in_units(data: Prepared, power: int = 1) -> Array:
     return np.bincount(units.cluster[seen], units.weight[seen] ** power, units.cluster.max() + 1)
 
 
-def _summing(cluster: Array) -> csr_array:
-    """(units, subjects)"""
+def summing_matrix(cluster: Array) -> csr_array:
+    """The (units, subjects) matrix that adds up the subjects of each cluster."""
     return csr_array((np.ones(len(cluster)), (cluster, np.arange(len(cluster)))))
 
 
@@ -201,7 +201,7 @@ def _information_rows(
     others = np.setdiff1d(np.arange(len(slots.axis)), chosen)
     # An empty slot has the axis -1, which is a spare last one here.
     local, pooled = np.zeros((len(chosen), n_slots, n_slots)), np.zeros((n_axes + 1, n_axes + 1))
-    for a, b, found in unit_information(probe, axes, slots, _summing(cluster).dot):
+    for a, b, found in unit_information(probe, axes, slots, summing_matrix(cluster).dot):
         values = np.where(np.isfinite(found), found, 0) * (slots.axis[:, [a, b]] >= 0).all(axis=1)
         local[:, a, b] = values[chosen]
         np.add.at(pooled, (slots.axis[others, a], slots.axis[others, b]), values[others])

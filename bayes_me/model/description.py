@@ -14,7 +14,7 @@ from bayes_me.data.measurements import Measurements
 from bayes_me.data.panel import Panel
 from bayes_me.data.positives import with_sensitivity
 from bayes_me.data.prepared import Prepared
-from bayes_me.data.serial import AutoregressiveDesign, CholeskyDesign
+from bayes_me.data.serial import CholeskyDesign
 from bayes_me.display import Page, Section
 from bayes_me.exceptions import counted
 from bayes_me.model.names import (
@@ -25,7 +25,7 @@ from bayes_me.model.names import (
     threshold_block,
     varying,
 )
-from bayes_me.model.spacings import describe_survival
+from bayes_me.model.spacings import describe_survival, survival_spacings
 from bayes_me.parameters import COEFFICIENT_SD, names_of
 from bayes_me.specification.errors import ContinuousError, size_prior, stated_sizes
 from bayes_me.specification.model import EACH_ROW
@@ -161,8 +161,7 @@ def _priors(data: Prepared) -> Iterator[str]:
         if name not in of_terms and _unstated(data, [name]):
             yield f"sqrt({name}){half_normal}"
     if _unstated(data, {"rho"} & set(names_of(response_blocks(data), "probability"))):
-        owner = data.serial if isinstance(data.serial, AutoregressiveDesign) else data
-        yield describe_survival("rho", owner.spacing)
+        yield describe_survival("rho", survival_spacings(data)["rho"])
 
 
 def _ordinal_equations(data: Prepared) -> Iterator[str]:

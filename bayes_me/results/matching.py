@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_me.data.categories import MISSING
 from bayes_me.data.prepared import Prepared
 from bayes_me.specification.model import EACH_ROW
 from bayes_me.types import Array
@@ -72,9 +71,6 @@ def _agree(models: Sequence[Prepared], orders: Sequence[Array]) -> bool:
     """Whether they also make the same responses of those rows."""
     found = set()
     for each, order in zip(models, orders, strict=True):
-        outcome = each.outcome
-        parts = [outcome.values, outcome.trials]
-        if outcome.readings is not None and (outcome.readings.truth != MISSING).any():
-            parts.append(outcome.readings.truth[outcome.used])
-        found.add((np.array(parts, dtype=float)[:, order].tobytes(), outcome.is_discrete))
+        observed = np.array(each.outcome.observations(), dtype=float)[:, order]
+        found.add((observed.tobytes(), each.outcome.is_discrete))
     return len(found) == 1
