@@ -1,7 +1,7 @@
 """The first replicates of some of the committed studies, fitted again.
 
 ``python -m tests.papers.replicates`` stores them. Do that only when the studies are run again, so
-that the file stays a sample of the results beside it. Commit da77d0e wrote the present one.
+that the file stays a sample of the results beside it.
 """
 
 import tempfile

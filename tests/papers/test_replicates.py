@@ -17,5 +17,4 @@ def test_a_stored_replicate_is_fitted_again(case, tmp_path):
     found = refitted(*case, tmp_path)
     allowed = 0.3 if SIMULATED & set(case) else 0.01
     assert largest((found["estimate"] - stored["estimate"]) / stored["se"]) < allowed
-    # The stored sandwiches have an earlier small-sample adjustment, which differs by up to 3%.
-    assert largest(found["se"] / stored["se"] - 1) < 0.05
+    assert largest(found["se"] / stored["se"] - 1) < (0.05 if SIMULATED & set(case) else 0.005)
