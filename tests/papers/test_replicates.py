@@ -15,6 +15,6 @@ SIMULATED = {"MCEM", "mcem", "poisson"}
 def test_a_stored_replicate_is_fitted_again(case, tmp_path):
     stored = pd.read_csv(STORED, index_col=["case", "replicate", "parameter"]).loc[" / ".join(case)]
     found = refitted(*case, tmp_path)
-    allowed = 0.3 if SIMULATED & set(case) else 0.01
+    allowed, allowed_in_se = (0.3, 0.05) if SIMULATED & set(case) else (0.01, 0.005)
     assert largest((found["estimate"] - stored["estimate"]) / stored["se"]) < allowed
-    assert largest(found["se"] / stored["se"] - 1) < (0.05 if SIMULATED & set(case) else 0.005)
+    assert largest(found["se"] / stored["se"] - 1) < allowed_in_se
