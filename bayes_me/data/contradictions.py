@@ -167,9 +167,8 @@ def _share_differs(marks: Array, stated: float, subject: Array) -> bool:
     share, centred = marks.mean(), marks - marks.mean()
     worth = float(len(np.unique(subject)))
     if centred.any():
-        worth = len(marks) / max(
-            np.sum(np.bincount(subject, centred) ** 2) / (centred @ centred), 1
-        )
+        design_effect = float(np.sum(np.bincount(subject, centred) ** 2) / (centred @ centred))
+        worth = len(marks) / max(design_effect, 1)
     if share < stated:
         share, stated = 1 - share, 1 - stated
     at_least = betainc(share * worth, (1 - share) * worth + 1, stated)

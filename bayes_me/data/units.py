@@ -150,5 +150,5 @@ def check_size(units: Units, subject: Array, levels: Array, sizes: Sequence[int]
         by_component += size * np.bincount(
             units.component[subject[first]], minlength=len(by_component)
         )
-        n_local += size * np.bincount(np.unique([subject, codes], axis=1)[0]).max()
+        n_local += size * int(np.bincount(np.unique([subject, codes], axis=1)[0]).max())
     check_groups(by_component.sum(), by_component.max(), len(subject), n_local)

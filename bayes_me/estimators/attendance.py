@@ -77,7 +77,7 @@ def _is_transition_model(data: Prepared) -> bool:
     if len(later) <= len(data.design.names):
         return False
     before = 1.0 * data.outcome.values[later - 1]
-    return residual_size(data.design.values[later], before) < 1e-6 * before.std()
+    return bool(residual_size(data.design.values[later], before) < 1e-6 * before.std())
 
 
 class Attendance:

@@ -108,7 +108,7 @@ def _are_crossed(data: Prepared) -> bool:
     """Whether each copy for the categories gets every fresh error. Otherwise the two corrections
     are added, which leaves out their product. That matters in a term which has both kinds, and
     costs little to keep if subjects have few rows."""
-    return data.regression.has_slopes_by_state or np.bincount(data.panel.subject).max() <= 2
+    return data.regression.has_slopes_by_state or int(np.bincount(data.panel.subject).max()) <= 2
 
 
 def _require_affordable(data: Prepared, n_rows: int) -> None:

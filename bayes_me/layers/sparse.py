@@ -126,7 +126,7 @@ class _Wide:
         n_cells = int(np.ptp(beyond) + 1) * n_columns
         if n_pairs <= min(_PAIRS_PER_CELL * n_cells, max(_MOST_PAIRS, n_cells / _PAIRS_PER_CELL)):
             return None
-        return cls(matrix, diagonal + max(beyond.max(), 0), n_cells, n_pairs)
+        return cls(matrix, diagonal + beyond.max(initial=0), n_cells, n_pairs)
 
     @property
     def _size(self) -> int:
