@@ -16,7 +16,14 @@ COEFFICIENT_SD = 2.5
 #: Student's t on so many degrees of freedom is a normal distribution, for any purpose.
 MOST_DEGREES = 1000
 
-_ERROR_LAYER = ("misclassification", "error_var", "reliability", "calibration", "exposure")
+_ERROR_LAYER = (
+    "misclassification",
+    "error_var",
+    "reliability",
+    "correlation",
+    "calibration",
+    "exposure",
+)
 
 #: One name or several. None asks for the default.
 Names = Sequence[str] | str | None
@@ -133,3 +140,10 @@ def chosen_names(
 def joined(variable: str, blocks: Iterable[Block]) -> Block:
     """One block with the labels of several."""
     return Block(variable, tuple(label for block in blocks for label in block.labels or ()))
+
+
+def deviation_name(variance: str) -> str | None:
+    """What ``priors=`` calls the root of a variance, or None if that is no standard deviation."""
+    if variance.startswith(("var_", "error_var")):
+        return variance.replace("var", "sd", 1)
+    return f"sd_{variance}" if variance.startswith("exposure_") else None

@@ -15,15 +15,22 @@ from bayes_me.diagnostics.data.restarted_labels import restart_warnings
 from bayes_me.display import Displayed, Page
 from bayes_me.estimators.estimate import Posterior, Result
 from bayes_me.estimators.table import methods_of
-from bayes_me.exceptions import BayesMeWarning, emit, require_choice, require_count
+from bayes_me.exceptions import (
+    BayesMeWarning,
+    SpecificationError,
+    SpecificationWarning,
+    emit,
+    require_choice,
+    require_count,
+)
 from bayes_me.io.saved_details import with_kind_of_likelihood
 from bayes_me.limits import explaining_memory
 from bayes_me.model import variants
 from bayes_me.model.checks import check_priors_and_fixed, covariance_warnings, refuse_weights
 from bayes_me.model.description import describe
-from bayes_me.model.names import open_names
 from bayes_me.model.prepare import prepare
 from bayes_me.model.prepared import Prepared
+from bayes_me.model.stated_priors import still_stated
 from bayes_me.parts.covariates.continuous.admissible import require_admissible
 from bayes_me.results.fit import Fit
 from bayes_me.results.kinds import FrequentistFit, LikelihoodFit, PosteriorFit
@@ -114,10 +121,7 @@ class Model(Displayed):
         if any(inherited.values()):
             with filtered("ignore", BayesMeWarning):
                 bare = constructor(**arguments | _stated_rates(inherited, arguments["errors"]))
-            given = (name for x in ("priors", "fixed") if x in changes for name in getattr(bare, x))
-            still = set(open_names(bare.prepared)) - set(given)
-            for argument, stated in inherited.items():
-                arguments[argument] = {k: v for k, v in stated.items() if k in still}
+            arguments |= still_stated(bare.prepared, inherited)
         return constructor(**arguments)
 
     def naive(self) -> Self:
@@ -213,43 +217,95 @@ class Model(Displayed):
         return _fit_of(self, method, result)
 
     @in_double_precision
-    def pymc_model(self, *, as_sampled: bool = False) -> Any:
-        """A new ``pm.Model``, to inspect, extend or sample yourself.
+    def pymc_model(self, *, as_sampled: bool = False, categories: str = "summed") -> Any:
+        """A new ``pm.Model``, to inspect, simulate from, extend or sample yourself.
 
-        Normal latent values are plain standard normals in it. Categories are summed out. So is the
-        intercept of an `Ordinal` without continuous errors, by the quadrature rule that is accurate
-        at the posterior mode, which takes a few seconds to find.
+        Its variables are drawn as the data arose: the parameters, under the names and in the units
+        of ``fit.idata``; then ``true_value`` and the random effects; and then the observed
+        ``true_value_records``, ``response`` and ``records``. Rows are in the order of the data.
 
         Parameters
         ----------
         as_sampled
-            Return the very model that ``fit`` samples. Its posterior is the same, but its normal
-            latent values are in variables that were tuned to the data, and mix much faster.
+            Return the very model that ``fit`` samples. Its posterior is the same, and it mixes much
+            faster. But it is only a density, in variables that were tuned to the data, so it
+            serves for nothing but sampling.
+        categories
+            With ``"summed"``, true categories are summed out, as in ``fit``. So is the intercept of
+            an `Ordinal` without continuous errors, by the quadrature rule that is accurate at the
+            posterior mode, which takes a few seconds to find. With ``"latent"``, each true category
+            is a ``pm.Categorical``, and each reading a draw from its row of the matrix.
 
         Returns
         -------
         pymc.Model
             With the priors and the likelihood. Changing it does not change this model.
 
+        Warns
+        -----
+        SpecificationWarning
+            If ``categories="latent"`` gives another model than ``fit`` takes. Latent categories
+            are a Markov chain over the visits, as under ``likelihood="joint"``. By default ``fit``
+            takes a covariate that changes row by row.
+
         Examples
         --------
         >>> model = bme.studies.simulate_glmm(50, seed=1).model()
+        >>> model.pymc_model().free_RVs[-4:]
+        [exposure_between, exposure_within, true_value, row_effect]
         >>> model.pymc_model().observed_RVs
         [true_value_records, response]
         """
-        from bayes_me.estimators.nuts.pilot import run_pilot
+        from bayes_me.estimators.nuts.pilot import settled_model
+        from bayes_me.generative.model import generative_model
         from bayes_me.integration.plan import is_summed
-        from bayes_me.integration.target import plain_model, target_of
 
+        require_choice("value of categories", categories, ["summed", "latent"])
         covariance_warnings(self.prepared)
         refuse_weights(self.prepared, "A PyMC model")
+        if categories == "latent":
+            if as_sampled:
+                raise SpecificationError(
+                    "fit() sums the true categories out, so as_sampled=True has none that are "
+                    "latent. Leave out one of the two arguments."
+                )
+            if self.prepared.is_rowwise:
+                emit(_not_row_by_row())
+            return generative_model(self.prepared, "latent")
         data = variants.as_sampled(self.prepared)
-        if not (as_sampled or is_summed(data)):
-            return plain_model(data)
-        target = target_of(data)
-        if target.model.free_RVs and (target.complete or len(target.rules) > 1):
-            run_pilot(target)
-        return target.model
+        if as_sampled:
+            return settled_model(data)[0]
+        return generative_model(data, "summed", settled_model(data)[1] if is_summed(data) else None)
+
+    @in_double_precision
+    def sample_prior_predictive(self, draws: int = 500, *, seed: int = 0) -> Any:
+        """Draw parameters from NUTS's prior, and the responses that they give, without any fit.
+
+        The responses are those of new subjects who have the data's covariates and readings.
+
+        Parameters
+        ----------
+        draws, seed
+            How many, and the seed.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With the groups ``prior``, in the user's units, ``prior_predictive`` and
+            ``observed_data``.
+
+        Examples
+        --------
+        >>> model = bme.studies.simulate_counts(50, seed=1).model()
+        >>> model.sample_prior_predictive(20, seed=1)["prior_predictive"]["y"].shape
+        (1, 20, 200)
+        """
+        from bayes_me.backend.compat import as_inference_data
+        from bayes_me.results.inference_data import responses
+        from bayes_me.results.priors import prior_groups
+
+        observed = {"observed_data": responses(self.prepared.response)}
+        return as_inference_data(prior_groups(self.prepared, draws, seed) | observed)
 
     def plot_trajectories(
         self, column: str | None = None, *, by: str | None = None, most: int = 60, ax: Any = None
@@ -296,6 +352,14 @@ class Model(Displayed):
         return describe(self.prepared, type(self).__name__)
 
 
+def _not_row_by_row() -> Warning:
+    return SpecificationWarning(
+        "With categories='latent' the true categories are a Markov chain over the visits, while "
+        "fit() takes them row by row. So the two posteriors differ, and fit.idata does not belong "
+        "to this PyMC model. State the model with likelihood='joint' to make them the same."
+    )
+
+
 def _stated_rates(inherited: Mapping[str, Any], errors: Any) -> dict[str, Any]:
     """The priors and fixed values without which these errors' rates would be undetermined."""
     stems = tuple(
@@ -303,8 +367,9 @@ def _stated_rates(inherited: Mapping[str, Any], errors: Any) -> dict[str, Any]:
         for name, error in as_dict(errors, "errors").items()
         if isinstance(error, Misclassified) and error.formula and error.truth is None
     )
+    block = "misclassification" if stems else None
     return {
-        argument: {name: value for name, value in stated.items() if name.startswith(stems)}
+        argument: {key: x for key, x in stated.items() if key.startswith(stems) or key == block}
         for argument, stated in inherited.items()
     }
 

@@ -91,10 +91,11 @@ def substituted(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]
     PyTensor's ``graph_replace`` may copy a random variable, which its model then no longer knows.
     """
     new = {old: old.type.filter_variable(value) for old, value in replacements.items()}
-    for node in toposort(outputs):
-        if any(variable in new for variable in node.inputs) and node.outputs[0] not in replacements:
+    for node in toposort(outputs, blockers=replacements):
+        if any(variable in new for variable in node.inputs):
             copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
-            new.update(zip(node.outputs, copy.outputs, strict=True))
+            for old, output in zip(node.outputs, copy.outputs, strict=True):
+                new.setdefault(old, output)
     return [new.get(output, output) for output in outputs]
 
 

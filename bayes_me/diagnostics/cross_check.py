@@ -114,7 +114,8 @@ class Referee:
 def referee_of(data: Prepared) -> Referee | None:
     """The referee of a model's joint likelihood, if a method takes it and has terms to compare.
 
-    A term with a prior of the user's is meant to differ. So is any fit whose error has one.
+    A term with a prior of its own is meant to differ. So is any fit whose error has one. A prior
+    for all coefficients is usually a weak one, and leaves the check in place.
     """
     specification = data.specification
     method, refereed = _method_and_model(data)

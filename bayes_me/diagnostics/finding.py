@@ -65,6 +65,8 @@ def _corrected(data: Prepared) -> str:
     errors, changes = data.specification.errors, []
     if any(size_prior(errors[m.name]) for m in data.covariates.continuous):
         changes.append("a number for each error's size")
+    if any(m.size.has_correlation_prior for m in data.covariates.continuous):
+        changes.append("a number for correlation=")
     if any(m.scatters_truth for m in data.covariates.continuous):
         changes.append("the assigned values taken as exact")
     if any(readings.priors for readings in data.covariates.categorical):

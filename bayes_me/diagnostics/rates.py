@@ -14,6 +14,7 @@ from bayes_me.diagnostics.finding import Advisor, Finding
 from bayes_me.estimators.estimate import Posterior, Result
 from bayes_me.exceptions import IdentificationWarning, listing
 from bayes_me.model.prepared import Prepared
+from bayes_me.model.stated_priors import priors_by_parameter
 from bayes_me.parameters import names_of
 from bayes_me.parts.misclassification.rates import rate_block
 from bayes_me.parts.misclassification.readings import Readings
@@ -102,7 +103,8 @@ def _other_draws(data: Prepared, readings: Readings) -> Iterator[Array]:
         from bayes_me.specification.priors import draws_of
 
         if readings.rates_vary:
-            stated = specification.fixed | specification.priors
+            stated = {name: x.distribution for name, x in priors_by_parameter(data).items()}
+            stated |= specification.fixed
             names = rate_block(readings, readings.errors_possible).names
             yield np.transpose([draws_of(stated[name], _DRAWS, rng) for name in names])
         else:

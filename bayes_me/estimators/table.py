@@ -22,7 +22,7 @@ from bayes_me.exceptions import (
 )
 from bayes_me.model.prepared import Prepared
 from bayes_me.parts.covariates.continuous.base import ErrorKind
-from bayes_me.specification.errors import size_prior
+from bayes_me.specification.errors import error_priors, size_prior
 
 #: A kind of earlier record that may decide who leaves or misses a visit.
 Cause = Literal["responses", "readings"]
@@ -167,10 +167,11 @@ def require_method(data: Prepared, method: str) -> None:
 
 
 def _refuse_size_priors(data: Prepared, method: str) -> None:
-    if names := [m.name for m in data.covariates.continuous if size_prior(m.error)]:
+    if stated := [m for m in data.covariates.continuous if error_priors(m.error)]:
+        what = "size" if any(size_prior(m.error) for m in stated) else "correlation"
         raise SpecificationError(
-            f"{method} takes no priors, but the error of {listing(names)} has one for its "
-            "size. Give a number, or fit by NUTS."
+            f"{method} takes no priors, but the error of {listing(m.name for m in stated)} has one "
+            f"for its {what}. Give a number, or fit by NUTS."
         )
     if names := [readings.name for readings in data.categorical_columns if readings.priors]:
         raise SpecificationError(

@@ -158,12 +158,11 @@ class _Laplace:
             moved = self._mean - self._tuning["mean"][0]
             common = exact + sum_by(levels.tilt * moved, data.units.component[data.panel.subject])
         of_records = _records_loglik(graph)
-        pairs = zip(graph.groups, levels.by_group, strict=True)
-        latent = {
-            f"{x.name}_effect": b[:, : x.on_response.size]
-            for x, b in pairs
-            if self._plan.with_latent
-        }
+        pairs, latent = zip(graph.groups, levels.by_group, strict=True), {}
+        for group, effects in pairs if self._plan.with_latent else ():
+            latent[f"{group.name}_effect"] = effects[:, : group.on_response.size]
+            if len(group.covariates):
+                latent[f"{group.name}_exposure_effect"] = effects[:, group.on_response.size :]
         successor, retuned = inner.tuning.successor, self._retuned(inner)
         tuning = Tuning(
             inputs={**inner.tuning.inputs, **dict(self._tuning.values())},

@@ -10,13 +10,14 @@ from bayes_me.data.formulas.design import find_patterns
 from bayes_me.data.panel.rows import subject_bounds
 from bayes_me.layers.bridge import bridge_nodes, bridge_rule
 from bayes_me.layers.ordinal_kernels import emission_kernel, forward_kernel
-from bayes_me.layers.ordinal_likelihood import MisclassifiedOrdinal, record_evidence
+from bayes_me.layers.ordinal_likelihood import MisclassifiedOrdinal, ordinal_loglik, record_evidence
+from bayes_me.layers.variables import declare_dim
 from bayes_me.model.build import Graph
-from bayes_me.parts.parameters.declarations import declare_dim
 from bayes_me.types import Array, Tensor
 
 #: The rules' numbers of nodes. Each has about 1.4 times those of the one before.
 NODES = (9, 13, 17, 23, 33, 47, 65, 93, 131, 185, 261, 369, 523, 739, 1045)
+_RULE = "quadrature_points", "quadrature_weights"
 
 
 class _Parts:
@@ -26,7 +27,7 @@ class _Parts:
         cumulative = graph.response.cumulative_logits
         assert cumulative is not None
         data, errors = graph.data, (cumulative.errors, *graph.categories.errors)
-        self.records = np.stack([each.records for each in errors], axis=1)
+        self.records = np.stack([each.readings.records for each in errors], axis=1)
         parts = [data.regression.designs[0], *(x.readings.rate_design.values for x in errors)]
         if graph.categories.design is not None:
             parts += [graph.categories.design.columns, graph.categories.design.is_first]
@@ -47,12 +48,9 @@ def observe_summed(graph: Graph) -> list[dict[str, Array]]:
     """Add the records to the current ``pm.Model``. Returns its `Target.rules`."""
     data = graph.data
     rules: list[dict[str, Array]] = [{}]
-    nodes, weights = np.zeros(1), np.ones(1)
     if graph.effects.attenuation is not None:
-        names = "quadrature_points", "quadrature_weights"
-        rules = [dict(zip(names, bridge_rule(n), strict=True)) for n in NODES]
-        points, weights = (pm.Data(name, value) for name, value in rules[0].items())
-        nodes = bridge_nodes(points, graph.effects.attenuation)
+        rules = [dict(zip(_RULE, bridge_rule(n), strict=True)) for n in NODES]
+    nodes, weights = declare_rule(graph, NODES[0])
     if data.specification.weights is not None:  # which makes it no distribution of the records
         loglik = Summation(graph, shared=True, rule=(nodes, weights)).loglik
         pm.Potential("records", pt.sum(data.units.weight * loglik))
@@ -69,12 +67,30 @@ def observe_summed(graph: Graph) -> list[dict[str, Array]]:
         transition=parts.transition,
         pattern=parts.kind,
         dims=(
-            declare_dim("row", range(data.panel.n_rows)),
+            declare_dim("row", data.panel.positions.tolist()),
             declare_dim("column", [readings.name for readings in data.categorical_columns]),
             declare_dim("record", ["reading", "truth"]),
         ),
     )
     return rules
+
+
+def declare_rule(graph: Graph, n_nodes: int) -> tuple[Tensor, Tensor]:
+    """The nodes and the weights of any bridge intercept, from a rule that the current model holds
+    as data."""
+    if graph.effects.attenuation is None:
+        return pt.as_tensor(np.zeros(1)), pt.as_tensor(np.ones(1))
+    points, weights = map(pm.Data, _RULE, bridge_rule(n_nodes))
+    return bridge_nodes(points, graph.effects.attenuation), weights
+
+
+def records_loglik(graph: Graph, records: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
+    """Each subject's log-likelihood of any (rows, columns, 2) records, by this quadrature rule."""
+    has_own_designs = any(each.design is not None for each in graph.categories.errors)
+    parts = _Parts(graph, "row" if has_own_designs else "design")
+    rows = pt.as_tensor(subject_bounds(graph.data.panel.subject)), pt.as_tensor(parts.kind)
+    laws = parts.logits, nodes, weights, parts.transition, *parts.matrices
+    return ordinal_loglik(records, *rows, *laws, fused=True)
 
 
 class Summation:

@@ -1,10 +1,9 @@
-"""The PyMC models: as NUTS and maximum likelihood take them, and in a plain form for users."""
+"""The PyMC model as NUTS and maximum likelihood take it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -14,11 +13,7 @@ from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.groups import likelihood
 from bayes_me.integration.plan import plan_of
 from bayes_me.integration.summation import observe_summed
-from bayes_me.integration.transport import Predictor, normal_marginal
-from bayes_me.layers.cholesky import SerialEffects, draw_serial
-from bayes_me.layers.densities import normal_logp
-from bayes_me.layers.linear import product
-from bayes_me.model.build import Graph, build
+from bayes_me.model.build import build
 from bayes_me.model.prepared import Prepared
 from bayes_me.model.priors import declare_parameters
 from bayes_me.parameters import Block
@@ -80,7 +75,7 @@ def target_of(
     """The model that NUTS samples, or that a maximum is sought in. The options are those of
     `plan_of` and `Declarations`.
     """
-    coords, dims = _latent_axes(data) if with_latent else (None, {})
+    coords, dims = latent_axes(data) if with_latent else (None, {})
     with pm.Model(coords=coords) as model:
         declared = declare_parameters(data, for_maximum=for_maximum)
         graph = build(data, declared.values)
@@ -98,7 +93,7 @@ def target_of(
     return replace(target, complete=complete, latent_dims=dims, external=declared.external)
 
 
-def _latent_axes(data: Prepared) -> tuple[dict[str, list[Any]], dict[str, tuple[str, ...]]]:
+def latent_axes(data: Prepared) -> tuple[dict[str, list[Any]], dict[str, tuple[str, ...]]]:
     """The coordinates and the dimensions of the latent values. ``row`` is the position in the
     user's data, whose own labels need not be unique.
     """
@@ -118,78 +113,8 @@ def _latent_axes(data: Prepared) -> tuple[dict[str, list[Any]], dict[str, tuple[
         if grouping.names != (INTERCEPT,):
             coords[f"{grouping.name}_term"] = [*grouping.names]
             dims[f"{grouping.name}_effect"] += (f"{grouping.name}_term",)
+        truths = [m.name for m in data.covariates.continuous if grouping.name in m.exposure.groups]
+        if truths:
+            coords[f"{grouping.name}_covariate"] = truths
+            dims[f"{grouping.name}_exposure_effect"] = name, f"{grouping.name}_covariate"
     return coords, dims
-
-
-def plain_model(data: Prepared) -> Any:
-    with pm.Model() as model:
-        graph = build(data, declare_parameters(data).values)
-        by_group = []
-        for group in graph.groups:
-            shape = group.n_levels, group.size
-            standard = pm.Normal(f"standardised_{group.name}_effect", shape=shape)
-            by_group.append(product(standard, group.root.T))
-        graph = graph.given(by_group)
-        effects, latent, serial = graph.effects, {}, graph.effects.serial
-        if graph.truth.law is not None:
-            latent["true_value"] = graph.truth.records.observe("true_value", graph.truth.law)[
-                :, :, None
-            ]
-        if effects.n_shared:
-            size = data.panel.n_subjects * effects.n_shared
-            standard = pm.Normal("standardised_subject_effect", shape=size)
-            latent |= effects.named(standard.reshape((-1, effects.n_shared, 1)), None)
-        if serial is not None and graph.is_normal:
-            _observe_without_serial(graph, graph.predictor(latent)[:, 0], serial)
-            return model
-        if serial is not None:
-            standard = pm.Normal("standardised_innovation_draws", shape=data.panel.n_rows)
-            latent["row_effect"] = serial.colour(standard[:, None])
-        if not graph.is_mixed:
-            graph.response.observe(graph.predictor(latent)[:, 0])
-            return model
-        variables = graph.variables_in(latent)
-        typical = graph.typical(variables) + effects.total(latent, data.regression, variables)
-        pm.Potential("records", graph.responses(variables).logp(typical).sum())
-    return model
-
-
-def _observe_without_serial(graph: Graph, predictor: Tensor, serial: SerialEffects) -> None:
-    """Observe normal responses with their serial effects integrated out, since there may be no
-    residual.
-    """
-    outcome = graph.data.response
-    used, subject, none = outcome.used, outcome.panel.subject, pt.zeros((len(outcome.used), 0))
-
-    def logp(
-        value: Tensor, mean: Tensor, band: Tensor, logs: Tensor, noise: Tensor, _: Any
-    ) -> Tensor:
-        def given(linear: Tensor) -> Tensor:
-            rows = normal_logp(value[:, None], linear[outcome.rows], noise[outcome.rows, None])
-            return graph.response.by_subject(rows)
-
-        around = Predictor(subject, mean, none, none, SerialEffects(band, logs), 0, 0)
-        on_all_rows = pt.zeros(len(used))[outcome.rows].set(value)
-        return normal_marginal(around, on_all_rows, used / noise, given)[:, 0]
-
-    def draw(
-        mean: Array, band: Array, logs: Array, noise: Array, _: Any, rng: Any, size: Any
-    ) -> Array:
-        around = draw_serial(mean, band, logs, rng, size)
-        return rng.normal(around, np.sqrt(noise))[used]
-
-    pm.CustomDist(
-        "response",
-        *(
-            predictor,
-            serial.band,
-            serial.log_variance,
-            graph.response.normal_variance,
-            outcome.values,
-        ),
-        logp=logp,
-        random=draw,
-        signature="(r),(k,r),(r),(r),(v)->(v)",
-        class_name="ModifiedCholesky",
-        observed=outcome.values,
-    )

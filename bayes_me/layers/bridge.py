@@ -75,6 +75,24 @@ def bridge_nodes(points: Tensor, attenuation: Tensor) -> Tensor:
     return (pt.log(upper) - pt.log(lower)) / attenuation
 
 
+def bridge_points(nodes: Tensor, attenuation: Tensor) -> Tensor:
+    """The logit of the bridge distribution's distribution function: the inverse of
+    `bridge_nodes`."""
+    angle = np.float64(np.pi) * attenuation
+
+    def log_tail(x: Tensor) -> Tensor:
+        return pt.log(pt.arctan2(pt.sin(angle), pt.exp(attenuation * x) + pt.cos(angle)))
+
+    return log_tail(-nodes) - log_tail(nodes)
+
+
+def bridge_logp(value: Tensor, attenuation: Tensor) -> Tensor:
+    """The bridge distribution's log-density, log(sin(f pi) / (cosh(f b) + cos(f pi)) / (2 pi))."""
+    angle, size = np.float64(np.pi) * attenuation, pt.abs(attenuation * value)
+    rest = pt.log1p(pt.exp(-2 * size) + 2 * pt.cos(angle) * pt.exp(-size))
+    return pt.log(pt.sin(angle) / np.pi) - size - rest
+
+
 def bridge_rule(n_nodes: int) -> tuple[Array, Array]:
     """A quadrature rule for the bridge intercept b, which serves for any attenuation f.
 

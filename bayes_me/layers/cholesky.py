@@ -8,6 +8,7 @@ With T unit lower triangular and -garp below its diagonal, T cov(u) T' = D. Any 
 positive innovation variances give a valid covariance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ from bayes_me.data.panel.rows import visit_numbers
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.densities import LOG_2PI
 from bayes_me.layers.linear import subject_codes, sum_by, take
+from bayes_me.layers.variables import DataOrder, Dims, coloured_normals
 from bayes_me.types import Array, Tensor
 
 #: Keeps the logarithm of a variance of zero finite.
@@ -97,6 +99,23 @@ class SerialEffects:
     def colour(self, standard: Tensor) -> Tensor:
         """The serial effects u that these standard normal innovations give."""
         return band_solve(self.band, standard)
+
+    def variable(self, name: str, order: DataOrder, dims: Dims) -> Tensor:
+        """Add u to the current model in the data's order, and return it on the sorted rows."""
+
+        def in_order(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+            return lambda values: order.shown(function(order.sorted(values)[:, None])[:, 0])
+
+        found = coloured_normals(
+            name,
+            "ModifiedCholesky",
+            order.subject.shape,
+            colour=in_order(self.colour),
+            whiten=in_order(partial(band_multiply, self.band)),
+            log_det=self.log_variance.sum() / 2,
+            dims=dims,
+        )
+        return order.sorted(found)
 
     def root(self, subject: Array) -> Tensor:
         """A root of each subject's cov(u), stacked to the shape (rows, most visits).

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me.data.formulas.regression import Regression
 from bayes_me.data.new_rows.reading import NEW
-from bayes_me.layers.bridge import bridge_nodes
+from bayes_me.layers.bridge import bridge_logp, bridge_nodes, bridge_points
 from bayes_me.layers.cholesky import SerialEffects
-from bayes_me.layers.densities import LOG_2PI, normal_log_cdf
+from bayes_me.layers.densities import LOG_2PI, logistic_logp, normal_log_cdf
 from bayes_me.layers.linear import block_diagonal, inverse_root, product, sum_by
 from bayes_me.layers.predictor import random_design
+from bayes_me.layers.variables import Standardising, normal_effects, random_variable
 from bayes_me.types import Array, Tensor
 
 #: The code that stands in place of a group, for an effect of the subject itself.
@@ -78,6 +80,10 @@ class SubjectEffects:
         whiten, log_det = inverse_root(product(self.root, self.root.T)[None], self.size)
         return log_det - (pt.sqr(product(whiten, effects)).sum(axis=1) + self.size * LOG_2PI) / 2
 
+    def variable(self, name: str, n_subjects: int, dims: tuple[str, ...]) -> Tensor:
+        """Add the effects to the current ``pm.Model``, and return them as (subjects, q)."""
+        return normal_effects(name, self.root, n_subjects, dims)
+
     def as_own(self) -> "SubjectEffects":
         """A copy of the effects that reaches every row, as the subject's own effects do."""
         return replace(self, group=np.full(self.size, OWN))
@@ -111,6 +117,25 @@ class BridgeIntercept(SubjectEffects):
 
     def beyond_normal(self, standard: Tensor) -> Tensor:
         return (self.colour(standard) - self.root * standard)[:, 0]
+
+    def variable(self, name: str, n_subjects: int, dims: tuple[str, ...]) -> Tensor:
+        """Add the intercepts to the current model. A sampler moves in their ranks' logits."""
+        attenuation = self.attenuation
+
+        def at(logit: Tensor) -> Tensor:
+            return attenuation * bridge_nodes(logit, attenuation)
+
+        def logp(values: Tensor) -> Tensor:
+            return pt.sum(bridge_logp(values / attenuation, attenuation) - pt.log(attenuation))
+
+        standardising = Standardising(
+            lambda values: bridge_points(values / attenuation, attenuation),
+            lambda logit: (at(logit), logistic_logp(logit).sum() - logp(at(logit))),
+            np.zeros(n_subjects),
+        )
+        draw = at(pm.Logistic.dist(0, 1, shape=n_subjects))
+        options = {"logp": logp, "draw": draw, "standardising": standardising, "dims": dims}
+        return random_variable(name, "Bridge", **options)[:, None]
 
 
 @dataclass(frozen=True)

@@ -90,14 +90,25 @@ def gram_by(values: Tensor, weight: Tensor, group: Array, n_groups: int, width: 
     return pt.matmul(transposed(left * (places < sizes[:, None])[:, :, None]), right)
 
 
+def lower_root(matrix: Tensor, size: int) -> Tensor:
+    """The Cholesky factor of one small positive definite matrix."""
+    return pt.dot(matrix, inverse_root(matrix[None], size)[0][0].T) * np.tri(size)
+
+
+def with_correlations(correlations: dict[tuple[int, int], Tensor], size: int) -> Tensor:
+    """The identity matrix with these correlations, which are keyed by pair of places."""
+    matrix = pt.eye(size)
+    for (i, j), correlation in correlations.items():
+        matrix = matrix[[i, j], [j, i]].set(correlation)
+    return matrix
+
+
 def dense_root(variances: Tensor, correlations: dict[tuple[int, int], Tensor], size: int) -> Tensor:
     """A root of the covariance with these variances and correlations, with shape (size, size).
 
     ``correlations`` is keyed by pair of places.
     """
-    root = pt.eye(size)
-    for (i, j), correlation in correlations.items():
-        root = root[[i, j], [j, i]].set(correlation)
+    root = with_correlations(correlations, size)
     if correlations:
         # Unlike Cholesky's, this root exists when a correlation is on its limit.
         scales, vectors = pt.linalg.eigh(root)

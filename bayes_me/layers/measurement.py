@@ -10,11 +10,10 @@ Both cost time in proportion to the number of rows.
 """
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_me.backend.band_ops import band_solve
@@ -56,6 +55,9 @@ class ErrorLaw:
     blank_root
         A root of the further covariance of a row's truth, with shape (rows, p, any), where ``mean``
         is not known because a term of it is blank. Rows are independent in this.
+    correlation
+        The share of each error's variance that persists, with shape (p,), if some share is a
+        parameter. Those that `Records` was given then only say which are not zero.
     """
 
     mean: Tensor
@@ -66,10 +68,12 @@ class ErrorLaw:
     shift: Tensor
     carried: Tensor
     blank_root: Tensor
+    correlation: Tensor | None = None
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [getattr(self, field.name) for field in fields(self)]
+        """The fields that the law has, in their order."""
+        return [x for field in fields(self) if (x := getattr(self, field.name)) is not None]
 
 
 @dataclass(frozen=True)
@@ -162,6 +166,8 @@ class Records:
     counts, covariate
         The number of records in each channel, with shape (rows, channels), and each channel's
         covariate, with shape (channels,).
+    floor
+        The variance that each channel's records have even if they are exact.
     example_of
         Each row's place among the example rows of `loadings`, with shape (rows,).
     """
@@ -178,6 +184,15 @@ class Records:
         reach: Array | None = None,
         blank_kind: Array | None = None,
     ) -> None:
+        self._arguments: tuple[Any, ...] = (
+            subject,
+            readings,
+            truth,
+            correlation,
+            error_scale,
+            truth_scale,
+        )
+        self._arguments += variances, reach, blank_kind
         self.subject = subject
         self._reach = np.empty((len(subject), 0)) if reach is None else reach
         self._table = np.concatenate([readings, truth[:, :, None]], axis=2)
@@ -186,7 +201,7 @@ class Records:
         self._error_scale = error_scale
         self._truth_scale = truth_scale
         counts = np.hstack([self._recorded[:, :, :-1].sum(axis=2), self._recorded[:, :, -1]])
-        channels = np.flatnonzero(counts.any(axis=0))
+        self._channels = channels = np.flatnonzero(counts.any(axis=0))
         n_covariates, self.counts = truth.shape[1], counts[:, channels]
         self.n_covariates = n_covariates
         self.covariate, self._is_reading = channels % n_covariates, channels < n_covariates
@@ -194,7 +209,7 @@ class Records:
             variances = np.array([np.nanvar(self._records_of(c)) for c in range(len(channels))])
         else:
             variances = variances[channels]
-        self._floor = _EXACT * np.where(variances > 0, variances, 1)
+        self.floor = _EXACT * np.where(variances > 0, variances, 1)
         traits = [self.counts, error_scale, truth_scale, self._reach]
         self._find_examples(
             np.column_stack(traits if blank_kind is None else [*traits, blank_kind])
@@ -204,6 +219,15 @@ class Records:
     def values(self) -> Array:
         """Every record, by row, then covariate, then replicate, with the truth last."""
         return self._table[self._recorded]
+
+    @property
+    def rows(self) -> Array:
+        """The row of each of the `values`."""
+        return np.nonzero(self._recorded)[0]
+
+    @property
+    def has_persistent_errors(self) -> bool:
+        return bool(self._correlation.any())
 
     def condition(self, law: ErrorLaw, values: Tensor | None = None) -> TrueValues:
         """The density of the records, or of other ``values`` in their place, and X given them.
@@ -284,7 +308,9 @@ class Records:
 
     def draw(self, law: ErrorLaw, rng: np.random.Generator) -> Array:
         """Draw new records, laid out as `values`, from a law that holds arrays."""
-        mean, between_root, within_root, error_sd, slope, shift, carried, of_blanks = astuple(law)
+        mean, between_root, within_root, error_sd, slope, shift, carried, of_blanks = law.tensors[
+            :8
+        ]
         n_subjects, (n_rows, n_covariates, width) = self.subject[-1] + 1, self._table.shape
         between = rng.normal(size=(n_subjects, between_root.shape[1])) @ between_root.T
         within = rng.normal(size=(n_rows, within_root.shape[1])) @ within_root.T
@@ -294,35 +320,35 @@ class Records:
             within[rows] = kept * within[rows - 1] + np.sqrt(1 - kept**2) * within[rows]
         truth = mean + self._truth_scale * (between[self.subject] + within)
         truth += np.sum(of_blanks * rng.normal(size=(n_rows, 1, of_blanks.shape[2])), axis=2)
-        persistent = rng.normal(size=(n_subjects, n_covariates)) * np.sqrt(self._correlation)
-        fresh = rng.normal(size=(width - 1, n_rows, n_covariates)) * np.sqrt(1 - self._correlation)
+        persistent = rng.normal(size=(n_subjects, n_covariates)) * np.sqrt(self._shares(law))
+        fresh = rng.normal(size=(width - 1, n_rows, n_covariates)) * np.sqrt(1 - self._shares(law))
         errors = error_sd * self._error_scale * (persistent[self.subject] + fresh)
         return np.stack([*(shift + slope * truth + errors), truth], axis=2)[self._recorded]
 
-    def observe(self, name: str, law: ErrorLaw) -> Tensor:
-        """Add the records to the current model, and return the truth (rows, p) as ``name``."""
-        given = self.condition(law)
+    def of_truth(self) -> Self:
+        """The same panel if every true value were validated, and nothing were read. The density of
+        its records is that of the truth."""
+        shape, others = (len(self.subject), self.n_covariates), self._arguments[4:]
+        records = np.empty((*shape, 0)), np.zeros(shape), np.zeros(self.n_covariates)
+        return type(self)(self.subject, *records, *others)
 
-        def logp(value: Tensor, _: Tensor, *tensors: Tensor) -> Tensor:
-            shaped = map(pt.specify_shape, tensors, (x.type.shape for x in law.tensors))
-            return self.condition(ErrorLaw(*shaped), value).logp
+    def without_drift(self) -> "Records":
+        """The same records, for a law that carries nothing over from visit to visit."""
+        return Records(*self._arguments)
 
-        def draw(_: Array, *arrays: Array, rng: np.random.Generator, size: Any) -> Array:
-            return self.draw(ErrorLaw(*arrays), rng)
+    def given_truth(self, law: ErrorLaw, truth: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the SD of each of the `values`, given the (rows, p) truth."""
+        row, covariate, place = np.nonzero(self._recorded)
+        is_reading = place < self._table.shape[2] - 1
+        channel = np.searchsorted(self._channels, covariate + self.n_covariates * ~is_reading)
+        reading = (law.shift + law.slope * truth)[row, covariate]
+        sd = is_reading * self._error_scale[row, covariate] * law.error_sd[covariate]
+        mean = reading if is_reading.all() else pt.where(is_reading, reading, truth[row, covariate])
+        return mean, pt.sqrt(pt.sqr(sd) + self.floor[channel])
 
-        if len(self.values):
-            pm.CustomDist(
-                f"{name}_records",
-                *(self.values, *law.tensors),
-                logp=logp,
-                random=draw,
-                signature="(v),(r,p),(p,a),(p,w),(p),(p),(r,p),(r,p),(r,p,b)->(v)",
-                class_name="Records",
-                observed=self.values,
-            )
-        shared = _standard(f"{name}_shared", (self.subject[-1] + 1, given.n_shared))
-        own = _standard(f"{name}_own", (len(self.subject), given.n_own))
-        return pm.Deterministic(name, given.at(shared[self.subject], given.coloured(own))[:, :, 0])
+    def _shares(self, law: ErrorLaw) -> Tensor:
+        """The share of each error's variance that persists within a subject, with shape (p,)."""
+        return self._correlation if law.correlation is None else law.correlation
 
     def _records_of(self, channel: int) -> Array:
         table = self._table[:, self.covariate[channel]]
@@ -349,7 +375,9 @@ class Records:
     def loadings(self, law: ErrorLaw) -> Loadings:
         """The loadings of the truth and of the channels on g and z, for the example rows."""
         rows, covariate = self._examples, self.covariate
-        persistent = np.diag(np.sqrt(self._correlation))[:, self._correlation > 0]
+        correlation, persists = self._shares(law), self._correlation > 0
+        placement = np.eye(self.n_covariates)[:, persists]
+        persistent = placement * correlation[np.flatnonzero(persists)] ** 0.5
         between, within = (
             self._truth_scale[rows, :, None] * root for root in (law.between_root, law.within_root)
         )
@@ -366,11 +394,11 @@ class Records:
             (seen * sd)[:, :, None] * persistent[covariate],
         ]
         return Loadings(
-            pt.concatenate([between, np.zeros((len(rows), *persistent.shape))], axis=2),
+            pt.concatenate([between, np.zeros((len(rows), *placement.shape))], axis=2),
             within,
             pt.concatenate(on_shared, axis=2),
             gain[:, :, None] * within[:, covariate],
-            pt.sqr(sd) * (1 - self._correlation[covariate]) + self._floor,
+            pt.sqr(sd) * (1 - correlation[covariate]) + self.floor,
         )
 
     def with_shifts(self, law: ErrorLaw, residual: Tensor, shifts: Tensor) -> Tensor:
@@ -399,8 +427,3 @@ class Records:
         expected = self._is_reading * reading + ~self._is_reading * truth
         scatter = pt.sqr(records - used * average[:, :, None]).sum(axis=2)
         return (self.counts > 0) * (average - expected), scatter
-
-
-def _standard(name: str, shape: tuple[int, int]) -> Tensor:
-    """Standard normals, with an axis for one draw."""
-    return (pm.Normal(name, shape=shape) if shape[1] else pt.zeros(shape))[:, :, None]

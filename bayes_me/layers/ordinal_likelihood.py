@@ -1,7 +1,6 @@
 """The likelihood of an ordinal panel, with true categories and random intercept summed out."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -117,7 +116,7 @@ def MisclassifiedOrdinal(
         name,
         *(observed >= 0, bounds, pattern, logits, nodes, weights),
         *map(by_pattern, [np.ones((1, 1)) if transition is None else transition, *matrices]),
-        logp=partial(_logp, fused=fused),
+        logp=lambda value, recorded, *others: ordinal_loglik(value, *others, fused=fused),
         random=_draw_records,
         signature=f"(r,v,t),(n),(r),(p,h,k),(q),(q),(p,h,h){squares}->(r,v,t)",
         dtype="int64",
@@ -193,9 +192,8 @@ def record_evidence(matrices: Sequence[Tensor], records: Tensor) -> tuple[Tensor
     return response, by_state
 
 
-def _logp(
+def ordinal_loglik(
     value: Tensor,
-    recorded: Tensor,
     bounds: Tensor,
     pattern: Tensor,
     logits: Tensor,
@@ -205,6 +203,7 @@ def _logp(
     *matrices: Tensor,
     fused: bool,
 ) -> Tensor:
+    """Each subject's log-likelihood of the records ``value``. See `MisclassifiedOrdinal`."""
     # Rows that share a pattern and a record share every factor, which is computed once.
     keys = pt.concatenate([pattern[:, None], value.reshape((value.shape[0], -1))], axis=1)
     _, example, kind = pt.unique(keys, return_index=True, return_inverse=True, axis=0)

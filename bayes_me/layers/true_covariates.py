@@ -1,11 +1,17 @@
 """The measurement-error layer, as one call inside a user's own PyMC model."""
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
 
+from bayes_me.backend.evaluate import plain_function
+from bayes_me.backend.program import substituted
 from bayes_me.exceptions import SpecificationError
 from bayes_me.layers.linear import subject_codes
+from bayes_me.layers.measured import ErrorGuess, observe_records, true_values
 from bayes_me.layers.measurement import ErrorLaw, Records
+from bayes_me.layers.variables import DataOrder
 from bayes_me.types import Array, Tensor
 
 
@@ -32,9 +38,10 @@ def TrueCovariates(
         X_ij = mean_ij + truth_scale_ij (a_i + xi_ij)
         W_ij = shift_ij + slope X_ij + error_scale_ij (k_i + e_ij)
 
-    The records become the observed variable ``name + "_records"``, with one log-density for each
-    subject. X is drawn given them, so the sampler sees standard normals however small the error
-    is. `bayes_me.ErrorLayer` builds all of this, with priors, from a DataFrame.
+    X is the free variable ``name``, and the records are the observed variable
+    ``name + "_records"``, which is drawn around it. X's transform takes account of the records, so
+    the sampler sees nearly standard normals however small the error is. `bayes_me.ErrorLayer`
+    builds all of this, with priors, from a DataFrame.
 
     Parameters
     ----------
@@ -99,8 +106,42 @@ def TrueCovariates(
         )
     tables = (np.nan if truth is None else truth, error_scale, truth_scale)
     known, *scales = (np.broadcast_to(np.asarray(x, dtype=float), shape) for x in tables)
-    records = Records(codes, np.atleast_3d(readings), known, shares, *scales)
     (between, within), by_row, each = roots, pt.zeros(shape), pt.zeros(shape[1])
     of_readings = error_sd + each, slope + each, shift + by_row
     law = ErrorLaw(mean + by_row, between, within, *of_readings, by_row, pt.zeros((*shape, 0)))
-    return records.observe(name, law)
+    readings, order = np.atleast_3d(readings), DataOrder(np.arange(len(codes)), codes)
+    guess, variances = _first_guess(law, readings, known, scales[0])
+    records = Records(codes, readings, known, shares, scales[0], scales[1], variances)
+    truth = true_values(name, records, law, guess, order, None)
+    observe_records(f"{name}_records", records, law, truth, order, None)
+    return truth
+
+
+def _first_guess(
+    law: ErrorLaw, readings: Array, known: Array, scale: Array
+) -> tuple[ErrorGuess, Array]:
+    """The errors' parameters where the model's sampling would start, and the ``variances`` of
+    `Records`."""
+    model = pm.modelcontext(None).root
+    starts = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+    )
+    of_truth = sum(pt.sqr(root).sum(axis=1) for root in (law.between_root, law.within_root))
+    graphs = [law.error_sd, law.slope, law.shift, of_truth + law.mean.var(axis=0)]
+    graphs = substituted(graphs, dict(zip(model.free_RVs, starts, strict=True)))
+    error_sd, slope, shift, of_prior = plain_function([], graphs)()
+
+    def variance(values: Array, axis: tuple[int, ...] | int) -> Array:
+        return np.ma.var(np.ma.masked_invalid(values), axis=axis, ddof=1).filled(np.nan)
+
+    of_readings = variance(readings, (0, 2))
+    if pm.pytensorf.rvs_in_graph(law.error_sd):
+        # A vague prior starts far from the error's size, of which the readings say more.
+        scatter = variance(readings / np.where(scale > 0, scale, np.nan)[:, :, None], 2)
+        of_replicates = np.ma.masked_invalid(scatter).mean(axis=0).filled(np.nan)
+        at_most = np.fmin(error_sd, np.sqrt(of_readings / 2))
+        error_sd = np.where(of_replicates > 0, np.sqrt(of_replicates), at_most)
+    of_truth = np.fmin(np.fmin(variance(known, 0), of_readings), of_prior)
+    return ErrorGuess(error_sd, slope, shift), np.r_[of_readings, of_truth]

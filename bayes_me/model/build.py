@@ -103,6 +103,21 @@ class Graph:
         effects = self.effects.total(latent, self.fixed.regression, variables)
         return in_true_state(self.fixed, variables, latent) + effects
 
+    def by_state(self, latent: Mapping[str, Tensor]) -> Tensor:
+        """The predictor in each state, from the normal latent values, with shape
+        (rows, states, draws). Any effect that ``latent`` lacks is left out."""
+        variables = self.variables_in(latent)
+        by_state = self.fixed.at(variables)
+        if self.categories.errors:
+            by_state += self._controls[:, None]
+        effects = (
+            self.effects if "subject_effect" in latent else replace(self.effects, of_subject=None)
+        )
+        return (
+            by_state
+            + pt.atleast_2d(effects.total(latent, self.fixed.regression, variables))[:, None]
+        )
+
     def typical(self, variables: Tensor) -> Tensor:
         """The fixed part of the predictor that `responses` take, with shape (rows, draws).
 

@@ -10,17 +10,20 @@ from bayes_me.exceptions import (
 )
 from bayes_me.model.names import RESERVED, open_names, parameter_names, stated_blocks
 from bayes_me.model.prepared import Prepared
+from bayes_me.model.stated_priors import prior_keys, priors_by_parameter
 from bayes_me.parameters import LIMITS, names_of
 from bayes_me.parts.misclassification.rates import rate_block
 
 
 def check_priors_and_fixed(data: Prepared) -> None:
-    priors, fixed = data.specification.priors, data.specification.fixed
+    fixed = data.specification.fixed
     reserved = RESERVED | {block.variable for block in stated_blocks(data) if block.labels is None}
     if taken := reserved & set(map(str, data.design.terms.parsed)):
         raise SpecificationError(f"A parameter is named {min(taken)!r}. Rename that column.")
     if any(name.endswith("|truth]") and value == 0 for name, value in fixed.items()):
         raise SpecificationError("With a slope of 0 the reading says nothing about the truth.")
+    _require_names(data)
+    priors = priors_by_parameter(data)
     closed = set(parameter_names(data)) - set(open_names(data))
     if refused := [name for name in (*priors, *fixed) if name in closed]:
         if refused[0].startswith("corr_"):
@@ -42,7 +45,7 @@ def check_priors_and_fixed(data: Prepared) -> None:
 
 
 def _require_determined_rates(data: Prepared) -> None:
-    stated = {*data.specification.priors, *data.specification.fixed}
+    stated = {*priors_by_parameter(data), *data.specification.fixed}
     for readings in (x for x in data.categorical_columns if x.rates_vary and not x.estimated):
         names = rate_block(readings, readings.errors_possible).names
         if unstated := [name for name in names if name not in stated]:
@@ -62,28 +65,37 @@ def refuse_weights(data: Prepared, what: str) -> None:
         )
 
 
+def _require_names(data: Prepared) -> None:
+    """Refuse parameters that share a name, and a fixed value for anything but a parameter."""
+    names, keys = parameter_names(data), prior_keys(data)
+    if clashes := {name for name in names if names.count(name) > 1}:
+        raise SpecificationError(f"Two parameters are named {min(clashes)!r}. Rename that column.")
+    for name in data.specification.fixed:
+        if name in keys and name not in names:
+            squared = ", at the square of the SD" * keys[name].is_of_root
+            raise SpecificationError(
+                f"Only priors= takes {name!r}. In fixed=, hold "
+                f"{listing(keys[name].names)}{squared}."
+            )
+        require_choice("parameter", name, names)
+
+
 def _check_ranges(data: Prepared) -> None:
-    priors, fixed, blocks = data.specification.priors, data.specification.fixed, stated_blocks(data)
-    names = names_of(blocks)
+    fixed, blocks = data.specification.fixed, stated_blocks(data)
     bounds = {name: LIMITS[block.kind] for block in blocks for name in block.names}
     may_be_zero = [name for name in names_of(blocks, "variance") if "error_var" not in name]
     may_be_zero += data.survivals
-    if clashes := {name for name in names if names.count(name) > 1}:
-        raise SpecificationError(f"Two parameters are named {min(clashes)!r}. Rename that column.")
-    for name in [*priors, *fixed]:
-        require_choice("parameter", name, names)
-        if name in priors and name in fixed:
-            raise SpecificationError(f"{name!r} is in both priors= and fixed=. Keep one.")
     for name, value in fixed.items():
         low, high = bounds[name]
         if not (is_number(value) and (low < value < high or (value == 0 and name in may_be_zero))):
             within = f" {'of at least' if name in may_be_zero else 'above'} {low:g}" * (low > -inf)
             within += f" and below {high:g}" if high < inf else ""
             raise SpecificationError(f"fixed[{name!r}] must be a number{within}, not {value!r}.")
-    for name, prior in priors.items():
+    keys = prior_keys(data)
+    for key, prior in data.specification.priors.items():
         from bayes_me.specification.priors import check_prior
 
-        check_prior(name, prior, bounds[name])
+        check_prior(key, prior, bounds[keys[key].names[0]])
 
 
 def covariance_warnings(data: Prepared) -> list[Warning]:

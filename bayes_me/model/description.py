@@ -1,6 +1,6 @@
 """A model's printout: its data, equations, errors and priors."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -11,14 +11,20 @@ from bayes_me.data.panel.rows import Panel
 from bayes_me.display import Page, Section
 from bayes_me.exceptions import counted
 from bayes_me.model.prepared import Prepared
-from bayes_me.parts.covariates.continuous.priors import error_prior_lines
+from bayes_me.model.stated_priors import priors_by_parameter
+from bayes_me.parts.covariates.continuous.priors import error_prior_lines, error_priors_in_units
+from bayes_me.parts.covariates.together import Covariates
 from bayes_me.parts.misclassification.description import rate_lines, rate_prior_lines
+from bayes_me.parts.misclassification.readings import Readings
 from bayes_me.parts.parameters.declarations import NORMAL
 from bayes_me.parts.parameters.survival import describe_survival
 from bayes_me.specification.model import EACH_ROW
 
+MISCLASSIFICATION = "Misclassification, P[true, observed]"
 #: The heading of a section that only repeats what the order of the rates' rows says.
 POSITIVES = "Positive categories"
+#: The heading of a section that only works out what the priors' rules come to.
+IN_UNITS = "Default priors in your units, each by itself"
 
 
 def describe(data: Prepared, title: str) -> Page:
@@ -35,9 +41,10 @@ def describe(data: Prepared, title: str) -> Page:
             "Data": chain(panel_lines(data.panel, missing), _sampling_lines(data)),
             "Equations": chain(_equations(data), _category_equations(data)),
             "Measurement error": chain(*(m.equations() for m in covariates.continuous)),
-            "Misclassification, P[true, observed]": chain(*map(rate_lines, misread)),
+            MISCLASSIFICATION: chain(*map(rate_lines, misread)),
             POSITIVES: (f"{x.name} = {x.levels[1]}" for x in data.with_positive_category),
             "Priors (NUTS)": chain(_stated_priors(specification.priors), _default_priors(data)),
+            IN_UNITS: _priors_in_units(data),
             "Fixed": (f"{name} = {value:g}" for name, value in specification.fixed.items()),
         },
     )
@@ -100,12 +107,24 @@ def _category_equations(data: Prepared) -> Iterator[str]:
         yield f"{methods}: true {covariate.name} ~ multinomial logit({terms}), {over_time}"
 
 
+def _has_default_prior(data: Prepared) -> Callable[[str], bool]:
+    """A test of whether a parameter is neither fixed nor under a prior of the user's."""
+    stated = {*priors_by_parameter(data), *data.specification.fixed}
+    return lambda name: name not in stated
+
+
+def _priors_in_units(data: Prepared) -> Iterator[str]:
+    response, is_open = data.response, _has_default_prior(data)
+    offset = data.regression.offset[response.used]
+    scaled = data.effects.describe_inflation(response.link)
+    yield from response.priors_in_units(data.design, offset, is_open, scaled)
+    for part in data.effects.parts:
+        yield from part.priors_in_units(response, is_open)
+    yield from error_priors_in_units(data.covariates.continuous, is_open)
+
+
 def _default_priors(data: Prepared) -> Iterator[str]:
-    response, stated = data.response, {*data.specification.priors, *data.specification.fixed}
-
-    def is_open(name: str) -> bool:
-        return name not in stated
-
+    response, is_open = data.response, _has_default_prior(data)
     scaled = data.effects.describe_inflation(response.link)
     yield from response.coefficient_prior_lines(is_open, data.terms, scaled)
     for part in data.effects.parts:
@@ -116,10 +135,19 @@ def _default_priors(data: Prepared) -> Iterator[str]:
         yield from each.extra_prior_lines(is_open)
     survivals = data.effects.covariance.survivals | response.survivals
     yield from (describe_survival(name, x) for name, x in survivals.items() if is_open(name))
-    yield from error_prior_lines(data.covariates.continuous)
-    if data.covariates.categorical:
+    yield from covariate_prior_lines(
+        data.covariates, data.categorical_columns, has_controls=data.is_rowwise
+    )
+
+
+def covariate_prior_lines(
+    covariates: Covariates, columns: Iterable[Readings], *, has_controls: bool
+) -> Iterator[str]:
+    """The priors of the true covariates' laws, and of the errors of these categorical columns."""
+    yield from error_prior_lines(covariates.continuous)
+    if covariates.categorical:
         yield f"standardised coefficients of the true covariates' model ~ {NORMAL}"
-    if data.is_rowwise:
+    if has_controls:
         yield f"coefficient of a term's control x SD of its column ~ {NORMAL}"
-    for readings in data.categorical_columns:
+    for readings in columns:
         yield from rate_prior_lines(readings)

@@ -36,13 +36,13 @@ class Mixture:
         """The log-density of the responses and the covariates' records, with shape
         (subjects, draws).
         """
-        return self._summed(self._emission(predictor), predictor)
+        return self._summed(self.emission(predictor), predictor)
 
     def chances(self, predictor: Tensor) -> Tensor:
         """The chance of each state, given the responses and the covariates' records, with shape
         (rows, states, draws).
         """
-        emission = self._emission(predictor)
+        emission = self.emission(predictor)
         return pt.grad(self._summed(emission, predictor).sum(), emission).sum(axis=1)
 
     def states(self, predictor: Tensor, uniform: Tensor) -> Tensor:
@@ -51,7 +51,7 @@ class Mixture:
 
         It is drawn from uniforms with shape (rows, 1 or draws).
         """
-        paths = chain_paths(self._emission(predictor), self.moves, uniform, *self._rows)
+        paths = chain_paths(self.emission(predictor), self.moves, uniform, *self._rows)
         return disconnected_grad(pt.specify_shape(paths, predictor.type.shape))
 
     def at(self, predictor: Tensor, states: Tensor) -> Tensor:
@@ -72,7 +72,8 @@ class Mixture:
         loglik = chain_loglik(emission, self.moves, *self._rows)
         return pt.specify_shape(loglik, (None, predictor.type.shape[1]))
 
-    def _emission(self, predictor: Tensor) -> Tensor:
+    def emission(self, predictor: Tensor) -> Tensor:
+        """Each response's log-probability in each state, as `chain` takes it."""
         outcome, size = self.response.observed, self.n_states
         by_state = outcome.on_used_rows(predictor[:, None] + self.shifts)[:, None]
         n_used, n_draws = len(outcome.values), by_state.type.shape[3] or by_state.shape[3]

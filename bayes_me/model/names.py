@@ -52,4 +52,4 @@ def open_names(data: Prepared) -> list[str]:
 
 def _is_derived(block: Block) -> bool:
     """Whether an error's block follows from the others, and so takes no prior or fixed value."""
-    return block.variable == "reliability" or block.kind == "correlation"
+    return block.variable in ("reliability", "correlation") or block.kind == "correlation"

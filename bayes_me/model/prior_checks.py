@@ -6,8 +6,9 @@ from math import inf
 from bayes_me.exceptions import SpecificationWarning
 from bayes_me.model.names import stated_blocks
 from bayes_me.model.prepared import Prepared
+from bayes_me.model.stated_priors import prior_keys
 from bayes_me.parameters import LIMITS
-from bayes_me.specification.errors import size_prior
+from bayes_me.specification.errors import error_priors
 from bayes_me.specification.support import Support, has_point_mass
 from bayes_me.types import Tensor
 
@@ -16,14 +17,14 @@ def stated_priors(data: Prepared) -> Iterator[tuple[str, Tensor]]:
     """Each prior of ``priors=`` and ``errors=``, under the name that a message gives it."""
     yield from data.specification.priors.items()
     for covariate in data.covariates.continuous:
-        if found := size_prior(data.specification.errors[covariate.name]):
-            yield f"{found[0]}[{covariate.name}]", found[1]
+        yield from ((f"{x}[{covariate.name}]", y) for x, y in error_priors(covariate.error).items())
     for readings in data.categorical_columns:
         yield from ((f"{name}[{readings.name}]", x) for name, x in readings.priors.items())
 
 
 def prior_warnings(data: Prepared) -> Iterator[Warning]:
     ranges = {name: LIMITS[block.kind] for block in stated_blocks(data) for name in block.names}
+    ranges |= {key: ranges[meaning.names[0]] for key, meaning in prior_keys(data).items()}
     for name, prior in stated_priors(data):
         if has_point_mass(prior):
             yield SpecificationWarning(

@@ -1,5 +1,7 @@
 """Declare a model's parameters in the current ``pm.Model``, under their default priors."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -10,10 +12,13 @@ from bayes_me.exceptions import SpecificationError, listing
 from bayes_me.model.checks import covariance_warnings
 from bayes_me.model.names import response_blocks
 from bayes_me.model.prepared import Prepared
+from bayes_me.model.stated_priors import priors_by_parameter
 from bayes_me.parameters import Block
 from bayes_me.parts.covariates.continuous.admissible import require_admissible
 from bayes_me.parts.covariates.continuous.priors import declare_error_law
+from bayes_me.parts.covariates.together import Covariates
 from bayes_me.parts.misclassification.priors import declare_all_rates
+from bayes_me.parts.misclassification.readings import Readings
 from bayes_me.parts.parameters.declarations import Declarations
 from bayes_me.specification.priors import drawable
 from bayes_me.types import Array
@@ -24,7 +29,7 @@ def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarat
     _require_likelihood(data)
     specification, response, covariates = data.specification, data.response, data.covariates
     declare = Declarations(
-        {} if for_maximum else specification.priors, specification.fixed, for_maximum
+        {} if for_maximum else priors_by_parameter(data), specification.fixed, for_maximum
     )
     data.effects.declare(response, declare)
     inflation = data.effects.inflation(response.link, declare.values)
@@ -37,10 +42,18 @@ def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarat
     for part in data.effects.parts:
         part.declare_after_response(declare)
     declare.report(response_blocks(data, as_reported=True))
-    declare_error_law(covariates.continuous, declare)
-    declare_all_rates(data.categorical_columns, declare)
-    covariates.declare_categories(response.unit, declare)
+    declare_errors(covariates, data.categorical_columns, response.unit, declare)
     return declare
+
+
+def declare_errors(
+    covariates: Covariates, columns: Sequence[Readings], unit: float, declare: Declarations
+) -> None:
+    """Declare the true covariates' laws, and the errors of those and of the categorical
+    ``columns``. ``unit`` is the size of a typical effect on the response's predictor."""
+    declare_error_law(covariates.continuous, declare)
+    declare_all_rates(columns, declare)
+    covariates.declare_categories(unit, declare)
 
 
 def _require_likelihood(data: Prepared) -> None:

@@ -10,6 +10,7 @@ from bayes_me.backend.runtime import OnFirstUse
 
 if TYPE_CHECKING:
     from bayes_me.backend import evaluate as evaluate
+    from bayes_me.backend import program as program
     from bayes_me.layers import bridge as bridge
     from bayes_me.layers import cholesky as cholesky
     from bayes_me.layers import count_moments as count_moments
@@ -22,10 +23,12 @@ if TYPE_CHECKING:
     from bayes_me.layers import ordinal_likelihood as ordinal_likelihood
     from bayes_me.layers import predictor as predictor
     from bayes_me.layers import thinning as thinning
+    from bayes_me.layers import variables as variables
     from bayes_me.specification import priors as priors
     from bayes_me.specification import support as support
 else:
     evaluate = OnFirstUse("bayes_me.backend.evaluate")
+    program = OnFirstUse("bayes_me.backend.program")
     bridge = OnFirstUse("bayes_me.layers.bridge")
     cholesky = OnFirstUse("bayes_me.layers.cholesky")
     count_moments = OnFirstUse("bayes_me.layers.count_moments")
@@ -38,5 +41,6 @@ else:
     ordinal_likelihood = OnFirstUse("bayes_me.layers.ordinal_likelihood")
     predictor = OnFirstUse("bayes_me.layers.predictor")
     thinning = OnFirstUse("bayes_me.layers.thinning")
+    variables = OnFirstUse("bayes_me.layers.variables")
     priors = OnFirstUse("bayes_me.specification.priors")
     support = OnFirstUse("bayes_me.specification.support")

@@ -31,7 +31,7 @@ from bayes_me.parameters import kinds_of, names_of
 from bayes_me.results.formula_terms import FormulaTerms
 from bayes_me.results.joint_tests import zero_tests
 from bayes_me.results.parameters import Approximated
-from bayes_me.specification.errors import size_prior
+from bayes_me.specification.errors import error_priors
 
 #: The label of the test of all terms together. No term can have it.
 _ALL = "all terms"
@@ -86,7 +86,7 @@ def _require_likelihood(data: Prepared, tested: Collection[str]) -> None:
             f"{listing(curve.text for curve in curves)} from the true value. Test a model that has "
             "powers up to the third in its place."
         )
-    with_priors = [m.name for m in data.covariates.continuous if size_prior(m.error)]
+    with_priors = [m.name for m in data.covariates.continuous if error_priors(m.error)]
     if with_priors := with_priors + [x.name for x in data.categorical_columns if x.priors]:
         raise SpecificationError(
             f"The test of proportional odds fits by MCEM, which takes no prior on the error of "

@@ -117,7 +117,7 @@ def _built(given: Any, classes: Mapping[str, type], where: str) -> Any:
     arguments = dict(require_table({"kind": given} if isinstance(given, str) else given, where))
     labels = arguments.pop("labels", None) if arguments.get("kind") == "misclassified" else None
     kind = chosen_class(arguments, "kind", classes, where)
-    for name in {*SIZES, *ACCURACIES} & set(arguments):
+    for name in {*SIZES, *ACCURACIES, "correlation"} & set(arguments):
         if isinstance(arguments[name], Mapping):
             arguments[name] = _prior(arguments[name])
     if labels is not None:

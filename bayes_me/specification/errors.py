@@ -19,14 +19,18 @@ class ContinuousError:
 
     sd: Any = None
     variance: Any = None
-    correlation: float = 0.0
+    correlation: Any = 0.0
     level: Literal["visit", "subject"] = "visit"
     truth: str | None = None
     validation: Any = None
 
     def __post_init__(self) -> None:
         require_choice("level", self.level, ["visit", "subject"])
-        if not (is_number(self.correlation) and 0 <= self.correlation <= 1):
+        if hasattr(self.correlation, "owner"):
+            from bayes_me.specification.priors import check_prior
+
+            check_prior("correlation", self.correlation, (0, 1))
+        elif not (is_number(self.correlation) and 0 <= self.correlation <= 1):
             raise SpecificationError(
                 "correlation= is the share of the error variance that persists within a subject, "
                 f"so it must be between 0 and 1, not {self.correlation!r}."
@@ -90,7 +94,8 @@ class Classical(ReadingError):
     reliability
         var(truth) / var(reading), as a number or a prior.
     correlation
-        The known share of the error variance that persists within a subject.
+        The share of the error variance that persists within a subject: a number or, for NUTS, a
+        prior such as ``pm.Beta.dist(2, 6)``.
     level
         The level at which the truth varies: ``"subject"`` if it is constant, so that the visits are
         replicates. If no subject's reading ever changes, it counts as one reading.
@@ -207,7 +212,7 @@ class Berkson(ContinuousError):
         The spread of the truth around the assigned value: a number, a column or a prior, as in
         `Classical`.
     correlation
-        The known share of the error variance that persists within a subject.
+        The share of the error variance that persists within a subject, as in `Classical`.
     truth
         A column with the true value on validated rows and NaN elsewhere. With this alone, the size
         is estimated.
@@ -248,6 +253,12 @@ def stated_size(error: ContinuousError) -> tuple[str, Any]:
 def size_prior(error: ContinuousError) -> tuple[str, Any] | None:
     """The argument that gives the error's size a prior, and that prior, or None."""
     return next(((k, v) for k, v in stated_sizes(error).items() if hasattr(v, "owner")), None)
+
+
+def error_priors(error: ContinuousError) -> dict[str, Any]:
+    """Each prior that an error was stated with, by its argument."""
+    given = {**stated_sizes(error), "correlation": error.correlation}
+    return {argument: value for argument, value in given.items() if hasattr(value, "owner")}
 
 
 def _check_size(argument: str, value: Any) -> None:

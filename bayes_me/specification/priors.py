@@ -89,7 +89,7 @@ def is_supported(prior: Tensor, value: float) -> bool:
     return bool(np.isfinite(stable_function([], [pm.logp(prior, np.float64(value))])()[0]))
 
 
-def mean_of_share(prior: Tensor) -> float:
+def mean_of_share(prior: Tensor, what: str = "A sensitivity or specificity") -> float:
     """The approximate mean of a prior between 0 and 1.
 
     A prior that is only described gets a typical accuracy.
@@ -102,7 +102,7 @@ def mean_of_share(prior: Tensor) -> float:
         support = Support.of(prior)
         if support.misses(0, 1):
             raise SpecificationError(
-                "A sensitivity or specificity lies between 0 and 1, but the prior "
+                f"{what} lies between 0 and 1, but the prior "
                 f"{describe_prior(prior)} does not. Give shares, not percentages."
             )
         return (support.low + support.high) / 2

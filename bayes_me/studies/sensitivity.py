@@ -27,7 +27,7 @@ from bayes_me.exceptions import (
     require_choice,
     require_count,
 )
-from bayes_me.model.description import POSITIVES, describe
+from bayes_me.model.description import IN_UNITS, POSITIVES, describe
 from bayes_me.model.names import parameter_names
 from bayes_me.model.prepare import prepare
 from bayes_me.parts.parameters.survival import describe_survival
@@ -332,9 +332,10 @@ def _fingerprint(model: Model) -> str:
     data = model.prepared
     with suppress(DataError, SpecificationError), filtered("ignore", BayesMeWarning):
         data = prepare(replace(data.specification, former_rules=True), data.source)
-    # Or than the section on positive categories.
+    # Or than two of its sections.
+    later = POSITIVES, IN_UNITS
     page = replace(describe(data, ""), title=model.page().title)
-    parts = [part for part in page.parts if getattr(part, "heading", None) != POSITIVES]
+    parts = [part for part in page.parts if getattr(part, "heading", None) not in later]
     text = replace(page, parts=parts).text()
     # And older than the prior of a survival over uneven gaps.
     for name, spacing in model.prepared.survivals.items():

@@ -22,7 +22,7 @@ from bayes_me.diagnostics.data.statements import code_warnings, error_warnings, 
 from bayes_me.exceptions import DataWarning, SpecificationWarning, listing
 from bayes_me.model.prepared import Prepared
 from bayes_me.parts.misclassification.readings import Readings
-from bayes_me.specification.misclassified import is_positional
+from bayes_me.specification.misclassified import Misclassified, is_positional
 from bayes_me.types import Array
 
 #: A contradiction is reported if chance would give it this rarely.
@@ -41,13 +41,20 @@ def specification_warnings(data: Prepared) -> Iterator[Warning]:
     for readings in data.categorical_columns:
         error = data.specification.errors.get(readings.name)
         is_ordered = readings is data.response.readings and getattr(error, "positive", None) is None
-        if is_ordered or (error is not None and is_positional(error)):
-            yield from order_warnings(data.panel.frame[readings.name])
-        if error is not None:
-            yield from rate_warnings(data.panel, readings)
+        yield from category_warnings(data.panel, readings, error, is_ordered=is_ordered)
     yield from positive_warnings(data)
     yield from _schedule_warnings(data)
     yield from _detached_code_warnings(data)
+
+
+def category_warnings(
+    panel: Panel, readings: Readings, error: Misclassified | None, *, is_ordered: bool = False
+) -> Iterator[Warning]:
+    """Warnings about the order of a column's categories, and about any stated rates."""
+    if is_ordered or (error is not None and is_positional(error)):
+        yield from order_warnings(panel.frame[readings.name])
+    if error is not None:
+        yield from rate_warnings(panel, readings)
 
 
 def _schedule_warnings(data: Prepared) -> Iterator[Warning]:

@@ -23,12 +23,14 @@ def swapped_accuracies(data: Prepared) -> list[Readings]:
     return [
         readings
         for readings in data.with_positive_category
-        if _order_matters(errors[readings.name]) and is_reversed(readings.levels)
+        if has_swapped_accuracies(readings, errors[readings.name])
     ]
 
 
-def _order_matters(error: Misclassified) -> bool:
-    return error.positive is None and bool(error.sensitivity != error.specificity)
+def has_swapped_accuracies(readings: Readings, error: Misclassified) -> bool:
+    """Whether the category that counts as positive by default is labelled like "No"."""
+    order_matters = error.positive is None and bool(error.sensitivity != error.specificity)
+    return order_matters and is_reversed(readings.levels)
 
 
 def positive_warnings(data: Prepared) -> Iterator[Warning]:

@@ -6,6 +6,7 @@ The result is a function of the model alone: no seed enters.
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -20,7 +21,8 @@ from bayes_me.exceptions import SpecificationError
 from bayes_me.integration.ascent import Ascent
 from bayes_me.integration.complete import CompleteData
 from bayes_me.integration.marginal import Marginal
-from bayes_me.integration.target import Target
+from bayes_me.integration.target import Target, target_of
+from bayes_me.model.prepared import Prepared
 from bayes_me.types import Array, Tensor
 
 _ROUNDS = 4
@@ -196,6 +198,15 @@ def run_pilot(
             return pilot
         # A rule that was too coarse may have misplaced the mode.
         level, start = pilot.level, laplace.mode
+
+
+def settled_model(data: Prepared) -> tuple[Any, int]:
+    """The PyMC model that NUTS samples, and the number of nodes of any quadrature rule in it."""
+    target = target_of(data)
+    rule = target.rules[0]
+    if target.model.free_RVs and (target.complete or len(target.rules) > 1):
+        rule = run_pilot(target).rule
+    return target.model, max(map(len, rule.values()), default=1)
 
 
 def _with_latent_noise(

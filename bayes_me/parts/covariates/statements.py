@@ -39,7 +39,7 @@ def error_columns(specification: Specification, response: Expression, terms: Ter
             f"Term 'C({name})' cannot be built from a continuous true value. For misread "
             "categories, use Misclassified."
         )
-    columns = continuous_columns(others, terms, list(misread), response.columns)
+    columns = _continuous_columns(others, terms, list(misread), response.columns)
     _add_misclassified(columns, misread, list(others), response.text, terms)
     for name, bias in columns.bias.items():
         if name != response.text and set(response.columns) <= set(bias.sources):
@@ -52,15 +52,33 @@ def error_columns(specification: Specification, response: Expression, terms: Ter
     return columns
 
 
-def _require_places(specification: Specification, response: str, terms: Terms) -> None:
-    """Refuse any error that is of a kind that its column cannot have."""
-    is_categorical = response_kind(specification).takes_misclassification
-    for name, error in specification.errors.items():
+def covariate_columns(errors: Mapping[str, Any], exposure: Terms) -> ErrorColumns:
+    """What errors of any kind read, apart from a model and its response.
+
+    ``exposure`` has the terms that the true covariates depend on by default.
+    """
+    _require_kinds(errors)
+    misread = {name: x for name, x in errors.items() if isinstance(x, Misclassified)}
+    others = {name: x for name, x in errors.items() if name not in misread}
+    columns = _continuous_columns(others, exposure, list(misread))
+    _add_misclassified(columns, misread, list(others), "", exposure)
+    return columns
+
+
+def _require_kinds(errors: Mapping[str, Any]) -> None:
+    for name, error in errors.items():
         if not isinstance(error, ContinuousError | Misclassified):
             raise SpecificationError(
                 f"errors[{name!r}] must be a Classical, Calibrated, Berkson or Misclassified, such "
                 f"as Classical(sd=0.5), not {type(error).__name__}."
             )
+
+
+def _require_places(specification: Specification, response: str, terms: Terms) -> None:
+    """Refuse any error that is of a kind that its column cannot have."""
+    is_categorical = response_kind(specification).takes_misclassification
+    _require_kinds(specification.errors)
+    for name, error in specification.errors.items():
         if name == response and not (is_categorical and isinstance(error, Misclassified)):
             raise SpecificationError(
                 f"{name!r} is the response. The only error that a response takes is Misclassified, "
@@ -74,7 +92,7 @@ def _require_places(specification: Specification, response: str, terms: Terms) -
             )
 
 
-def continuous_columns(
+def _continuous_columns(
     errors: Mapping[str, ContinuousError],
     terms: Terms,
     misread: Sequence[str] = (),
@@ -85,12 +103,6 @@ def continuous_columns(
     ``terms`` supply the default exposure model. It reads neither the ``misread`` covariates nor the
     columns of the ``response`` that are no terms.
     """
-    for name, error in errors.items():
-        if not isinstance(error, ContinuousError):
-            raise SpecificationError(
-                f"errors[{name!r}] must be a Classical, Calibrated or Berkson, such as "
-                f"Classical(sd=0.5), not {type(error).__name__}."
-            )
     # An assigned value is known exactly, so it may predict the other true covariates.
     read = [name for name, error in errors.items() if not covariate_part(error).scatters_truth]
     columns, of_response = ErrorColumns(), set(response) - set(terms.sources)
@@ -196,7 +208,7 @@ def arguments_about_visits(error: ContinuousError | Misclassified) -> list[str]:
     found = ["level='subject'"] * (getattr(error, "level", None) == "subject")
     found += ["drift=True"] * bool(getattr(error, "drift", False))
     if not getattr(error, "replicates", None):  # a correlation also links those of one row
-        found += ["correlation="] * bool(getattr(error, "correlation", 0))
+        found += ["correlation="] * (getattr(error, "correlation", 0) != 0)
     return found
 
 

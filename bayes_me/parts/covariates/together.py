@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,8 @@ from bayes_me.parts.covariates.misclassified.states import (
 from bayes_me.parts.covariates.misclassified.transitions import TransitionDesign
 from bayes_me.parts.misclassification.rates import misclassification
 from bayes_me.parts.misclassification.readings import Readings
-from bayes_me.parts.parameters.declarations import Declarations, declare_dim
+from bayes_me.parts.on_demand import variables
+from bayes_me.parts.parameters.declarations import Declarations
 from bayes_me.parts.parameters.values import Values
 from bayes_me.types import Array
 
@@ -133,9 +135,9 @@ class Covariates:
         return self._frame_at(naive, [np.maximum(known_codes(self.panel, c), 0) for c in as_read])
 
     def _frame_at(self, values: Sequence[Array], codes: Sequence[Array]) -> pd.DataFrame:
-        variables = self.histories.variables(self._side_by_side(values))
+        columns = self.histories.variables(self._side_by_side(values))
         names = [*(m.name for m in self.continuous), *self.histories.names]
-        frame = self.panel.frame.assign(**dict(zip(names, variables.T, strict=True)))
+        frame = self.panel.frame.assign(**dict(zip(names, columns.T, strict=True)))
         return at_codes(frame, self.categorical, codes)
 
     @property
@@ -218,16 +220,17 @@ class Covariates:
         """
         if self.transitions is not None:
             block = self.transitions.block
-            dim = declare_dim(block.dim, block.labels or ())
-            declare.values.put(block.names, pm.Normal(block.variable, 0, COEFFICIENT_SD, dims=dim))
+            normal = partial(pm.Normal.dist, 0, COEFFICIENT_SD)
+            declare.values.put(block.names, declare.plain(block.variable, block.names, normal))
             declare.nuisance.append(block)
         if self.controls is not None:
             block, units = self.controls.block, unit / self.controls.scale
-            dim = declare_dim(block.dim, block.labels or ())
+            dim = variables.declare_dim(block.dim, block.labels or ())
             standard = pm.Normal(f"standardised_{block.variable}", 0, COEFFICIENT_SD, dims=dim)
             declare.values.put(
                 block.names, pm.Deterministic(block.variable, units * standard, dims=dim)
             )
+            declare.note_normal(block.names, units * standard, standard, np.diag(1 / units))
             declare.nuisance.append(block)
 
     def hidden_categories(self, values: Values) -> HiddenCategories:

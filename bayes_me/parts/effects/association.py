@@ -152,7 +152,7 @@ class AssociationPart(CovariancePart):
         if not self.has_effect:
             return
         values = declare.values
-        values["attenuation"] = declare.scalar("attenuation", partial(pm.Beta, alpha=2, beta=1))
+        values["attenuation"] = declare.scalar("attenuation", partial(pm.Beta.dist, 2, 1))
         overall = bridge.bridge_log_odds_ratio(values.forms[BASELINE_LOGITS], values["attenuation"])
         values[OVERALL_ASSOCIATION.names[0]] = overall
 

@@ -22,6 +22,7 @@ from bayes_me.parameters import Block
 from bayes_me.parts.on_demand import cholesky
 from bayes_me.parts.on_demand import effects as effect_graphs
 from bayes_me.parts.parameters.declarations import Declarations
+from bayes_me.parts.parameters.defaults import deviation_line
 from bayes_me.parts.parameters.values import Values
 from bayes_me.parts.responses.base import Response
 from bayes_me.specification.covariances import Covariance, RandomIntercept
@@ -68,6 +69,12 @@ class Effect:
         """The printout's lines for the default priors of the parameters that are open, other than
         the `plain_variances` and any survivals, which have one form in every part."""
         return iter(())
+
+    def priors_in_units(self, response: Response, is_open: Callable[[str], bool]) -> Iterator[str]:
+        """The default prior of each open parameter whose `prior_lines` need the data's scales, as
+        a line of the printout in the user's units."""
+        open_variances = filter(is_open, self.plain_variances)
+        return (deviation_line(name, response.unit) for name in open_variances)
 
     @property
     def plain_variances(self) -> list[str]:

@@ -42,6 +42,7 @@ from bayes_me.parts.effects.cholesky_visits import (
 from bayes_me.parts.effects.visit_columns import VISIT_COLUMNS
 from bayes_me.parts.on_demand import cholesky
 from bayes_me.parts.parameters.declarations import Declarations
+from bayes_me.parts.parameters.defaults import RegressionPrior
 from bayes_me.parts.parameters.values import Values
 from bayes_me.parts.responses.base import Response
 from bayes_me.specification.covariances import Cholesky, formulas_of
@@ -205,20 +206,25 @@ class CholeskyPart(SerialPart):
         return replace(panel, frame=visits.frame.iloc[self.seen], visit=visit)
 
     def declare(self, response: Response, declare: Declarations) -> None:
+        *of_garps, of_innovations = self._default_priors(response)
+        for prior in of_garps:
+            cause = "as when the effects are small or few subjects have such pairs of visits"
+            declare.regression(prior, doubt=(0.3 / prior.sd, cause))
+        cause = TRADES_OFF if response.link.gives_proportions else "as when a variance is near 0"
+        declare.regression(of_innovations, doubt=(0.5 / of_innovations.sd, cause))
+
+    def _default_priors(self, response: Response) -> Iterator[RegressionPrior]:
+        """The priors of the coefficients of any GARPs, and then of the innovation variances."""
         (garp_block, innovation_block), priors = self.blocks, response.effect_priors
         if self.garp is not None:
             values = self.garp.values[self.garp.values.any(axis=1)]
             # One unit gives a row's GARPs a sum of squares of one, however many visits precede it.
             n_later = len(self.followed) - len(np.unique(self.followed))
-            per_pair, sd = np.sqrt(max(n_later, 1) / len(values)), priors.garp_sd
-            cause = "as when the effects are small or few subjects have such pairs of visits"
-            declare.regression(garp_block, values, unit=per_pair, sd=sd, doubt=(0.3 / sd, cause))
+            per_pair = np.sqrt(max(n_later, 1) / len(values))
+            yield RegressionPrior(garp_block, values, unit=per_pair, sd=priors.garp_sd)
         centre, sd = priors.innovation
-        cause = TRADES_OFF if response.link.gives_proportions else "as when a variance is near 0"
-        level, doubt = centre + 2 * np.log(response.unit), (0.5 / sd, cause)
-        declare.regression(
-            innovation_block, self.innovation.values, level=level, sd=sd, doubt=doubt
-        )
+        level = centre + 2 * np.log(response.unit)
+        yield RegressionPrior(innovation_block, self.innovation.values, level=level, sd=sd)
 
     def graph(self, subject: Array, values: Values) -> cholesky.SerialEffects:
         garp, innovation = (values.take(block.names) for block in self.blocks)
@@ -243,6 +249,10 @@ class CholeskyPart(SerialPart):
             centre, sd = priors.innovation
             around = f"{centre:g}{' + log residual variance' * (not response.is_discrete)}"
             yield f"orthonormal innovation coefficients ~ Normal(0, {sd:g}), around {around}"
+
+    def priors_in_units(self, response: Response, is_open: Callable[[str], bool]) -> Iterator[str]:
+        for prior in self._default_priors(response):
+            yield from prior.lines(is_open)
 
     def aligned_with(self, other: SerialPart) -> tuple[list[Aligned], bool] | None:
         if not isinstance(other, CholeskyPart):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -18,7 +19,15 @@ from bayes_me.parameters import COEFFICIENT_SD, Block, names_of
 from bayes_me.parts.effects.base import FIRST_START, OTHER_START, Effect
 from bayes_me.parts.on_demand import effects as effect_graphs
 from bayes_me.parts.on_demand import linear
+from bayes_me.parts.parameters.correlations import (
+    all_pairs,
+    correlation_root,
+    declare_correlations,
+    partial_shares,
+)
 from bayes_me.parts.parameters.declarations import FEW_SUBJECTS, Declarations, unused_name
+from bayes_me.parts.parameters.defaults import deviation_line
+from bayes_me.parts.parameters.factors import Form
 from bayes_me.parts.parameters.values import Values
 from bayes_me.parts.responses.base import Response
 from bayes_me.types import Array, Tensor
@@ -105,11 +114,7 @@ class Grouping(Effect):
 
     def root(self, values: Values) -> Tensor:
         """A square root of the effects' covariance, with shape (effects, effects)."""
-
-        def from_reported() -> Tensor:
-            correlations = {pair: values[name] for pair, name in self.correlation_names.items()}
-            return linear.dense_root(values.take(self.variance_names), correlations, self.size)
-
+        from_reported = partial(values.covariance_root, self.variance_names, self.correlation_names)
         return values.form(("root of the effects of", self.name), from_reported)
 
     def graph(
@@ -140,6 +145,21 @@ class Grouping(Effect):
         yield f"SDs of the {self.name} effects, on standardised columns{response.deviation_prior}"
         if any(map(is_open, self.correlation_names.values())):
             yield f"their correlations ~ LKJ({_LKJ})"
+
+    def priors_in_units(self, response: Response, is_open: Callable[[str], bool]) -> Iterator[str]:
+        for places in self.correlated:
+            variances = [self.variance_names[place] for place in places]
+            pairs = [x for (i, _), x in self.correlation_names.items() if i in places]
+            design_root = self.moments_root[:, places]
+            if len(places) == 1 or not all(map(is_open, [*variances, *pairs])):
+                sizes = np.linalg.norm(design_root, axis=0)
+                each = zip(variances, response.unit / sizes, strict=True)
+                yield from (deviation_line(name, unit) for name, unit in each if is_open(name))
+                continue
+            # Each effect is a sum of standardised ones, so only its mean square is exactly this.
+            lengths = np.linalg.norm(np.linalg.inv(_upper_root(design_root)), axis=1)
+            for name, length in zip(variances, lengths, strict=True):
+                yield f"{deviation_line(name, response.unit * length)}, roughly"
 
 
 #: Uniform over correlation matrices. Lines that fan out from a common start give a subject's mean
@@ -173,17 +193,15 @@ def _declare_term(
                 for name, x in zip(variances, units, strict=True)
             ]
         )
-        stated = {
-            pair: declare.stated(x, [0.0]) for pair, x in pairs.items() if declare.is_stated(x)
-        }
-        correlation = declare.correlation_root(f"effects_{stem}", size, stated, eta=_LKJ)
+        correlation = declare_correlations(declare, f"effects_{stem}", size, pairs, eta=_LKJ)
         root = sds[:, None] * correlation
     else:
-        standard = _standard_root(stem, size, start, declare)
+        standard, variables = _standard_root(stem, size, start, declare)
         lengths = pt.sqrt(pt.sqr(standard).sum(axis=1) + 1e-300)
         declare.check(variances, lengths, cause, COEFFICIENT_SD)
-        upper = np.asarray(np.linalg.qr(design_root, mode="r"))
-        root = pt.dot(unit * solve_triangular(upper, np.diag(np.sign(np.diag(upper)))), standard)
+        upper = _upper_root(design_root)
+        root = pt.dot(unit * solve_triangular(upper, np.eye(size)), standard)
+        _note_covariance(grouping, places, root, variables, upper / unit, declare)
         squares = pt.sqr(root).sum(axis=1)
         correlation = root / pt.sqrt(squares + 1e-300)[:, None]
         for place, name in enumerate(variances):
@@ -193,9 +211,17 @@ def _declare_term(
     return pt.specify_shape(root, (size, size))
 
 
-def _standard_root(stem: str, size: int, start: float, declare: Declarations) -> Tensor:
-    """Half-normal SDs with LKJ correlations. For a maximum it is any lower triangle, so that a
-    singular covariance is an ordinary point."""
+def _upper_root(design_root: Array) -> Array:
+    """The upper triangle that takes effects to those of orthonormal columns."""
+    upper = np.asarray(np.linalg.qr(design_root, mode="r"))
+    return np.sign(np.diag(upper))[:, None] * upper
+
+
+def _standard_root(
+    stem: str, size: int, start: float, declare: Declarations
+) -> tuple[Tensor, list[Tensor]]:
+    """Half-normal SDs with LKJ correlations, and the variables that have those priors. For a
+    maximum it is any lower triangle, so that a singular covariance is an ordinary point."""
     variable, sds = (
         unused_name(f"standardised_root_{stem}"),
         np.r_[start, [OTHER_START] * (size - 1)],
@@ -203,7 +229,43 @@ def _standard_root(stem: str, size: int, start: float, declare: Declarations) ->
     if declare.for_maximum:
         rows, columns = np.tril_indices(size)
         declare.start[variable] = np.diag(sds)[rows, columns]
-        return pt.zeros((size, size))[rows, columns].set(pm.Flat(variable, shape=len(rows)))
+        return pt.zeros((size, size))[rows, columns].set(pm.Flat(variable, shape=len(rows))), []
     declare.start[variable] = sds
     deviations = pm.HalfNormal(variable, COEFFICIENT_SD, shape=size)
-    return deviations[:, None] * declare.correlation_root(f"effects_{stem}", size, eta=_LKJ)
+    correlation, shares = correlation_root(declare, f"effects_{stem}", size, {}, eta=_LKJ)
+    return deviations[:, None] * correlation, [deviations, shares]
+
+
+def _note_covariance(
+    grouping: Grouping,
+    places: Array,
+    root: Tensor,
+    variables: list[Tensor],
+    undo: Array,
+    declare: Declarations,
+) -> None:
+    """Note the default prior of some correlated effects, as a density of their covariances.
+
+    It is no product of priors for the variances and the correlations. ``undo`` takes the effects to
+    those of the `_standard_root`.
+    """
+    size, (later, earlier) = len(places), np.tril_indices(len(places))
+    names = [grouping.names[place] for place in places]
+    labels = tuple(f"{names[i]},{names[j]}" for i, j in zip(earlier, later, strict=True))
+
+    def triangle(root: Tensor) -> Tensor:
+        return pt.dot(root, root.T)[later, earlier]
+
+    def inverse(entries: Tensor) -> tuple[list[Tensor], Tensor]:
+        covariance = (
+            pt.zeros((size, size))[later, earlier].set(entries)[earlier, later].set(entries)
+        )
+        standard = pt.dot(pt.dot(undo, covariance), undo.T)
+        sds = pt.sqrt(pt.sum(standard * np.eye(size), axis=1))
+        shares, of_shares = partial_shares(standard / pt.outer(sds, sds), size, all_pairs(size))
+        of_undoing = (size + 1) * np.linalg.slogdet(undo)[1]
+        return [sds, shares], of_undoing + of_shares - size * (np.log(2) + pt.log(sds).sum())
+
+    block = Block(f"cov_{grouping.name}", labels)
+    form = Form(block, lambda values: triangle(grouping.root(values)[places]))
+    declare.note(block.names, triangle(root), variables, inverse=inverse, title="LKJCov", form=form)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,14 +11,16 @@ from bayes_me.data.formulas.design import find_patterns
 from bayes_me.parameters import COEFFICIENT_SD, Block, Kind, joined, names_of
 from bayes_me.parts.misclassification.rates import in_cells, misclassification, rate_block
 from bayes_me.parts.misclassification.readings import Readings
+from bayes_me.parts.on_demand import variables
 from bayes_me.parts.parameters.declarations import (
     Declarations,
     ExternalTerms,
-    declare_dim,
     unused_name,
 )
+from bayes_me.parts.parameters.factors import Form
+from bayes_me.parts.parameters.values import Values
 from bayes_me.specification.misclassified import ACCURACIES
-from bayes_me.types import Tensor
+from bayes_me.types import Array, Tensor
 
 
 def declare_all_rates(columns: Sequence[Readings], declare: Declarations) -> None:
@@ -27,8 +30,7 @@ def declare_all_rates(columns: Sequence[Readings], declare: Declarations) -> Non
         if not readings.are_rates_known and readings.errors_possible.any():
             block = declare_rates(readings, position, declare)
             (varying if readings.rates_vary and declare.for_maximum else constant).append(block)
-            if readings.external is not None:
-                _observe_other_study(readings, declare)
+            observe_other_study(readings, declare)
     # A maximum keeps the interval of a probability within its range.
     kind: Kind = "probability" if declare.for_maximum else "plain"
     logits = Block("misclassification_logit", tuple(names_of(varying)), bare=True)
@@ -63,20 +65,30 @@ def _rate_coefficients(
     if any(map(declare.is_stated, block.names)):
         scale = np.tile(readings.rate_scaling.scale, len(start))
         return declare.coefficients(block, scale, start.ravel())
-    dim = declare_dim(f"rate_logit_{position}_term", readings.rate_labels(errors))
+    dim = variables.declare_dim(f"rate_logit_{position}_term", readings.rate_labels(errors))
     standard = pm.Normal(f"rate_logit_{position}", 0, COEFFICIENT_SD, dims=dim)
     declare.start[standard.name] = start.ravel()
-    return pt.dot(standard.reshape(start.shape), readings.rate_scaling.to_user_units(1).T).ravel()
+    to_user_units = readings.rate_scaling.to_user_units(1)
+    values = pt.dot(standard.reshape(start.shape), to_user_units.T).ravel()
+    undo = np.kron(np.eye(len(start)), np.linalg.inv(to_user_units))
+    declare.note_normal(block.names, values, standard, undo)
+    return values
 
 
 def _from_accuracies(readings: Readings, declare: Declarations) -> Tensor:
     right = []
-    for name, stated in zip(ACCURACIES, np.diag(readings.rates), strict=True):
+    for truth, (name, stated) in enumerate(zip(ACCURACIES, np.diag(readings.rates), strict=True)):
         if name in readings.priors:
+            form = Form(Block(name, (readings.name,)), partial(_accuracy, readings, truth))
             # Of two mirror images, a chain starts in the one whose readings are better than chance.
-            stated = declare.with_prior(name, readings.priors[name], [max(stated, 0.75), stated])
+            stated = declare.with_prior_on(form, readings.priors[name], [max(stated, 0.75), stated])
         right.append(pt.as_tensor(stated))
     return pt.stack([right[0], 1 - right[0], 1 - right[1], right[1]]).reshape((2, 2))
+
+
+def _accuracy(readings: Readings, truth: int, values: Values) -> Tensor:
+    """The chance that this true category is read rightly, as a vector of one."""
+    return misclassification(readings, values).table[truth, truth][None]
 
 
 def _dirichlet(readings: Readings, position: int, declare: Declarations) -> Tensor:
@@ -84,12 +96,29 @@ def _dirichlet(readings: Readings, position: int, declare: Declarations) -> Tens
     weight = np.ones_like(counts) if weight is None else weight
     # Normalised gammas are Dirichlet, and unlike pm.Dirichlet they allow cells that are zero.
     cells = weight > 0
-    dim = declare_dim(f"rate_weight_{position}_term", readings.rate_labels(cells))
+    dim = variables.declare_dim(f"rate_weight_{position}_term", readings.rate_labels(cells))
     gammas = pm.Gamma(f"rate_weight_{position}", weight[cells], 1, dims=dim)
     share = weight.sum(axis=1, keepdims=True) / (weight + counts).sum(axis=1, keepdims=True)
     declare.start[gammas.name] = ((weight + counts) * share)[cells]
     table = in_cells(gammas, cells)[0]
+    for truth in np.flatnonzero(readings.errors_possible.any(axis=1)).tolist():
+        _note_row(readings, truth, weight[truth], declare)
     return table / table.sum(axis=1, keepdims=True)
+
+
+def _note_row(readings: Readings, truth: int, weight: Array, declare: Declarations) -> None:
+    """Note the Dirichlet prior of one true category's rates. The gammas behind it have one
+    coordinate more than the rates, and so no way back from those."""
+    cells = np.flatnonzero(weight)
+    is_wrong = cells != truth
+    shares = pm.Dirichlet.dist(weight[cells])
+
+    def inverse(wrong: Tensor) -> tuple[list[Tensor], Tensor]:
+        return [pt.dot(np.eye(len(cells))[:, is_wrong], wrong) + ~is_wrong * (1 - wrong.sum())], 0.0
+
+    in_row = readings.errors_possible & (np.arange(readings.n_levels) == truth)[:, None]
+    noted = {"inverse": inverse, "transforms": (pm.distributions.transforms.simplex,)}
+    declare.note(rate_block(readings, in_row).names, shares[is_wrong], [shares], **noted)
 
 
 def _for_maximum(readings: Readings, position: int, declare: Declarations) -> Tensor:
@@ -110,10 +139,12 @@ def _for_maximum(readings: Readings, position: int, declare: Declarations) -> Te
     return matrix
 
 
-def _observe_other_study(readings: Readings, declare: Declarations) -> None:
-    """Add another study's readings to the likelihood, given its true categories, whose shares are
+def observe_other_study(readings: Readings, declare: Declarations) -> None:
+    """Add any other study's readings to the likelihood, given its true categories, whose shares are
     its own.
     """
+    if readings.external is None:
+        return
     both = readings.with_other_study
     rows = np.arange(len(readings.reading), len(both.reading))
     keys = np.column_stack([both.rate_design.values, both.truth])[rows]

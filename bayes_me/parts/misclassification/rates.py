@@ -23,29 +23,33 @@ class Misclassification:
         The rates P[true, observed], with shape (levels, levels). If ``possible`` marks its cells
         that are not zero, it is instead the coefficients of a multinomial logit, with shape
         (terms, levels, levels).
+    given, design
+        Any graphs that take the place of the column's records, and of its rates' design.
     """
 
     readings: Readings
     table: Tensor
     possible: Array | None = None
+    given: Tensor | None = None
+    design: Tensor | None = None
 
     def matrix(self, rows: Array) -> Tensor:
         """The matrix P[true, observed] on each of these rows, with shape (rows, levels, levels)."""
         if self.possible is None:
             return self.table + np.zeros((len(rows), 1, 1))
-        design = self.readings.rate_design.values[rows, :, None, None]
+        design = self.readings.rate_design.values if self.design is None else self.design
+        design = design[rows][:, :, None, None]
         return matrices.misclassification_matrix(pt.sum(design * self.table, axis=1), self.possible)
 
     def evidence(self, rows: Array) -> Tensor:
         """The `reading_likelihood` of these rows' records, with shape (rows, levels)."""
-        records = self.records[rows]
+        if self.given is not None:
+            return matrices.reading_likelihood(
+                self.matrix(rows), *(self.given[rows, k] for k in (0, 1))
+            )
+        records = self.readings.records[rows]
         example, kind = find_patterns(np.hstack([records, self.readings.rate_design.values[rows]]))
         return matrices.reading_likelihood(self.matrix(rows[example]), *records[example].T)[kind]
-
-    @property
-    def records(self) -> Array:
-        """Each row's reading and validated truth, with shape (rows, 2)."""
-        return np.column_stack([self.readings.reading, self.readings.truth])
 
 
 def rate_block(readings: Readings, cells: Array) -> Block:

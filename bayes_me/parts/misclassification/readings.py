@@ -79,6 +79,11 @@ class Readings:
         return np.where(self.truth != MISSING, self.truth, self.reading)
 
     @property
+    def records(self) -> Array:
+        """Each row's reading and validated truth, with shape (rows, 2)."""
+        return np.column_stack([self.reading, self.truth])
+
+    @property
     def validated(self) -> Array:
         """The marks of the rows that have both a reading and the truth."""
         return (self.truth != MISSING) & (self.reading != MISSING)

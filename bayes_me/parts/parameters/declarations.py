@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from bayes_me.backend.runtime import pm, pt
 from bayes_me.data.formulas.design import least_squares
 from bayes_me.exceptions import listing, weakly_determined
-from bayes_me.parameters import COEFFICIENT_SD, Block
-from bayes_me.parts.on_demand import priors, support
+from bayes_me.parameters import COEFFICIENT_SD, Block, deviation_name
+from bayes_me.parts.on_demand import priors, support, variables
+from bayes_me.parts.parameters.defaults import Orthonormal, RegressionPrior
+from bayes_me.parts.parameters.factors import Form, PriorFactor, affine_inverse
 from bayes_me.parts.parameters.values import Values
 from bayes_me.types import Array, Tensor
 
@@ -60,6 +61,17 @@ class ExternalTerms:
     count: Array
 
 
+class StatedPrior(NamedTuple):
+    """A parameter's prior, and the ``key`` under which the user gave it.
+
+    ``is_of_root`` says that the parameter is a variance, and the distribution that of its root.
+    """
+
+    key: str
+    distribution: Tensor
+    is_of_root: bool = False
+
+
 def weak_warnings(
     checks: Sequence[IdentificationCheck], widths: Sequence[Array], consequence: str
 ) -> list[Warning]:
@@ -96,9 +108,13 @@ class Declarations:
     external
         The log-densities of other studies' records, which a maximum adds to the likelihood. A
         posterior has those records as observed variables.
+    factors, constants
+        The prior as a product of densities in the user's units, and the parameters that are held.
+    conditions
+        By a block's variable: a graph of whether the likelihood allows its values at all.
     """
 
-    priors: Mapping[str, Tensor]
+    priors: Mapping[str, StatedPrior]
     fixed: Mapping[str, Any]
     for_maximum: bool = False
     start: dict[str, Array] = field(default_factory=dict)
@@ -108,34 +124,80 @@ class Declarations:
     nuisance: list[Block] = field(default_factory=list)
     external: list[ExternalTerms] = field(default_factory=list)
     of_mean: tuple[str, ...] = ()
+    factors: list[PriorFactor] = field(default_factory=list)
+    constants: dict[str, Tensor] = field(default_factory=dict)
+    conditions: dict[str, Callable[[Tensor], Tensor]] = field(default_factory=dict)
 
     def is_stated(self, name: str) -> bool:
         return name in self.priors or name in self.fixed
 
-    def scalar(self, name: str, default: Callable[[str], Tensor]) -> Tensor:
-        """Declare the variable ``name``: fixed, under the user's prior, or as ``default(name)``."""
-        if name in self.fixed:
-            return self.stated(name, [])
-        return self.with_prior(name, self.priors[name]) if name in self.priors else default(name)
+    def note(
+        self, names: Sequence[str], values: Tensor, behind: Sequence[Tensor], **more: Any
+    ) -> None:
+        """Note a `PriorFactor`. Every free variable that has a prior must be ``behind`` one."""
+        if not self.for_maximum:
+            of_model = pm.modelcontext(None).rvs_to_transforms
+            more.setdefault("transforms", tuple(map(of_model.get, behind)))
+            self.factors.append(PriorFactor(tuple(names), values.ravel(), (*behind,), **more))
 
-    def stated(self, name: str, starts: Sequence[float]) -> Tensor:
-        """A parameter that the user fixed or gave a prior. It starts at the first start allowed."""
-        if name in self.fixed:
-            return pt.as_tensor(np.float64(self.fixed[name]))
-        return self.with_prior("stated", self.priors[name], starts)
+    def plain(
+        self, variable: str, names: Sequence[str], distribution: Callable[[], Tensor]
+    ) -> Tensor:
+        """Declare parameters that the sampler takes as they are, and that each follow
+        ``distribution()``. A ``variable`` that has its parameter's name is a scalar."""
+        shape = () if [variable] == list(names) else (len(names),)
+        own = pm.distributions.shape_utils.change_dist_size(distribution(), shape)
+        found = pm.modelcontext(None).register_rv(own, variable)
+        self.note(names, found, [found], same_as=distribution)
+        return found
 
-    def with_prior(self, stem: str, prior: Tensor, starts: Sequence[float] = ()) -> Tensor:
-        """A free variable under a distribution of the user's, which it cannot step outside."""
+    def scalar(self, name: str, default: Callable[[], Tensor]) -> Tensor:
+        """Declare the parameter ``name``: fixed, under the user's prior, or under ``default()``."""
+        return self.stated(name, []) if self.is_stated(name) else self.plain(name, [name], default)
+
+    def stated(
+        self, name: str, starts: Sequence[float], of: Block | None = None, step: float | None = None
+    ) -> Tensor:
+        """A parameter that the user fixed or gave a prior. It starts at the first start allowed.
+
+        It may be one ``of`` a block, and ``step`` is as in `PriorFactor`.
+        """
+        if name in self.fixed:
+            self.constants[name] = pt.as_tensor(np.float64(self.fixed[name]))
+            return self.constants[name]
+        # A term's name alone could be that of any other variable.
+        stem = f"{of.variable}[{name}]" if of is not None and of.bare else name
+        return self.with_prior(name, self.priors[name].distribution, starts, stem=stem, step=step)
+
+    def with_prior(
+        self,
+        name: str,
+        prior: Tensor,
+        starts: Sequence[float] = (),
+        *,
+        stem: str | None = None,
+        **noted: Any,
+    ) -> Tensor:
+        """A free variable under a distribution of the user's, which it cannot step outside.
+
+        The variable is called ``stem``, or else ``name``. The rest is as in `PriorFactor`.
+        """
         priors.require_whole(prior)
         prior = priors.in_float64(prior)
-        variable, allowed = unused_name(stem), support.Support.of(prior)
+        variable, allowed = unused_name(stem or name), support.Support.of(prior)
         if (start := allowed.start(starts)) is not None:
             self.start[variable] = np.array(start)
         # A copy, because a model names and keeps the variable that it is given.
         own = pm.distributions.shape_utils.change_dist_size(prior, ())
-        return pm.modelcontext(None).register_rv(
+        found = pm.modelcontext(None).register_rv(
             own, variable, default_transform=allowed.transform()
         )
+        self.note([name], found, [found], same_as=lambda: prior, **noted)
+        return found
+
+    def with_prior_on(self, form: Form, prior: Tensor, starts: Sequence[float] = ()) -> Tensor:
+        """A free variable for one quantity that has the user's prior, and is not reported."""
+        return self.with_prior(form.block.names[0], prior, starts, form=form)
 
     def coefficients(
         self, block: Block, scale: Array, start: Array, factor: Tensor = 1.0
@@ -152,54 +214,61 @@ class Declarations:
             values = pt.dot(np.eye(len(scale))[:, free] / scale[free], factor * standard)
             self._check(block, free, standard / COEFFICIENT_SD, _PRIOR_SHARE, _SEPARATION)
         values += self._stated_vector(block, start, 1 / scale)
+        if free.any():
+            self.note_normal(
+                _some(block, free), values[free], standard, np.diag(scale[free]), factor
+            )
         self.values.put(block.names, values)
         return values
 
     def regression(
         self,
-        block: Block,
-        design: Array,
+        prior: RegressionPrior,
         *,
-        level: Array | float = 0.0,
-        unit: float = 1.0,
         start: Array | None = None,
-        sd: float = COEFFICIENT_SD,
         factor: Tensor = 1.0,
         doubt: tuple[float, str] = (_PRIOR_SHARE, _SEPARATION),
     ) -> Tensor:
-        """Coefficients in the user's units, whose default prior ignores how the columns are coded.
-
-        Along each orthonormal combination of the open columns, with a root mean square of one::
-
-            design . coefficients / factor  ~  Normal(level, sd x unit)
+        """Declare coefficients in the user's units. The default is that they follow ``prior`` once
+        they are divided by ``factor``.
 
         Parameters
         ----------
-        level, start
-            The prior's centre, and a first guess, for ``design . coefficients``, each with shape
-            (rows,).
+        start
+            A first guess of ``design . coefficients``, with shape (rows,).
         doubt
             The share of the prior's width beyond which a standard error is reported, and its cause.
         """
-        free, n_rows = self._open(block), len(design)
-        level = np.broadcast_to(level, n_rows)
+        block, design, unit = prior.block, prior.design, prior.unit
+        free, level = self._open(block), np.broadcast_to(prior.level, len(design))
         start = level if start is None else start
         size = np.sqrt(np.mean(design**2, axis=0))
         values = self._stated_vector(block, least_squares(design, start), unit / size)
         if free.any():
-            # ``project`` takes a predictor to its orthonormal coordinates, and ``basis`` takes
-            # those to coefficients. The stated coefficients' share is taken off in between.
-            orthonormal, upper = np.linalg.qr(design[:, free] / np.sqrt(n_rows))
-            signs = np.sign(np.diag(upper))
-            project = (orthonormal * signs).T / np.sqrt(n_rows)
-            basis = solve_triangular(upper, np.diag(signs))
-            standard = self._standard(block, free, sd, project @ (start - level) / unit)
+            project, basis, undo = Orthonormal.of(design[:, free])
+            standard = self._standard(block, free, prior.sd, project @ (start - level) / unit)
+            # The stated coefficients' share of the predictor is taken off.
             along = factor * (project @ level + unit * standard) - pt.dot(project @ design, values)
             values += pt.dot(np.eye(len(free))[:, free] @ basis, along)
             directions = basis / np.linalg.norm(basis, axis=1, keepdims=True)
-            self._check(block, free, pt.dot(directions, standard) / sd, *doubt)
+            self._check(block, free, pt.dot(directions, standard) / prior.sd, *doubt)
+            self.note_normal(_some(block, free), values[free], standard, undo / unit, factor)
         self.values.put(block.names, values)
         return values
+
+    def note_normal(
+        self,
+        names: Sequence[str],
+        values: Tensor,
+        standard: Tensor,
+        undo: Array,
+        factor: Tensor = 1.0,
+    ) -> None:
+        """Note the prior of ``values = centre + factor x inv(undo) . standard``, for a normal
+        variable ``standard``."""
+        title = "MvNormal" if np.any(undo != np.diag(np.diag(undo))) else "Normal"
+        inverse = affine_inverse(values, standard, undo, factor)
+        self.note(names, values, [standard], inverse=inverse, title=title)
 
     def deviation(
         self,
@@ -214,9 +283,21 @@ class Declarations:
 
         A correlation needs it positive, and without ``either_sign`` it is so for a maximum too.
         """
-        if self.is_stated(name):
+        if name in self.priors and self.priors[name].is_of_root:
+            form = Form.of_root(_root_block(name), name)
+            root = self.with_prior_on(form, self.priors[name].distribution, [start * unit])
+        elif self.is_stated(name):
             self.values[name] = self.stated(name, [(start * unit) ** 2])
             return self.values.root(name)
+        else:
+            root = self._default_deviation(name, unit, start, cause, either_sign)
+        self.values.forms[f"root of {name}"] = root
+        self.values[name] = pt.sqr(root)
+        return root
+
+    def _default_deviation(
+        self, name: str, unit: float, start: float, cause: str, either_sign: bool
+    ) -> Tensor:
         variable = unused_name(f"standardised_root_{name.partition('[')[0]}")
         standard = (
             pm.Flat(variable) if self.for_maximum else pm.HalfNormal(variable, COEFFICIENT_SD)
@@ -224,47 +305,16 @@ class Declarations:
         self.start[variable] = np.array(max(start, 1e-6))
         self.check([name], standard[None], cause, COEFFICIENT_SD)
         root = unit * (pt.abs(standard) if self.for_maximum and not either_sign else standard)
-        self.values.forms[f"root of {name}"] = root
-        self.values[name] = pt.sqr(root)
+
+        def inverse(variance: Tensor) -> tuple[list[Tensor], Tensor]:
+            return [pt.sqrt(variance[0]) / unit], -pt.log(2 * unit * pt.sqrt(variance[0]))
+
+        def squared_half_normal() -> Tensor:
+            return pm.Gamma.dist(np.float64(0.5), np.float64(0.5 / (unit * COEFFICIENT_SD) ** 2))
+
+        noted = {"inverse": inverse, "title": "Gamma", "same_as": squared_half_normal}
+        self.note([name], pt.sqr(root), [standard], **noted)
         return root
-
-    def correlation_root(
-        self,
-        stem: str,
-        size: int,
-        stated: Mapping[tuple[int, int], Tensor] | None = None,
-        *,
-        eta: float = 2,
-    ) -> Tensor:
-        """The Cholesky factor of an LKJ(eta) correlation matrix, from its partial correlations.
-
-        ``stated`` has any correlations with the first variable that are settled, by (0, other).
-        """
-        pairs = [(i, j) for j, i in zip(*np.tril_indices(size, -1), strict=True)]
-        if not pairs:
-            return pt.ones((1, 1))
-        stated = stated or {}
-        free = [pair for pair in pairs if pair not in stated]
-        columns, rows = np.transpose([*free, *stated])
-        if not free:
-            partial = rest = pt.zeros(0)
-        elif self.for_maximum:
-            angle = pm.Flat(f"{stem}_angle", shape=len(free))
-            partial, rest = pt.sin(angle), pt.cos(angle)
-        else:
-            shape = eta + (size - 2 - columns[: len(free)]) / 2
-            share = pm.Beta(f"{stem}_partial", shape, shape)
-            partial, rest = 2 * share - 1, 2 * pt.sqrt(share * (1 - share))
-        if stated:
-            settled = pt.stack(list(stated.values()))
-            partial = pt.concatenate([partial, settled])
-            rest = pt.concatenate([rest, pt.sqrt(1 - pt.sqr(settled))])
-        entries = pt.eye(size)[rows, columns].set(partial)
-        rests = pt.ones((size, size))[rows, columns].set(rest)
-        left = [pt.ones(size)]
-        for column in range(size - 1):
-            left.append(left[-1] * rests[:, column])
-        return entries * pt.stack(left, axis=1)
 
     def check(self, names: Sequence[str], values: Tensor, cause: str, prior_sd: float) -> None:
         self.checks.append(IdentificationCheck(tuple(names), values, cause, prior_sd))
@@ -274,7 +324,7 @@ class Declarations:
         for block in (block for block in blocks if block.names):
             self.blocks.append(block)
             if block.labels is not None:
-                dim = declare_dim(block.dim, block.labels)
+                dim = variables.declare_dim(block.dim, block.labels)
                 pm.Deterministic(block.variable, self.values.take(block.names), dims=dim)
             elif block.variable not in pm.modelcontext(None).named_vars:
                 pm.Deterministic(block.variable, self.values[block.variable])
@@ -284,31 +334,42 @@ class Declarations:
 
     def _standard(self, block: Block, free: Array, sd: float, start: Array) -> Tensor:
         variable = unused_name(f"standardised_{block.variable}")
-        dim = declare_dim(f"{variable}_term", np.array(block.labels)[free].tolist())
+        dim = variables.declare_dim(f"{variable}_term", np.array(block.labels)[free].tolist())
         self.start[variable] = start
         return pm.Normal(variable, 0, sd, shape=len(start), dims=dim)
 
     def _check(self, block: Block, free: Array, values: Tensor, share: float, cause: str) -> None:
         """Note a check of the free coefficients, from ``values`` that are N(0, 1) a priori."""
-        self.check(np.array(block.names)[free].tolist(), values / share, cause, 1 / share)
+        self.check(_some(block, free), values / share, cause, 1 / share)
 
     def _stated_vector(self, block: Block, start: Array, unit: Array) -> Tensor:
         """The stated elements, with zeros for the others."""
         values = pt.zeros(len(block.names))
         for index in np.flatnonzero(~self._open(block)).tolist():
             nearby = start[index] + np.array([0.01, -0.01]) * unit[index]
-            values = values[index].set(self.stated(block.names[index], nearby.tolist()))
+            values = values[index].set(
+                self.stated(block.names[index], nearby.tolist(), block, unit[index])
+            )
         return values
 
 
+def _some(block: Block, marks: Array) -> list[str]:
+    return [name for name, is_marked in zip(block.names, marks, strict=True) if is_marked]
+
+
+def _root_block(variance: str) -> Block:
+    """The block in which the root of one variance stands."""
+    stem, _, label = str(deviation_name(variance)).partition("[")
+    if not label:
+        return Block(stem)
+    # The stem alone is the intercept's.
+    return Block(stem + "_slopes" * variance.startswith("var_"), (label[:-1],))
+
+
 def unused_name(stem: str) -> str:
-    """A name for a variable. It has no label of the user's, as files forbid some characters."""
-    taken = pm.modelcontext(None).named_vars
+    """A name for a new variable of the current model."""
+    # netCDF reads a slash as a path, and PyMC two colons as a model within a model.
+    stem, model = stem.replace("/", "_").replace("::", "_"), pm.modelcontext(None)
+    taken = {model.name_of(name) for name in model.named_vars}
     names = (stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 2)))
     return next(name for name in names if name not in taken)
-
-
-def declare_dim(name: str, labels: Sequence[object]) -> str:
-    """Add a labelled dimension to the current model."""
-    pm.modelcontext(None).add_coord(name, list(labels))
-    return name

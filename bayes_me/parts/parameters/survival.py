@@ -10,12 +10,15 @@ That gives much the same where the typical gap keeps a correlation, and has a he
 A maximum is always sought in that form, since the likelihood is smooth in it down to zero.
 """
 
+from functools import partial
+
 import numpy as np
 
 from bayes_me.backend.runtime import pm, pt
 from bayes_me.data.columns.clock import Spacing
 from bayes_me.parts.parameters.declarations import Declarations, unused_name
 from bayes_me.parts.parameters.values import SURVIVAL_MARGIN
+from bayes_me.types import Tensor
 
 #: The logarithm of the least number that is reported, so that an underflow does not pass for zero.
 _LEAST_LOG = -690.0
@@ -54,6 +57,27 @@ def declare_survival(
     per_unit = pt.exp(pt.maximum(values.logs[name], _LEAST_LOG))
     values[name] = pt.switch(survival > _NEGLIGIBLE, per_unit, 0)
     values.forms[form] = SURVIVAL_MARGIN + (1 - 2 * SURVIVAL_MARGIN) * survival
+    is_uniform = spacing.ratio == spacing.shortest == 1
+    declare.note(
+        [name],
+        values[name],
+        [share],
+        inverse=partial(_share_of, spacing),
+        title="Survival",
+        same_as=partial(pm.Beta.dist, 1, 1) if is_uniform else None,
+    )
+
+
+def _share_of(spacing: Spacing, per_unit: Tensor) -> tuple[list[Tensor], Tensor]:
+    """The uniform share that gives this survival over one unit of time, and its log slope."""
+    log_rho, ratio = pt.log(pt.maximum(per_unit[0], np.exp(_LEAST_LOG))), spacing.ratio
+    if not spacing.is_uneven:
+        power = spacing.shortest * ratio
+        return [pt.exp(power * log_rho)], np.log(power) + (power - 1) * log_rho
+    survival = pt.exp(spacing.shortest * log_rho)
+    below = ratio - (ratio - 1) * survival
+    log_slope = np.log(ratio * spacing.shortest) + (spacing.shortest - 1) * log_rho
+    return [survival / below], log_slope - 2 * pt.log(below)
 
 
 def describe_survival(name: str, spacing: Spacing) -> str:

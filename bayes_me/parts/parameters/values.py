@@ -1,12 +1,12 @@
 """A model's parameters as graphs, by name and in the user's units."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
 from bayes_me.backend.runtime import pt
 from bayes_me.data.columns.clock import Spacing
-from bayes_me.parts.on_demand import evaluate
+from bayes_me.parts.on_demand import evaluate, linear
 from bayes_me.types import Tensor
 
 #: Keeps the survival over the shortest gap off 0 and 1, where powers and odds of it have no slope.
@@ -59,6 +59,14 @@ class Values:
             return pt.minimum(self[name] ** spacing.shortest, 1 - SURVIVAL_MARGIN)
 
         return self.form(f"survival of {name}", from_reported)
+
+    def covariance_root(
+        self, variances: Sequence[str], correlations: Mapping[tuple[int, int], str]
+    ) -> Tensor:
+        """A root of the covariance matrix that has the named variances, and the correlations that
+        are named by pair of places."""
+        by_pair = {pair: self[name] for pair, name in correlations.items()}
+        return linear.dense_root(self.take(variances), by_pair, len(variances))
 
     def form(self, key: Hashable, from_reported: Callable[[], Tensor]) -> Tensor:
         if key not in self.forms:

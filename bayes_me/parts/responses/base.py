@@ -313,6 +313,14 @@ class Response(Observed):
         printout."""
         return iter(())
 
+    def priors_in_units(
+        self, design: Design, offset: Array, is_open: Callable[[str], bool], scaled: str
+    ) -> Iterator[str]:
+        """The default prior of each open parameter whose other lines need the data's scales, as a
+        line of the printout in the user's units. The arguments are as in `declare_mean` and
+        `coefficient_prior_lines`."""
+        return iter(())
+
     @property
     def deviation_prior(self) -> str:
         """The end of a printed line that gives the default prior of an SD on the predictor."""

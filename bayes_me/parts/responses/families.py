@@ -4,6 +4,7 @@ All that the package knows of a family is in its entry here.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,10 @@ from bayes_me.types import Array, Tensor
 LARGEST_MEAN = 1e15
 #: The starting value of a Student's t's degrees of freedom.
 _FIRST_DEGREES = 8.0
+
+
+def _drawable_mean(predictor: Tensor) -> Tensor:
+    return pt.exp(pt.minimum(predictor, np.log(LARGEST_MEAN)))
 
 
 def _draw_poisson(rng: np.random.Generator, mean: Array, *_: Array) -> Array:
@@ -62,7 +67,7 @@ def _declare_degrees(name: str, _: Response, declare: Declarations) -> None:
         declare.start[variable] = np.array(_FIRST_DEGREES**-0.5)
         declare.values[name] = 1 / (pt.sqr(root) + 1 / MOST_DEGREES)
     else:
-        declare.values[name] = pm.Gamma(name, 2, 0.1)
+        declare.values[name] = declare.scalar(name, partial(pm.Gamma.dist, 2, 0.1))
         declare.start[name] = np.array(_FIRST_DEGREES)
 
 
@@ -104,6 +109,7 @@ _BERNOULLI = replace(
     _BINOMIAL,
     title="bernoulli (logit link)",
     equation="logit P({y} = {event})",
+    in_pymc=lambda x, _: ("Bernoulli", {"logit_p": x}),
     shows_overdispersion=False,
     effect_priors=FOR_CATEGORIES,
 )
@@ -123,7 +129,7 @@ POISSON = Family(
     is_discrete=True,
     logp=lambda y, x, _: poisson_logp(y, x),
     draw=_draw_poisson,
-    in_pymc=lambda x, _: ("Poisson", {"mu": pt.exp(x)}),
+    in_pymc=lambda x, _: ("Poisson", {"mu": _drawable_mean(x)}),
     variance=lambda mean, _: mean,
     shows_overdispersion=True,
     checks_excess_variance=True,
@@ -138,7 +144,7 @@ _NEGATIVE_BINOMIAL = Family(
     draw=_draw_negative_binomial,
     in_pymc=lambda x, _, dispersion: (
         "NegativeBinomial",
-        {"mu": pt.exp(x), "alpha": 1 / (dispersion + LEAST_DISPERSION)},
+        {"mu": _drawable_mean(x), "alpha": 1 / (dispersion + LEAST_DISPERSION)},
     ),
     variance=lambda mean, _, dispersion: mean + dispersion * mean**2,
     extras=(Extra.squared_scale("dispersion"),),

@@ -20,9 +20,10 @@ from bayes_me.parameters import Block, Kind
 from bayes_me.parts.on_demand import effects as effect_graphs
 from bayes_me.parts.on_demand import predictor as predictors
 from bayes_me.parts.parameters.declarations import NORMAL, Declarations
+from bayes_me.parts.parameters.defaults import RegressionPrior, deviation_line
 from bayes_me.parts.parameters.values import Values
 from bayes_me.parts.responses.base import EffectPriors, Response, ResponseKind, half_event_values
-from bayes_me.parts.responses.law import LawOnLink, ResponseLaw, Threshold
+from bayes_me.parts.responses.law import LawOnLink, ResponseLaw, ResponseRows, Threshold
 from bayes_me.specification.model import Specification
 from bayes_me.types import Array, Tensor
 
@@ -199,17 +200,18 @@ class FamilyResponse(Response):
     def declare_mean(
         self, design: Design, offset: Array, inflation: Tensor, declare: Declarations
     ) -> None:
-        level = self._overall_level(offset)
-        start = self._first_guess(design.values, offset, level)
-        unit = (
-            residual_size(design.values, start, level + 0 * start) if self.link.is_identity else 1.0
-        )
+        prior = self._default_prior(design, offset)
+        start = self._first_guess(design.values, offset, prior.level)
         # The data determine population-averaged effects however weakly they determine the variance.
         # A prior for those keeps off the variance, and straightens the sampler's ridge.
-        block = self.coefficients(design)
-        declare.regression(
-            block, design.values, level=level, unit=unit, start=start, factor=inflation
-        )
+        declare.regression(prior, start=start, factor=inflation)
+
+    def _default_prior(self, design: Design, offset: Array) -> RegressionPrior:
+        level, unit = self._overall_level(offset), 1.0
+        if self.link.is_identity:
+            values = self._first_guess(design.values, offset, level)
+            unit = residual_size(design.values, values, level + 0 * values)
+        return RegressionPrior(self.coefficients(design), design.values, level, unit)
 
     def declare_extras(self, declare: Declarations) -> None:
         for extra in self._extras:
@@ -243,6 +245,13 @@ class FamilyResponse(Response):
 
     def extra_prior_lines(self, is_open: Callable[[str], bool]) -> Iterator[str]:
         return (extra.prior(extra.name, self) for extra in self._extras if is_open(extra.name))
+
+    def priors_in_units(
+        self, design: Design, offset: Array, is_open: Callable[[str], bool], scaled: str
+    ) -> Iterator[str]:
+        yield from self._default_prior(design, offset).lines(is_open, scaled)
+        for extra in (x for x in self._extras if x.kind == "variance" and is_open(x.name)):
+            yield deviation_line(extra.name, self.unit)
 
     @property
     def _extras(self) -> tuple[Extra, ...]:
@@ -313,7 +322,7 @@ class FamilyLaw(LawOnLink):
             self._extras = [observed.on_used_rows(self.normal_variance)[:, None]]
 
     def row_logp(self, predictor: Tensor, as_earlier: Tensor | None = None) -> Tensor:
-        values, trials = self.observed.values[:, None], self.observed.trials[:, None]
+        values, trials = self.values[:, None], self.observed.trials[:, None]
         return self._family.logp(values, predictor, trials, *self._extras)
 
     def draw(self, rng: np.random.Generator, predictor: Array, *parameters: Array) -> Array:
@@ -344,7 +353,9 @@ class FamilyLaw(LawOnLink):
         excess = (pt.sqr(counts - mean) - counts) / (1 + mean)
         return {"excess_variance": self.by_subject(excess / np.float64(len(counts)))}
 
-    def observe(self, predictor: Tensor, name: str = "response") -> None:
-        observed, predictor = self.observed, self.observed.on_used_rows(predictor)
-        distribution, arguments = self._family.in_pymc(predictor, observed.trials, *self.parameters)
-        getattr(pm, distribution)(name, **arguments, observed=observed.values)
+    def observe(self, name: str, predictor: Tensor, rows: ResponseRows, is_latent: bool) -> Tensor:
+        observed, trials = map(rows.order.shown, (self.observed_values, self.observed.trials))
+        shown = rows.order.shown(predictor)
+        distribution, arguments = self._family.in_pymc(shown, trials, *self.parameters)
+        options = {"observed": observed, "shape": observed.shape, "dims": rows.dim}
+        return rows.order.sorted(getattr(pm, distribution)(name, **arguments, **options))

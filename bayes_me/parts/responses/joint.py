@@ -1,12 +1,13 @@
 """The law of several responses that share one linear predictor."""
 
 from collections.abc import Callable, Mapping
+from typing import Self
 
 import numpy as np
 
 from bayes_me.exceptions import SpecificationError
 from bayes_me.parts.on_demand import linear
-from bayes_me.parts.responses.law import ResponseLaw
+from bayes_me.parts.responses.law import ResponseLaw, ResponseRows
 from bayes_me.types import Array, Tensor
 
 
@@ -69,7 +70,15 @@ class JointLaw(ResponseLaw):
     ) -> tuple[Array, Array]:
         return self._first.recorded_moments(means, centre, estimate_of)
 
-    def observe(self, predictor: Tensor, name: str = "response") -> None:
-        self._first.observe(predictor, name)
-        for place, law in enumerate(self._others, start=2):
-            law.observe(predictor, f"{name}_{place}")
+    def with_values(self, values: Tensor) -> Self:
+        return type(self)(self._first.with_values(values), *self._others)
+
+    def observe(self, name: str, predictor: Tensor, rows: ResponseRows, is_latent: bool) -> Tensor:
+        found = self._first.observe(name, predictor, rows, is_latent)
+        for number, law in enumerate(self._others, start=2):
+            places = np.flatnonzero(law.observed.used[self.observed.used])
+            order, own = rows.order.of(places), f"{name}_{number}"
+            law.observe(
+                own, predictor[places], ResponseRows(order, order.dim(f"{own}_row")), is_latent
+            )
+        return found

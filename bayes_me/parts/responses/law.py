@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from bayes_me.backend.runtime import pm
 from bayes_me.layers.links import Noise
 from bayes_me.parts.misclassification.rates import Misclassification
-from bayes_me.parts.on_demand import linear
+from bayes_me.parts.on_demand import linear, variables
 from bayes_me.parts.responses.observed import Observed
 from bayes_me.types import Array, Tensor
 
@@ -39,11 +40,37 @@ class CumulativeLogits:
     errors: Misclassification
 
 
+@dataclass(frozen=True)
+class ResponseRows:
+    """The rows that have a response, with their order and their dimension in a PyMC model."""
+
+    order: variables.DataOrder
+    dim: str
+
+    def observe(
+        self,
+        name: str,
+        title: str,
+        values: Array,
+        logp: Callable[[Tensor], Tensor],
+        draw: variables.Simulation,
+    ) -> Tensor:
+        """Add the responses to the current model. ``values`` and the result are on the sorted
+        rows, and the rest is as in `random_variable`."""
+        observed = self.order.shown(values)
+        options = {"logp": logp, "draw": draw, "observed": observed, "dims": (self.dim,)}
+        return self.order.sorted(variables.random_variable(name, title, **options))
+
+
 class ResponseLaw(ABC):
     """The graphs of the ``observed`` responses, as functions of a (rows, draws) predictor.
 
     Attributes
     ----------
+    title
+        What a graph of the PyMC model calls the distribution, unless it is one of PyMC's own.
+    values
+        The responses that `row_logp` is of. They are the observed ones, or a graph.
     parameters
         What `draw` needs besides the predictor.
     normal_variance, threshold, cumulative_logits
@@ -56,6 +83,7 @@ class ResponseLaw(ABC):
         Where the predictor has no intercept, the one that the response adds to it.
     """
 
+    title = "Response"
     parameters: Sequence[Tensor] = ()
     normal_variance: Tensor | None = None
     threshold: Threshold | None = None
@@ -65,6 +93,27 @@ class ResponseLaw(ABC):
 
     def __init__(self, observed: Observed) -> None:
         self.observed = observed
+        self.values: Tensor = observed.values
+
+    @property
+    def observed_values(self) -> Array:
+        """The responses as a PyMC model has them, in whole numbers if they are discrete."""
+        return self.observed.values.astype(np.int64 if self.observed.is_discrete else float)
+
+    def with_values(self, values: Tensor) -> Self:
+        """The law of other responses on the same rows."""
+        other = copy(self)
+        other.values = values
+        return other
+
+    def with_records(self, records: Tensor) -> Self:
+        """The law of other (rows, 2) records, for a response that is read as categories."""
+        raise NotImplementedError
+
+    def draw_records(self, rng: np.random.Generator, predictor: Array, *parameters: Array) -> Array:
+        """New readings beside their truths, with shape (responses, 2), for a response that is read
+        as categories. The arguments are those of `draw`."""
+        raise NotImplementedError
 
     def logp(self, predictor: Tensor) -> Tensor:
         """Each subject's log-likelihood, with shape (subjects, draws)."""
@@ -127,9 +176,23 @@ class ResponseLaw(ABC):
         """The number of events that could carry over to each of these rows."""
         return np.zeros(len(rows), dtype=int)
 
-    def observe(self, predictor: Tensor, name: str = "response") -> None:
-        """Add the responses to the current ``pm.Model``, from one (rows,) predictor."""
-        pm.Potential(name, self.logp(predictor[:, None]).sum())
+    def observe(self, name: str, predictor: Tensor, rows: ResponseRows, is_latent: bool) -> Tensor:
+        """Add the responses to the current ``pm.Model``, from one predictor on the used rows, and
+        return them on those rows. ``is_latent`` asks for any true categories as variables.
+
+        The log-density has a value for each response, given its subject's earlier ones.
+        """
+        order = rows.order
+
+        def logp(value: Tensor) -> Tensor:
+            return order.shown(
+                self.with_values(order.sorted(value)).row_logp(predictor[:, None])[:, 0]
+            )
+
+        simulation = variables.Simulation(
+            lambda *arguments: order.shown(self.draw(*arguments)), [predictor, *self.parameters]
+        )
+        return rows.observe(name, self.title, self.observed_values, logp, simulation)
 
     def by_subject(self, values: Tensor) -> Tensor:
         """Each subject's sum of values on the used rows."""

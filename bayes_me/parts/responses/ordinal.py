@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -22,12 +23,14 @@ from bayes_me.data.formulas.design import Columns, Design, Scaling
 from bayes_me.data.panel.arrangement import by_row
 from bayes_me.data.panel.rows import Panel
 from bayes_me.exceptions import SpecificationError
+from bayes_me.layers.densities import logistic_logp
 from bayes_me.layers.links import LOGIT, Link
 from bayes_me.parameters import COEFFICIENT_SD, Block
 from bayes_me.parts.misclassification.readings import Readings
 from bayes_me.parts.on_demand import effects as effect_graphs
-from bayes_me.parts.on_demand import ordinal, ordinal_likelihood
-from bayes_me.parts.parameters.declarations import NORMAL, Declarations, declare_dim
+from bayes_me.parts.on_demand import ordinal, ordinal_likelihood, variables
+from bayes_me.parts.parameters.declarations import NORMAL, Declarations
+from bayes_me.parts.parameters.defaults import normal_line
 from bayes_me.parts.parameters.values import Values
 from bayes_me.parts.responses.base import (
     FOR_CATEGORIES,
@@ -130,6 +133,8 @@ class OrdinalResponse(Response):
         declare.values.put(self.thresholds.names, thresholds)
         # They are not sorted: where stated priors leave them out of order, the likelihood is zero.
         declare.values.forms |= {"thresholds": thresholds, BASELINE_LOGITS: baseline}
+        if any(map(declare.is_stated, self.thresholds.names)):
+            declare.conditions[self.thresholds.variable] = lambda x: pt.all(x[:-1] > x[1:])
 
     def starting_values(
         self, design: Design, offset: Array, fixed: Mapping[str, float]
@@ -165,18 +170,25 @@ class OrdinalResponse(Response):
         names = self.thresholds.names
         if not any(map(declare.is_stated, names)):
             # A prior on the probabilities keeps the thresholds in order, in prior draws too.
-            dim = declare_dim("category", [str(level) for level in self.categories])
+            dim = variables.declare_dim("category", [str(level) for level in self.categories])
             shares = pm.Dirichlet("baseline_probability", np.ones(len(names) + 1), dims=dim)
             declare.start[shares.name] = -np.diff(np.r_[1, expit(first_logits), 0])
             above = np.triu(np.ones((len(names), len(names) + 1)), 1)
-            return inflation * (pt.log(pt.dot(above, shares)) - pt.log(pt.dot(1 - above, shares)))
+            logits = inflation * (pt.log(pt.dot(above, shares)) - pt.log(pt.dot(1 - above, shares)))
+            inverse = partial(_baseline_shares, shift, inflation, len(names))
+            declare.note(names, logits - shift, [shares], inverse=inverse, title="Thresholds")
+            return logits
         logits = []
         for k, name in enumerate(names):
             if declare.is_stated(name):
-                logits.append(declare.stated(name, [first_thresholds[k]]) + shift)
+                stated = declare.stated(name, [first_thresholds[k]], self.thresholds)
+                logits.append(stated + shift)
             else:
                 logits.append(pm.Normal(f"baseline_logit_{k}", 0, COEFFICIENT_SD))
                 declare.start[f"baseline_logit_{k}"] = first_logits[k]
+                declare.note(
+                    [name], logits[k] - shift, [logits[k]], inverse=lambda x: ([x[0] + shift], 0.0)
+                )
         return pt.stack(logits)
 
     def law(self, values: Values, effects: effect_graphs.LatentEffects) -> ResponseLaw:
@@ -218,6 +230,24 @@ class OrdinalResponse(Response):
             yield f"other thresholds, at the mean covariates ~ {NORMAL}"
         if any(map(is_open, terms)):
             yield f"b x SD of its column{scaled} ~ {NORMAL}"
+
+    def priors_in_units(
+        self, design: Design, offset: Array, is_open: Callable[[str], bool], scaled: str
+    ) -> Iterator[str]:
+        sds = COEFFICIENT_SD / Scaling.of(design.values[:, 1:]).scale
+        for name, sd in zip(design.names[1:], sds, strict=True):
+            if is_open(name):
+                yield normal_line(name + scaled, 0, sd)
+
+
+def _baseline_shares(
+    shift: Tensor, inflation: Tensor, n_cuts: int, thresholds: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """The categories' probabilities at the mean covariates, and the log-determinant of their slope
+    in the thresholds."""
+    logits = (thresholds + shift) / inflation
+    log_slope = logistic_logp(logits).sum() - n_cuts * pt.log(pt.cast(inflation, "float64"))
+    return [ordinal.category_probabilities(logits)], log_slope
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -29,7 +29,7 @@ from bayes_me.parts.parameters.values import Values
 from bayes_me.parts.responses.base import NOT_A_GLMM, Response, ResponseKind
 from bayes_me.parts.responses.families import LARGEST_MEAN, POISSON
 from bayes_me.parts.responses.independent import FamilyLaw, FamilyResponse
-from bayes_me.parts.responses.law import ResponseLaw
+from bayes_me.parts.responses.law import ResponseLaw, ResponseRows
 from bayes_me.types import Array, Tensor
 
 #: Keeps the log-mean of a simulated count where its ratio to the last one is finite.
@@ -98,6 +98,8 @@ THINNED = ResponseKind(partial(ThinnedResponse.read, POISSON), in_glmm=False)
 class _ThinnedLaw(FamilyLaw):
     """Time runs in units of the shortest gap here. A row without a count is a longer gap."""
 
+    title = "ThinnedPoisson"
+
     def __init__(
         self, observed: ThinnedResponse, values: Values, effects: effect_graphs.LatentEffects
     ) -> None:
@@ -112,7 +114,7 @@ class _ThinnedLaw(FamilyLaw):
         self._survivals, self.is_linked = self._survival**self._gaps, bool(len(self._later))
 
     def row_logp(self, predictor: Tensor, as_earlier: Tensor | None = None) -> Tensor:
-        counts, subject = self.observed.values.astype(np.int64), self.observed.subject
+        counts, subject = self.values.astype("int64"), self.observed.subject
         return thinning.thinning_logp(
             counts, predictor, self._survivals, subject, as_earlier=as_earlier
         )
@@ -158,12 +160,6 @@ class _ThinnedLaw(FamilyLaw):
         last = last[panel.subject[rows]]
         return last, (last >= 0) & (rows > last)
 
-    def observe(self, predictor: Tensor, name: str = "response") -> None:
-        thinning.ThinnedPoisson(
-            name,
-            log_mean=self.observed.on_used_rows(predictor),
-            rho=self._survival,
-            subject=self.observed.subject,
-            time=self._time,
-            observed=self.observed.values,
-        )
+    def observe(self, name: str, predictor: Tensor, rows: ResponseRows, is_latent: bool) -> Tensor:
+        """Add the counts under their own law, of which PyMC's Poisson is only the margin."""
+        return ResponseLaw.observe(self, name, predictor, rows, is_latent)

@@ -7,7 +7,7 @@ error says how its records relate to the truth, and which parts of that law are 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal, Self
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from bayes_me.backend.runtime import pt
 from bayes_me.data.external import External
+from bayes_me.data.formulas.design import Design
 from bayes_me.data.new_rows.reading import NewRows
 from bayes_me.data.panel.arrangement import Arrangement, by_row, gathered
 from bayes_me.data.panel.groups import GroupCodes, mean_by
@@ -29,7 +30,7 @@ from bayes_me.parts.on_demand import priors
 from bayes_me.parts.parameters.declarations import HALF_NORMAL, Declarations
 from bayes_me.parts.parameters.survival import describe_survival
 from bayes_me.parts.parameters.values import Values
-from bayes_me.specification.errors import own_columns, size_prior, stated_sizes
+from bayes_me.specification.errors import error_priors, own_columns, stated_sizes
 from bayes_me.specification.formula import Terms
 from bayes_me.types import Array, Tensor
 
@@ -295,9 +296,18 @@ class ContinuousCovariate(ABC):
         """Declare the parameters of the `line_block`."""
         return
 
+    def line_priors_in_units(self, is_open: Callable[[str], bool]) -> Iterator[str]:
+        """The default prior of each open parameter of the `line_block`, as a printed line."""
+        return iter(())
+
     def line(self, values: Values) -> tuple[Tensor, Tensor]:
         """The graphs of the shift of each row's reading, and of the slope."""
         return pt.as_tensor(np.zeros(len(self.subject))), pt.as_tensor(np.float64(1))
+
+    def shift_by_response(self, values: Values, follow: Callable[[Design], Tensor]) -> Tensor:
+        """How far each row's reading moves from its `line` under other responses than the observed
+        ones. ``follow`` gives a design at those."""
+        return pt.zeros(len(self.subject))
 
     def off_the_line(self, column: str, line: str) -> str:
         """What to say if the rows that ``column`` validates show the readings to follow
@@ -321,9 +331,15 @@ class ContinuousCovariate(ABC):
     def truth_mean(self, values: Values) -> Tensor:
         """The graph of each row's mean true value, before its readings are seen."""
 
-    def error_in_truth(self) -> dict[str, float]:
+    def persistent_share(self, values: Values) -> Tensor:
+        """The share of the error's variance that persists in a subject, as a number or a graph."""
+        if self.size.has_correlation_prior:
+            return values[f"correlation[{self.name}]"]
+        return np.float64(self.size.correlation)
+
+    def error_in_truth(self, values: Values) -> dict[str, Tensor]:
         """The shares of the error's variance that are the truth's own, ``between`` subjects and
-        ``within`` them."""
+        ``within`` them. A share that is known to be zero is left out."""
         return {}
 
     @property
@@ -351,5 +367,5 @@ class ContinuousCovariate(ABC):
             yield f"calibration of {self.name}: as the exposure coefficients"
         if not stated_sizes(self.error):
             yield f"error SD of {self.name} / SD of its readings ~ {HALF_NORMAL}"
-        elif prior := size_prior(self.error):
-            yield f"{prior[0]} of {self.name} ~ {priors.describe_prior(prior[1])}"
+        for argument, prior in error_priors(self.error).items():
+            yield f"{argument} of {self.name} ~ {priors.describe_prior(prior)}"

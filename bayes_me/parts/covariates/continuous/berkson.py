@@ -102,8 +102,10 @@ class BerksonCovariate(ContinuousCovariate):
     def truth_mean(self, values: Values) -> Tensor:
         return pt.as_tensor(self.assigned)
 
-    def error_in_truth(self) -> dict[str, float]:
-        persistent = 1 if self.per_subject else self.size.correlation
+    def error_in_truth(self, values: Values) -> dict[str, Tensor]:
+        if self.per_subject or self.size.correlation in (0, 1):
+            return {"between" if self.per_subject or self.size.correlation else "within": 1.0}
+        persistent = self.persistent_share(values)
         return {"between": persistent, "within": 1 - persistent}
 
     @property

@@ -3,7 +3,7 @@
 reading = design . coefficients[:-1] + coefficients[-1] x truth + error
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -28,6 +28,7 @@ from bayes_me.parts.covariates.continuous.cells import RecordCells
 from bayes_me.parts.covariates.continuous.classical import ClassicalCovariate, distinct_readings
 from bayes_me.parts.covariates.exposure import ExposureTerms
 from bayes_me.parts.parameters.declarations import Declarations
+from bayes_me.parts.parameters.defaults import RegressionPrior
 from bayes_me.parts.parameters.values import Values
 from bayes_me.specification.errors import Calibrated, stated_sizes
 from bayes_me.specification.formula import Terms, column_terms, parse_terms
@@ -164,13 +165,23 @@ class CalibratedCovariate(ClassicalCovariate):
         return replace(self, coefficients=coefficients)
 
     def declare_line(self, declare: Declarations) -> None:
-        block = self.line_block
-        each = zip(block.names, self.coefficients, self.known, strict=True)
-        stated = {name: value for name, value, is_known in each if is_known}
-        declare = replace(declare, fixed={**declare.fixed, **stated})
+        prior = self._line_prior
+        declare = replace(declare, fixed={**declare.fixed, **self._known_coefficients})
+        declare.regression(prior, start=prior.design @ self.coefficients)
+
+    def line_priors_in_units(self, is_open: Callable[[str], bool]) -> Iterator[str]:
+        return self._line_prior.lines(lambda x: is_open(x) and x not in self._known_coefficients)
+
+    @property
+    def _line_prior(self) -> RegressionPrior:
         design = np.column_stack([self.design.values, self.filled])
         fitted = design @ self.coefficients
-        declare.regression(block, design, level=fitted.mean(), unit=fitted.std(), start=fitted)
+        return RegressionPrior(self.line_block, design, fitted.mean(), fitted.std())
+
+    @property
+    def _known_coefficients(self) -> dict[str, float]:
+        each = zip(self.line_block.names, self.coefficients, self.known, strict=True)
+        return {name: value for name, value, is_known in each if is_known}
 
     def line(self, values: Values) -> tuple[Tensor, Tensor]:
         coefficients = values.take(self.line_block.names)
@@ -178,6 +189,12 @@ class CalibratedCovariate(ClassicalCovariate):
         if self.held is not None:
             shift += pt.dot(self.held, self.coefficients[:-1] - coefficients[:-1])
         return shift, coefficients[-1]
+
+    def shift_by_response(self, values: Values, follow: Callable[[Design], Tensor]) -> Tensor:
+        if not self.is_differential:
+            return super().shift_by_response(values, follow)
+        coefficients = values.take(self.line_block.names)[:-1]
+        return pt.dot(follow(self.design) - self.design.values, coefficients)
 
     def off_the_line(self, column: str, line: str) -> str:
         return (

@@ -15,8 +15,10 @@ from bayes_me.data.panel.groups import mean_by, range_by
 from bayes_me.data.panel.rows import Panel
 from bayes_me.exceptions import DataError, DataWarning, counted
 from bayes_me.parts.covariates.continuous.records import ErrorSize, Exposure
+from bayes_me.parts.on_demand import priors
 from bayes_me.specification.errors import (
     ContinuousError,
+    error_priors,
     own_columns,
     size_prior,
     stated_size,
@@ -79,7 +81,8 @@ class RecordCells:
         size = ErrorSize(
             variance=mean_square if is_stated or reliability == 1 else None,
             reliability=reliability if reliability != 1 else None,
-            correlation=float(error.correlation),
+            correlation=_correlation(error),
+            has_correlation_prior="correlation" in error_priors(error),
             scale=np.where(has_error & (mean_square > 0), sd / np.sqrt(mean_square or 1), 1),
         )
         return {
@@ -100,6 +103,13 @@ class RecordCells:
             return None
         with in_validation_study(self.name):
             return _external_records(self.error, own_columns(self.name, self.error), bias)
+
+
+def _correlation(error: ContinuousError) -> float:
+    """The stated share of the error variance that persists, or the mean of its prior."""
+    if "correlation" in error_priors(error):
+        return priors.mean_of_share(error.correlation, "correlation=")
+    return float(error.correlation)
 
 
 def new_cells(

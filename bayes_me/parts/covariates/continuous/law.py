@@ -57,9 +57,8 @@ def error_law(covariates: Sequence[ContinuousCovariate], values: Values) -> "mea
         ):  # what is not known of the exposure terms varies between subjects
             unseen = pt.dot(values.take(m.exposure_block.names), m.exposure.unseen)
             roots["between"].append(place[:, None] * pt.sqrt(pt.sqr(unseen).sum()))
-        for part, share in m.error_in_truth().items():
-            if share > 0:
-                roots[part].append(np.sqrt(share) * place[:, None] * error_sd)
+        for part, share in m.error_in_truth(values).items():
+            roots[part].append(share**0.5 * place[:, None] * error_sd)
     shifts, slopes = zip(*(m.line(values) for m in covariates), strict=True)
     return measurement.ErrorLaw(
         mean=pt.stack([m.truth_mean(values) for m in covariates], axis=1),
@@ -70,7 +69,16 @@ def error_law(covariates: Sequence[ContinuousCovariate], values: Values) -> "mea
         shift=pt.stack(shifts, axis=1),
         carried=pt.stack([_carried(m, values) for m in covariates], axis=1),
         blank_root=blank_root(covariates, values),
+        correlation=_correlations(covariates, values),
     )
+
+
+def _correlations(covariates: Sequence[ContinuousCovariate], values: Values) -> Tensor | None:
+    """The `ErrorLaw.correlation` of the covariates, if any of them is a parameter."""
+    if not any(m.size.has_correlation_prior for m in covariates):
+        return None
+    shares = (0.0 if m.scatters_truth else m.persistent_share(values) for m in covariates)
+    return pt.stack([pt.as_tensor(share, dtype="float64") for share in shares])
 
 
 def blank_root(covariates: Sequence[ContinuousCovariate], values: Values) -> Tensor:
@@ -119,12 +127,18 @@ def truth_root(covariates: Sequence[ContinuousCovariate], part: str, values: Val
 
 
 def _covariance_root(members: Sequence[ContinuousCovariate], part: str, values: Values) -> Tensor:
-    correlations = {
-        (i, j): values[f"exposure_{part}_corr[{first.name},{second.name}]"]
+    variances = [f"exposure_{part}[{m.name}]" for m in members]
+    return values.covariance_root(variances, correlation_names(members, part))
+
+
+def correlation_names(
+    members: Sequence[ContinuousCovariate], part: str
+) -> dict[tuple[int, int], str]:
+    """The name of each correlation of the truths that vary in one way, by pair of places."""
+    return {
+        (i, j): f"exposure_{part}_corr[{first.name},{second.name}]"
         for (i, first), (j, second) in combinations(enumerate(members), 2)
     }
-    variances = values.take(f"exposure_{part}[{m.name}]" for m in members)
-    return linear.dense_root(variances, correlations, len(members))
 
 
 def truth_parts(covariates: Sequence[ContinuousCovariate]) -> list[str]:
@@ -142,6 +156,11 @@ def error_blocks(covariates: Sequence[ContinuousCovariate]) -> list[Block]:
     blocks = [
         Block("error_var", tuple(m.name for m in covariates), "variance"),
         Block("reliability", tuple(m.name for m in varying(covariates, "between")), "probability"),
+        Block(
+            "correlation",
+            tuple(m.name for m in covariates if m.size.has_correlation_prior),
+            "probability",
+        ),
         joined("calibration", [m.line_block for m in covariates]),
         joined("exposure", [m.exposure_block for m in covariates]),
     ]

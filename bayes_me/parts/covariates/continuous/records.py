@@ -21,7 +21,8 @@ class ErrorSize:
     variance, reliability
         The size, if it was stated as a number in one of these ways.
     correlation
-        The share of the error variance that persists within a subject.
+        The share of the error variance that persists within a subject. If it
+        ``has_correlation_prior``, this is that prior's mean, for first guesses and checks.
     scale
         A row's error has the standard deviation ``scale * sqrt(variance)``. The shape is (rows,).
     """
@@ -30,6 +31,7 @@ class ErrorSize:
     reliability: float | None
     correlation: float
     scale: Array = by_row(1)
+    has_correlation_prior: bool = False
 
 
 @dataclass(frozen=True)

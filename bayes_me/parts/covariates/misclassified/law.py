@@ -1,6 +1,6 @@
 """The law of the true categories and of their records, as graphs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,11 +30,21 @@ class HiddenCategories:
     coefficients: Tensor = None
     controls: Controls | None = None
     of_controls: Tensor = None
+    is_recorded: bool = True
 
     @property
     def reads_truth(self) -> bool:
         """Whether the categories' law depends on true continuous values."""
         return self.design is not None and bool(self.design.features)
+
+    def with_records(self, records: Tensor) -> "HiddenCategories":
+        """The covariates with other records, which have the shape (rows, covariates, 2)."""
+        errors = (replace(each, given=records[:, place]) for place, each in enumerate(self.errors))
+        return replace(self, errors=tuple(errors))
+
+    def without_records(self) -> "HiddenCategories":
+        """The covariates before anything is recorded, whose `moves` are the chain's own."""
+        return replace(self, is_recorded=False)
 
     def controlled(self, example: Array, kind: Array, truth: Tensor = None) -> Tensor:
         """What the `Controls` add to the predictor, with shape (examples,).
@@ -82,6 +92,8 @@ class HiddenCategories:
         if self.reads_truth:
             moves *= self._tilt(truth)[:, None]
             moves /= moves.sum(axis=2, keepdims=True)
+        if not self.is_recorded:
+            return moves
         table = state_table(tuple(each.readings for each in self.errors))
         for each, codes in zip(self.errors, table.T, strict=True):
             by_state = pt.dot(each.evidence(rows), np.eye(each.readings.n_levels)[:, codes])
