@@ -9,6 +9,16 @@ from tests.surface import surface
 
 RELEASES = sorted((Path(__file__).parent / "released").glob("*.json"))
 
+#: Defaults that changed because they gave a wrong result, by method: the argument, then and now.
+#: loo() thinned to 1,000 draws, and so disagreed with arviz.loo. loo(1000) still does that.
+CORRECTED = {"loo": ("draws", "1000", "None")}
+
+
+def corrected(name, old):
+    """The released arguments, with any default that has been corrected since."""
+    argument, then, now = CORRECTED.get(name.rpartition(".")[2], (None, None, None))
+    return [[x, kind, now if (x, given) == (argument, then) else given] for x, kind, given in old]
+
 
 def breaks(old, new):
     """The ways in which a call that fitted the old arguments could fail or change."""
@@ -35,7 +45,8 @@ def test_every_released_name_and_argument_remains(path, now):
     released = json.loads(path.read_text())
     assert len(released) > 200
     assert sorted(set(released) - set(now)) == []
-    broken = {name: [*breaks(old, now[name] or [])] for name, old in released.items() if old}
+    released = {name: corrected(name, old) for name, old in released.items() if old}
+    broken = {name: [*breaks(old, now[name] or [])] for name, old in released.items()}
     assert {name: found for name, found in broken.items() if found} == {}
 
 

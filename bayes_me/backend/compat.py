@@ -9,13 +9,14 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from pytensor.graph.op import Op
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.exceptions import ShapeError
 
 from bayes_me.threads import filtered
-from bayes_me.types import Tensor
+from bayes_me.types import Array, Tensor
 
 _IMPORT_TRIES = 5
 
@@ -76,6 +77,27 @@ def compare_unrounded(results: Mapping[str, Any]) -> Any:
     return arviz.compare(
         results, **({} if arviz.__version__.startswith("0.") else {"round_to": "none"})
     )
+
+
+def pairs_by_position() -> bool:
+    """Whether ArviZ weighs replicates by the log-likelihood's bare array, without its labels."""
+    return bool(import_arviz().__version__.startswith("0."))
+
+
+def smoothed_log_weights(result: Any, loglik: xr.DataArray, posterior: xr.Dataset) -> Array:
+    """The normalised log-weights behind a ``result`` of ``arviz.loo``, with shape (units, draws).
+
+    The old ArviZ does not keep them, so they are smoothed again with the efficiency that it took.
+    """
+    arviz, n_draws = import_arviz(), loglik.sizes["chain"] * loglik.sizes["draw"]
+    if not arviz.__version__.startswith("0."):
+        return np.reshape(result.log_weights.transpose(..., "chain", "draw").data, (-1, n_draws))
+    efficiency = 1.0
+    if posterior.sizes["chain"] > 1:
+        sizes = arviz.ess(posterior, method="mean").data_vars.values()
+        efficiency = np.hstack([np.ravel(x) for x in sizes]).mean() / n_draws
+    ratios = -loglik.transpose(..., "chain", "draw").to_numpy().reshape(-1, n_draws)
+    return np.asarray(arviz.psislw(ratios, efficiency)[0])
 
 
 def groups_of(data: Any) -> dict[str, xr.Dataset]:

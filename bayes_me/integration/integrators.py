@@ -9,13 +9,15 @@ import pytensor.tensor as pt
 
 from bayes_me.integration.conditional import KEPT, Conditional, Sampled
 from bayes_me.integration.given_readings import categories_loglik, draws_needed, unconditional
+from bayes_me.integration.own_values import OwnNoise
 from bayes_me.integration.plan import is_summed, plan_of
 from bayes_me.integration.subjects import complete_data
 from bayes_me.integration.summation import NODES, Summation
 from bayes_me.layers.ordinal import category_probabilities
 from bayes_me.layers.ordinal_kernels import emission_kernel
-from bayes_me.layers.ordinal_likelihood import draw_states
+from bayes_me.layers.ordinal_likelihood import draw_category, draw_states
 from bayes_me.model.build import Graph, in_true_state
+from bayes_me.model.mixture import Mixture
 from bayes_me.model.to_predict import Targets
 from bayes_me.parts.parameters.values import FittedValues
 from bayes_me.types import Array, Tensor
@@ -52,6 +54,15 @@ class Integrator(ABC):
     def replicate(self, points: Array, rng: np.random.Generator) -> Array:
         """New responses for subjects with the fitted ones' readings, with shape
         (points, responses).
+        """
+
+    @abstractmethod
+    def replicate_known(self, points: Array, rng: np.random.Generator) -> tuple[Array, int]:
+        """New responses of the fitted subjects, with shape (points, responses), and the number of
+        subjects whose draws are rough.
+
+        At each point, a subject's effects and true covariates are drawn given all its data. Serial
+        effects are new: they are a row's own noise, and without a residual they are all of it.
         """
 
 
@@ -110,6 +121,25 @@ class BySampling(Integrator):
         shape = len(owner), draws_needed(self.graph, 1)
         draws = (function(point, rng.normal(size=shape)) for point in points)
         return np.array([response.draw(rng, *arguments) for arguments in draws])
+
+    def replicate_known(self, points: Array, rng: np.random.Generator) -> tuple[Array, int]:
+        graph, response = self.graph, self.graph.response
+        plan = plan_of(graph, with_latent=True)
+        complete = complete_data(graph, plan)
+        if self._by_thresholds and complete.tuning.successor is not None:
+            complete = complete.tuning.successor()
+        own = OwnNoise(complete, self.values, self.centre, is_exact=plan.has_exact_proposals)
+        latent, innovations = dict(complete.latent.named), pt.dmatrix()
+        if graph.effects.serial is not None:
+            latent["row_effect"] = graph.effects.serial.colour(innovations)
+        predictor = response.observed.on_used_rows(graph.predictor(latent))[:, 0]
+        inputs = innovations, complete.noise, *complete.tuning.inputs
+        function, draws = self.values.function([predictor, *response.parameters], *inputs), []
+        for point in points:
+            fresh = rng.normal(size=(graph.data.panel.n_rows, 1))
+            arguments = function(point, fresh, own.draw(point, rng), *own.tuning)
+            draws.append(response.draw(rng, *arguments))
+        return np.array(draws), own.n_poor
 
 
 class BySummation(Integrator):
@@ -176,3 +206,28 @@ class BySummation(Integrator):
             predictor = by_state[np.arange(len(rows)), state] + intercept
             draws.append(graph.response.draw(rng, predictor, *parameters))
         return np.array(draws)
+
+    def replicate_known(self, points: Array, rng: np.random.Generator) -> tuple[Array, int]:
+        graph, found = self.graph, Summation(self.graph, self.n_nodes)
+        panel, attenuation = graph.data.panel, graph.effects.attenuation
+        of_nodes = found.states_and_nodes()[found.bounds[:-1]].sum(axis=1)
+        shifts = found.nodes if attenuation is None else attenuation * found.nodes
+        chances = self.values.function([of_nodes, shifts])
+
+        # The subject's intercept is drawn first, and then its path of states given that.
+        intercept, uniform, variables = pt.dmatrix(), pt.dmatrix(), graph.variables_in({})
+        latent = {}
+        if graph.categories.errors:
+            mixture = graph.responses(variables)
+            assert isinstance(mixture, Mixture)
+            latent["true_state"] = mixture.states(graph.typical(variables) + intercept, uniform)
+        predictor = in_true_state(graph.fixed, variables, latent) + intercept
+        outputs = [graph.response.observed.on_used_rows(predictor)[:, 0]]
+        function = self.values.function([*outputs, *graph.response.parameters], intercept, uniform)
+        draws = []
+        for point in points:
+            of_each, shift = chances(point)
+            drawn = shift[draw_category(rng, of_each)][panel.subject, None]
+            arguments = function(point, drawn, rng.random(drawn.shape))
+            draws.append(graph.response.draw(rng, *arguments))
+        return np.array(draws), 0

@@ -199,7 +199,7 @@ class Comparison(Displayed):
         errors = [2 * fit.loglik_mcse for fit in fits.values()]
         return table.assign(aic=aic, difference=aic - aic.min(), mcse=errors, basis=bases)
 
-    def loo(self, draws: int = 1000) -> pd.DataFrame:
+    def loo(self, draws: int | None = None) -> pd.DataFrame:
         """Rank the posteriors by ``arviz.compare`` of their ``loo()``, best first.
 
         Unlike that function, it refuses fits of different data that have as many subjects.
@@ -207,7 +207,7 @@ class Comparison(Displayed):
         Parameters
         ----------
         draws
-            Each posterior is thinned to this many.
+            Each posterior is thinned to this many. By default, all its draws are used.
 
         Returns
         -------

@@ -2,13 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from bayes_me.backend.runtime import in_double_precision
 from bayes_me.display import Displayed, Page
-from bayes_me.exceptions import SpecificationError, require_count
+from bayes_me.exceptions import SpecificationError, require_choice, require_count
 from bayes_me.parameters import names_of
 from bayes_me.results.inference import Inference
 from bayes_me.results.methods.estimates import Fitting
@@ -16,6 +15,8 @@ from bayes_me.results.parameters import Drawn, evenly
 from bayes_me.results.printout import fit_page
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from bayes_me.results.plots.of_fit import FitPlots
 
 
@@ -49,53 +50,88 @@ class Fit(Inference[Fitting], Displayed):
     ['1.99', '1.37']
     """
 
-    @cached_property
-    def idata(self) -> Any:
-        """The draws, the observed responses and the constants, for any ArviZ function.
+    _idata: Any = None
 
-        A frequentist fit has draws of its normal approximation, as ``posterior.attrs`` says.
+    @property
+    def idata(self) -> Any:
+        """The draws, the observed responses and the constants, for ArviZ.
+
+        The manual's page on ArviZ lists the functions that apply. A frequentist fit has draws of
+        its normal approximation, as ``posterior.attrs`` says.
         """
         from bayes_me.backend.compat import as_inference_data
         from bayes_me.results.inference_data import responses
 
-        groups = self._groups() | {"observed_data": responses(self.prepared.response)}
-        return as_inference_data({name: group for name, group in groups.items() if len(group)})
+        if self._idata is None:
+            groups = self._groups() | {"observed_data": responses(self.prepared.response)}
+            self.idata = as_inference_data({name: x for name, x in groups.items() if len(x)})
+        return self._idata
+
+    @idata.setter
+    def idata(self, data: Any) -> None:
+        # Groups from a file of any version come this way too, and get today's order and marks.
+        from bayes_me.backend.compat import groups_of, set_group
+        from bayes_me.results.inference_data import in_row_order
+        from bayes_me.results.pairing import guarded
+
+        before = groups_of(data)
+        groups = {name: in_row_order(x) if name == "posterior" else x for name, x in before.items()}
+        has_levels = bool(self.prepared.effects.random.groups)
+        for name, group in guarded(groups, has_levels=has_levels).items():
+            if group is not before[name]:
+                set_group(data, name, group)
+        self._idata = data
+
+    def _with_group(self, name: str, group: "xr.Dataset") -> Any:
+        """`idata` with a group added, which may change the marks that the others need."""
+        from bayes_me.backend.compat import set_group
+
+        set_group(data := self.idata, name, group)
+        self.idata = data
+        return data
 
     @in_double_precision
-    def sample_posterior_predictive(self, draws: int | None = None, *, seed: int = 0) -> Any:
-        """Add replicated responses to `idata`.
-
-        They are those of new subjects who have the fitted ones' covariates and readings.
+    def sample_posterior_predictive(
+        self, draws: int | None = None, *, subjects: str = "new", seed: int = 0
+    ) -> Any:
+        """Add replicated responses to `idata`, each set from one draw of the parameters.
 
         Parameters
         ----------
         draws
             How many sets of responses. By default, one for each of the posterior's draws.
+        subjects
+            ``"new"`` subjects, in new groups, have only the fitted ones' covariates and readings.
+            ``"known"`` ones also have their random effects, their groups' effects and their true
+            covariates, drawn given all the data. Serial effects are new in both, like residuals.
         seed
             The same seed gives the same responses.
 
         Returns
         -------
         InferenceData or DataTree
-            `idata`, with the group ``posterior_predictive``.
+            `idata`, with the group ``posterior_predictive``, whose ``attrs`` have ``subjects``.
 
         Examples
         --------
         >>> fit.sample_posterior_predictive(100)["posterior_predictive"]["y"].shape
         (4, 25, 800)
+        >>> fit.sample_posterior_predictive(100, subjects="known")["posterior_predictive"].attrs
+        {'subjects': 'known'}
         """
-        from bayes_me.backend.compat import set_group
         from bayes_me.results.inference_data import responses
 
+        require_choice("value of subjects", subjects, ["new", "known"])
         chains, length = (self.idata["posterior"].sizes[dim] for dim in ("chain", "draw"))
         if draws is not None:
             require_count("draws", draws)
         chosen = evenly(-(-(draws or chains * length) // chains), length)
         points = self.post_fit.complete.sample(chains * length).reshape(chains, length, -1)
-        found = self.post_fit.replicate(points[:, chosen].reshape(-1, points.shape[-1]), seed)
+        replicate = self.post_fit.replicate if subjects == "new" else self.post_fit.replicate_known
+        found = replicate(points[:, chosen].reshape(-1, points.shape[-1]), seed)
         group = responses(self.prepared.response, found.reshape(chains, len(chosen), -1))
-        set_group(self.idata, "posterior_predictive", group.assign_coords(draw=chosen))
-        return self.idata
+        group = group.assign_coords(draw=chosen).assign_attrs(subjects=subjects)
+        return self._with_group("posterior_predictive", group)
 
     @in_double_precision
     def sample_prior_predictive(self, draws: int = 500, *, seed: int = 0) -> Any:
@@ -134,7 +170,8 @@ class Fit(Inference[Fitting], Displayed):
         """Add each subject's log-likelihood to `idata`, for ``arviz.loo`` and ``arviz.compare``.
 
         It is that of the subject's responses given its readings, as in `loo`, at every draw of the
-        posterior. `save` keeps it.
+        posterior. `save` keeps it. ArviZ's functions that would pair it with rows, such as
+        ``loo_pit``, raise: use `loo_predictive` for those.
 
         Returns
         -------
@@ -150,7 +187,7 @@ class Fit(Inference[Fitting], Displayed):
         """
         raise self._needs_posterior("compute_log_likelihood()")
 
-    def loo(self, draws: int = 1000) -> Any:
+    def loo(self, draws: int | None = None) -> Any:
         """ArviZ's cross-validation of a posterior, leaving out one subject's responses at a time.
 
         Each subject's responses are scored given its readings, with every latent value integrated
@@ -161,7 +198,8 @@ class Fit(Inference[Fitting], Displayed):
         Parameters
         ----------
         draws
-            The posterior is thinned to this many.
+            The posterior is thinned to this many. By default all draws are used, and the result is
+            that of ``arviz.loo(fit.compute_log_likelihood(), pointwise=True)``.
 
         Returns
         -------
@@ -175,6 +213,34 @@ class Fit(Inference[Fitting], Displayed):
         True
         """
         raise self._needs_posterior("loo()")
+
+    def loo_predictive(self, *, seed: int = 0) -> Any:
+        """Predict each response from the posterior without any of its subject's responses.
+
+        The subject is a new one with the same readings, in its own groups, and the draws are
+        weighted as in `loo`. The result is apart from `idata`. It has no log-likelihood, so
+        ArviZ's plain predictive checks give their leave-one-subject-out versions on it.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same result.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            With ``observed_data``, ``posterior_predictive`` resampled by the weights, and ``loo``.
+            That group has each row's predictive ``mean`` and ``sd``, its ``pit`` (the chance of a
+            lower response, with ties broken at random) and its subject's ``pareto_k``.
+
+        Examples
+        --------
+        >>> bayes = fit.model.fit("nuts", seed=1, progress=False)
+        >>> pit = bayes.loo_predictive()["loo"]["pit"]
+        >>> pit.shape, round(float(pit.mean()), 1)
+        ((800,), 0.5)
+        """
+        raise self._needs_posterior("loo_predictive()")
 
     def _needs_posterior(self, what: str) -> SpecificationError:
         return SpecificationError(
@@ -210,9 +276,10 @@ class Fit(Inference[Fitting], Displayed):
         from bayes_me.backend.compat import groups_of
         from bayes_me.io.migration import FORMER_RULES
         from bayes_me.io.saved_fits import SavedFit, write
+        from bayes_me.results.pairing import for_file
 
         result = replace(self.result, details=self.details)
-        source, groups = self.prepared.source, groups_of(self.idata)
+        source, groups = self.prepared.source, for_file(groups_of(self.idata))
         model = self.model.plain()
         if self.prepared.specification.former_rules:
             model[FORMER_RULES] = True

@@ -1,4 +1,4 @@
-"""What a fit hands to ArviZ: its draws and data as labelled groups, and its cross-validation."""
+"""What a fit hands to ArviZ: its draws and data as labelled groups."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,11 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_me import __version__
-from bayes_me.backend.compat import as_inference_data, import_arviz
-from bayes_me.exceptions import ConvergenceWarning, counted, emit, listing
 from bayes_me.parameters import Block
 from bayes_me.parts.responses.base import Response
-from bayes_me.threads import filtered
 from bayes_me.types import Array
 
 _SAMPLE = ("chain", "draw")
@@ -62,7 +59,7 @@ def responses(observed: Response, draws: Array | None = None) -> xr.Dataset:
 
     ``row`` is the position in the user's data, whose own labels need not be unique.
     """
-    panel, order = observed.panel, np.argsort(observed.panel.positions[observed.rows])
+    panel, order = observed.panel, _row_order(observed)
     values, key = observed.as_recorded((observed.values if draws is None else draws)[..., order])
     attrs = {"categories": key} if key else {}
     rows = observed.rows[order]
@@ -72,6 +69,17 @@ def responses(observed: Response, draws: Array | None = None) -> xr.Dataset:
         coords |= {dim: np.arange(size) for dim, size in zip(_SAMPLE, draws.shape, strict=False)}
     dims = ["row"] if draws is None else [*_SAMPLE, "row"]
     return xr.Dataset({_variable_name(observed): (dims, values, attrs)}, coords)
+
+
+def _row_order(observed: Response) -> Array:
+    return np.argsort(observed.panel.positions[observed.rows])
+
+
+def in_row_order(posterior: xr.Dataset) -> xr.Dataset:
+    """The posterior with any latent values of rows in the user's order, and not the sampler's."""
+    if "row" not in posterior.indexes or posterior.indexes["row"].is_monotonic_increasing:
+        return posterior
+    return posterior.sortby("row")
 
 
 def _variable_name(observed: Response) -> str:
@@ -93,28 +101,18 @@ def _informative(observed: Response) -> Array:
 def log_likelihood(loglik: Array, observed: Response) -> xr.Dataset:
     """The dataset of (chains, draws, subjects) log-likelihoods, for the `_informative` subjects."""
     subjects = _informative(observed)
-    variables = {_variable_name(observed): (["subject"], loglik[..., subjects])}
+    values = loglik[..., subjects]
+    # Leaving out a subject whose likelihood has no free parameter is exact. But ArviZ can fit no
+    # tail to equal weights, so they get a spread that changes none of the printed digits.
+    is_constant = np.ptp(values, axis=(0, 1)) < _NO_SPREAD
+    spread = np.linspace(-_NO_SPREAD, _NO_SPREAD, values[..., 0].size).reshape(len(values), -1, 1)
+    values[..., is_constant] = values[..., is_constant].mean(axis=(0, 1)) + spread
+    variables = {_variable_name(observed): (["subject"], values)}
     return labelled(variables, {"subject": observed.panel.subject_labels[subjects]})
 
 
-def leave_one_subject_out(loglik: Array, observed: Response) -> Any:
-    """ArviZ's cross-validation, from the (draws, subjects) log-likelihood."""
-    # Leaving out a subject whose likelihood has no free parameter is exact. But ArviZ can fit no
-    # tail to equal weights, so they get a spread that changes none of the printed digits.
-    spread = np.linspace(-_NO_SPREAD, _NO_SPREAD, len(loglik))[:, None]
-    loglik = np.where(np.ptp(loglik, axis=0) < _NO_SPREAD, loglik.mean(axis=0) + spread, loglik)
-    group = log_likelihood(loglik[None], observed)
-    labels = observed.panel.subject_labels[_informative(observed)]
-    data = as_inference_data({"posterior": group, "log_likelihood": group})
-    with filtered("ignore", Warning, ".*Pareto"):
-        # The draws are spread over the chains, which leaves them nearly independent.
-        result = import_arviz().loo(data, pointwise=True, reff=1.0)
-    if (high := ~(np.asarray(result.pareto_k) <= result.good_k)).any():
-        emit(
-            ConvergenceWarning(
-                f"Leaving one out is unreliable for {counted(int(high.sum()), 'subject')} "
-                f"({listing(labels[high])}), whose Pareto k is above {result.good_k:.2g}: the "
-                "posterior changes too much without them. Check their data, and raise draws=."
-            )
-        )
-    return result
+def places_of_subjects(observed: Response) -> Array:
+    """The place in `log_likelihood` of the subject of each row of `responses`, or -1 if none."""
+    place, subjects = np.full(observed.panel.n_subjects, -1), _informative(observed)
+    place[subjects] = np.arange(len(subjects))
+    return place[observed.subject[_row_order(observed)]]

@@ -33,6 +33,8 @@ from bayes_me.types import Array
 from bayes_me.variance.skewness import skewed_reach
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from bayes_me.estimators.mcem.profile import Profile
 
 #: Pareto smoothing needs a tail to fit.
@@ -76,22 +78,54 @@ class PosteriorFit(Fit[Fitting]):
         return [f"Posterior by NUTS, {counted(chains, 'chain')} of {draws:,} draws"]
 
     def compute_log_likelihood(self) -> Any:
-        from bayes_me.backend.compat import set_group
+        require_readings_first(self.prepared, "compute_log_likelihood()")
+        # A copy, so that what the user does to it cannot reach `loo`.
+        return self._with_group("log_likelihood", self._log_likelihood.copy(deep=True))
+
+    def loo(self, draws: int | None = None) -> Any:
+        from bayes_me.results.cross_validation import leave_one_subject_out
         from bayes_me.results.inference_data import log_likelihood
 
-        require_readings_first(self.prepared, "compute_log_likelihood()")
+        total = len(self._draws)
+        count = total if draws is None else min(draws, total)
+        require_count("The number of draws", count, _FEWEST_DRAWS)
+        require_readings_first(self.prepared, "loo()")
+        if count == total:
+            return leave_one_subject_out(self._log_likelihood, self._posterior)
+        # Thinned draws are spread over the chains, which leaves them nearly independent.
+        thinned = self._logliks_at(count)[0][None]
+        return leave_one_subject_out(log_likelihood(thinned, self.prepared.response))
+
+    @in_double_precision
+    def loo_predictive(self, *, seed: int = 0) -> Any:
+        from bayes_me.backend.compat import as_inference_data
+        from bayes_me.results.cross_validation import held_out
+        from bayes_me.results.inference_data import places_of_subjects, responses
+
+        require_count("The number of draws", len(self._draws), _FEWEST_DRAWS)
+        require_count("seed", seed, 0)
+        require_readings_first(self.prepared, "loo_predictive()")
+        observed, (chains, draws, _) = self.prepared.response, self.parameters.draws.shape
+        found = self.post_fit.replicate_as_scored(chains * draws, seed)
+        replicates = responses(observed, found.reshape(chains, draws, -1))
+        weighing = self._log_likelihood, self._posterior, places_of_subjects(observed)
+        return as_inference_data(held_out(responses(observed), replicates, *weighing, seed))
+
+    @property
+    def _posterior(self) -> "xr.Dataset":
+        """The group from which ``arviz.loo`` takes the draws' efficiency."""
+        from bayes_me.backend.compat import groups_of
+
+        return groups_of(self.idata)["posterior"]
+
+    @cached_property
+    def _log_likelihood(self) -> "xr.Dataset":
+        """Each subject's log-likelihood at every draw, which all cross-validation shares."""
+        from bayes_me.results.inference_data import log_likelihood
+
         chains, draws, _ = self.parameters.draws.shape
         loglik = self._logliks_at(chains * draws)[0].reshape(chains, draws, -1)
-        set_group(self.idata, "log_likelihood", log_likelihood(loglik, self.prepared.response))
-        return self.idata
-
-    def loo(self, draws: int = Request.draws) -> Any:
-        from bayes_me.results.inference_data import leave_one_subject_out
-
-        require_count("The number of draws", min(draws, len(self._draws)), _FEWEST_DRAWS)
-        require_readings_first(self.prepared, "loo()")
-        logliks = self._logliks if draws == Request.draws else self._logliks_at(draws)
-        return leave_one_subject_out(logliks[0], self.prepared.response)
+        return log_likelihood(loglik, self.prepared.response)
 
     @property
     def influence(self) -> pd.DataFrame:
@@ -102,12 +136,14 @@ class PosteriorFit(Fit[Fitting]):
         return pd.DataFrame(values, self.prepared.panel.subject_labels, self.index)
 
     @cached_property
+    @in_double_precision
     def _logliks(self) -> tuple[Array, Array]:
-        return self._logliks_at(Request.draws)
+        return self.post_fit.logliks(Request.draws)
 
     @in_double_precision
     def _logliks_at(self, draws: int) -> tuple[Array, Array]:
-        return self.post_fit.logliks(draws)
+        is_kept = draws == min(Request.draws, len(self._draws))
+        return self._logliks if is_kept else self.post_fit.logliks(draws)
 
     def _groups(self) -> dict[str, Any]:
         from bayes_me.results.inference_data import labelled, parameter_groups

@@ -130,24 +130,24 @@ class PostFit:
     def logliks(self, draws: int) -> tuple[Array, Array]:
         """`Integrator.logliks` of a posterior's draws, by the likelihood that they are from."""
         data, posterior = as_sampled(self.data), self.parameters
-        names, centre, points = posterior.names, posterior.centre, posterior.sample(draws)
-        if data.effects.random.groups:
-            levels = LevelDraws.given_all(data, names, centre)
-            names, centre = (*names, *levels.names), np.r_[centre, levels.mean(centre)]
-            points = np.hstack([points, levels.sample(points, 0)])
-        values = FittedValues(names)
+        names, effects, typical = self._sampled_levels(draws)
+        values, centre = FittedValues([*posterior.names, *names]), np.r_[posterior.centre, typical]
+        points = np.hstack([posterior.sample(draws), effects])
         return integrator_of(graph_at(data, values), values, centre).logliks(points)
+
+    def _sampled_levels(self, draws: int) -> tuple[list[str], Array, Array]:
+        """The names, the draws and a typical value of the groups' effects in `logliks`."""
+        data, posterior = as_sampled(self.data), self.parameters
+        points = posterior.sample(draws)
+        if not data.effects.random.groups:
+            return [], np.empty((len(points), 0)), np.empty(0)
+        levels = LevelDraws.given_all(data, posterior.names, posterior.centre)
+        return levels.names, levels.sample(points, 0), levels.mean(posterior.centre)
 
     def sample(self, sampler: Callable[[Array, int], Sampled], request: Request) -> Sampled:
         """Quantities that depend on the parameters and on latent values."""
         found = sampler(self.points(request.draws, request.seed), request.seed)
-        if found.n_poor:
-            emit(
-                ConvergenceWarning(
-                    f"The latent values of {counted(found.n_poor, 'subject')} are far from "
-                    "normal, so their estimates are rough. NUTS with keep_latent=True draws them."
-                )
-            )
+        _warn_if_rough(found.n_poor, "estimates")
         if not isinstance(self.complete, Approximated):
             return found
         at_centre = sampler(self.points(_PLUG_IN_SETS, request.seed, at_centre=True), request.seed)
@@ -175,6 +175,31 @@ class PostFit:
         else:
             integrator = self.integrator
         return integrator.replicate(points, np.random.default_rng(seed))
+
+    def replicate_known(self, points: Array, seed: int) -> Array:
+        """New responses of the fitted subjects in their own groups, at points of
+        `PostFit.complete`.
+        """
+        require_count("seed", seed, 0)
+        self.warn_if_undetermined("the replicates leave out that uncertainty")
+        effects = (each.sample(points, seed, in_pairs=False) for each in self._levels)
+        integrator = self.integrator
+        if self.is_calibrated:
+            graph = graph_at(self.as_fitted(self.data), self.values)
+            integrator = integrator_of(graph, self.values, self.centre)
+        found, n_poor = integrator.replicate_known(
+            np.hstack([points, *effects]), np.random.default_rng(seed)
+        )
+        _warn_if_rough(n_poor, "replicates")
+        return found
+
+    def replicate_as_scored(self, draws: int, seed: int) -> Array:
+        """Responses of new subjects in the fitted ones' groups, with shape (draws, responses).
+
+        They are at the very parameters and groups' effects of `logliks`, which can so weigh them.
+        """
+        points = np.hstack([self.complete.sample(draws), self._sampled_levels(draws)[1]])
+        return self.integrator.replicate(points, np.random.default_rng(seed))
 
     def warn_if_undetermined(self, consequence: str) -> None:
         if self._undetermined:
@@ -215,3 +240,13 @@ class PostFit:
         return [
             name for name, x in stems.items() if not (x.endswith("_corr") or x.startswith("corr_"))
         ]
+
+
+def _warn_if_rough(n_poor: int, what: str) -> None:
+    if n_poor:
+        emit(
+            ConvergenceWarning(
+                f"The latent values of {counted(n_poor, 'subject')} are far from normal, so "
+                f"their {what} are rough. NUTS with keep_latent=True draws them."
+            )
+        )
