@@ -83,6 +83,6 @@ def held_out(
 
 
 def _resample(weights: Array, rng: np.random.Generator) -> Array:
-    """As many positions as there are weights, by systematic resampling, in a random order."""
+    """A position for each weight, by systematic resampling, in a random order."""
     marks = (np.arange(len(weights)) + rng.random()) / len(weights)
     return rng.permutation(np.searchsorted(weights.cumsum()[:-1], marks))

@@ -15,8 +15,6 @@ from bayes_me.results.parameters import Drawn, evenly
 from bayes_me.results.printout import fit_page
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from bayes_me.results.plots.of_fit import FitPlots
 
 
@@ -82,14 +80,6 @@ class Fit(Inference[Fitting], Displayed):
                 set_group(data, name, group)
         self._idata = data
 
-    def _with_group(self, name: str, group: "xr.Dataset") -> Any:
-        """`idata` with a group added, which may change the marks that the others need."""
-        from bayes_me.backend.compat import set_group
-
-        set_group(data := self.idata, name, group)
-        self.idata = data
-        return data
-
     @in_double_precision
     def sample_posterior_predictive(
         self, draws: int | None = None, *, subjects: str = "new", seed: int = 0
@@ -119,6 +109,7 @@ class Fit(Inference[Fitting], Displayed):
         >>> fit.sample_posterior_predictive(100, subjects="known")["posterior_predictive"].attrs
         {'subjects': 'known'}
         """
+        from bayes_me.backend.compat import set_group
         from bayes_me.results.inference_data import responses
 
         require_choice("value of subjects", subjects, ["new", "known"])
@@ -131,7 +122,9 @@ class Fit(Inference[Fitting], Displayed):
         found = replicate(points[:, chosen].reshape(-1, points.shape[-1]), seed)
         group = responses(self.prepared.response, found.reshape(chains, len(chosen), -1))
         group = group.assign_coords(draw=chosen).assign_attrs(subjects=subjects)
-        return self._with_group("posterior_predictive", group)
+        set_group(self.idata, "posterior_predictive", group)
+        self.idata = self.idata  # the setter renews the marks, which depend on the replicates
+        return self.idata
 
     @in_double_precision
     def sample_prior_predictive(self, draws: int = 500, *, seed: int = 0) -> Any:

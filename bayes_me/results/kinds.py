@@ -78,9 +78,13 @@ class PosteriorFit(Fit[Fitting]):
         return [f"Posterior by NUTS, {counted(chains, 'chain')} of {draws:,} draws"]
 
     def compute_log_likelihood(self) -> Any:
+        from bayes_me.backend.compat import set_group
+
         require_readings_first(self.prepared, "compute_log_likelihood()")
         # A copy, so that what the user does to it cannot reach `loo`.
-        return self._with_group("log_likelihood", self._log_likelihood.copy(deep=True))
+        set_group(self.idata, "log_likelihood", self._log_likelihood.copy(deep=True))
+        self.idata = self.idata  # the setter marks the new group
+        return self.idata
 
     def loo(self, draws: int | None = None) -> Any:
         from bayes_me.results.cross_validation import leave_one_subject_out
