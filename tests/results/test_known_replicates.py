@@ -25,7 +25,7 @@ def replicates(fit, draws=None, **options):
 
 
 def assert_standard(z):
-    """Of some hundreds of standard normals, none is beyond 4.5, and their mean square is near 1."""
+    """Of up to some hundreds of standard normals, none is beyond 4.5, and few are large."""
     assert np.abs(z).max() < 4.5
     assert np.mean(z**2) < 1 + 4.5 * np.sqrt(2 / np.size(z))
 
@@ -161,3 +161,21 @@ def test_a_binary_models_serial_effects_are_new_and_its_intercepts_its_own(varia
     )
     gaps = found - expit(own + np.sqrt(variance) * rng.normal(size=own.shape)).T
     assert_standard(gaps.mean(axis=0) / gaps.std(axis=0) * np.sqrt(len(gaps)))
+
+
+def test_skewed_effects_are_resampled_to_their_exact_law():
+    """A large variance makes the effects far from the normal law that they are proposed from."""
+    data = untidy(400, "bernoulli", 2)
+    fit = quietly(glmm(data, "y ~ 1", family="bernoulli", fixed={"var_subject": 25.0}), "mcem")
+    found, rows = replicates(fit, 600), data.dropna(subset="y")
+    used = fit.idata["posterior_predictive"]["draw"]
+    intercept = fit.idata["posterior"]["coefficient"].sel(draw=used).to_numpy().reshape(-1, 1)
+    grid = np.linspace(-30, 30, 601)
+    chance, by_subject = expit(intercept + grid), rows.groupby("id")["y"]
+    patterns, z = np.c_[by_subject.transform("sum"), by_subject.transform("size")], []
+    for events, size in np.unique(patterns, axis=0):
+        weight = np.exp(-(grid**2) / 50) * chance**events * (1 - chance) ** (size - events)
+        exact = np.sum(weight * chance, axis=1) / weight.sum(axis=1)
+        gaps = found[:, (patterns == [events, size]).all(axis=1)].mean(axis=1) - exact
+        z.append(gaps.mean() / gaps.std() * np.sqrt(len(gaps)))
+    assert_standard(np.array(z))
