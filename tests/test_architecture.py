@@ -15,7 +15,17 @@ ROOT = Path(bme.__file__).parent
 #: From the bottom up. A part imports only from those before it. Modules at the top come first.
 ORDER = [
     *("backend", "specification", "data", "layers", "parts", "model", "integration", "generative"),
-    *("variance", "estimators", "diagnostics", "io", "results", "api", "frequentist", "studies", "batch"),
+    *(
+        "variance",
+        "estimators",
+        "diagnostics",
+        "io",
+        "results",
+        "api",
+        "frequentist",
+        "studies",
+        "batch",
+    ),
     *("demo", "papers", "cli", "__main__"),
 ]
 #: Python's own, though they start with an underscore.

@@ -1,5 +1,6 @@
 """The PyMC model that a user gets: each variable is drawn given those that came before it."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,12 +16,12 @@ from bayes_me.integration.target import latent_axes
 from bayes_me.integration.transport import Predictor, normal_marginal
 from bayes_me.layers.cholesky import draw_serial
 from bayes_me.layers.densities import normal_logp
-from bayes_me.layers.effects import GroupEffects
 from bayes_me.layers.measured import observe_records
-from bayes_me.layers.variables import DataOrder, Simulation, normal_effects
+from bayes_me.layers.variables import DataOrder, NumpyDraws, normal_effects
 from bayes_me.model.build import Graph, build
 from bayes_me.model.prepared import Prepared
 from bayes_me.model.priors import declare_parameters
+from bayes_me.model.truth import Truth
 from bayes_me.parts.responses.law import ResponseRows
 from bayes_me.types import Array, Tensor
 
@@ -43,8 +44,7 @@ def generative_model(data: Prepared, categories: Categories, n_nodes: int | None
         observe_other_studies(data.covariates.continuous, data.categorical_columns, values)
 
         # 1. The effects, and the true covariates.
-        graph = build(data, values)
-        graph = graph.given([_group_effects(x, dims) for x in graph.groups])
+        graph = _given_groups(build(data, values), dims)
         latent = {}
         if graph.truth.law is not None:
             records, law = graph.truth.records, graph.truth.law
@@ -70,13 +70,21 @@ def generative_model(data: Prepared, categories: Categories, n_nodes: int | None
     return model
 
 
-def _group_effects(group: GroupEffects, dims: dict[str, tuple[str, ...]]) -> Tensor:
-    """Add a group's effects on the response and on the truths, and return them side by side."""
-    roots = {f"{group.name}_effect": group.on_response.root}
-    if len(group.covariates):
-        roots[f"{group.name}_exposure_effect"] = group.truth_root
-    parts = [normal_effects(name, root, group.n_levels, dims[name]) for name, root in roots.items()]
-    return pt.concatenate(parts, axis=1)
+def _given_groups(graph: Graph, dims: dict[str, tuple[str, ...]]) -> Graph:
+    """Add the groups' effects on the response and on the truths, and return the graph given those.
+
+    The two kinds stay apart, so that each has an arrow only to what it moves.
+    """
+    on_response, on_truth = [], []
+    for group in graph.groups:
+        name, n_levels = f"{group.name}_effect", group.n_levels
+        on_response.append(normal_effects(name, group.on_response.root, n_levels, dims[name]))
+        name, has_any = f"{group.name}_exposure_effect", bool(len(group.covariates))
+        on_truth.append(
+            normal_effects(name, group.truth_root, n_levels, dims[name]) if has_any else None
+        )
+    truth = graph.truth.given(graph.groups, on_truth, with_unseen=False)
+    return replace(replace(graph, truth=Truth(graph.data)).given(on_response), truth=truth)
 
 
 def _subject_effects(
@@ -159,5 +167,5 @@ def _observe_without_serial(graph: Graph, predictor: Tensor, rows: ResponseRows)
         around = draw_serial(mean, band, logs, rng, None)
         return rows.order.shown(rng.normal(around, np.sqrt(noise))[used])
 
-    simulation = Simulation(draw, [predictor, serial.band, serial.log_variance, noise])
+    simulation = NumpyDraws(draw, [predictor, serial.band, serial.log_variance, noise])
     return rows.observe("response", "ModifiedCholesky", outcome.values, logp, simulation)

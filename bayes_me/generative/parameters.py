@@ -177,7 +177,7 @@ def _part(block: Block, names: set[str]) -> Block:
 
 
 def _renamed(block: Block, prefix: str) -> Block:
-    """The same labels in a variable of their own, as ``fit.idata`` has a part of a block."""
+    """A block's labels in a variable of their own, as ``fit.idata`` has a part of a block."""
     return replace(block, variable=f"{prefix}_{block.variable}")
 
 

@@ -21,7 +21,7 @@ from bayes_me.integration.summation import NODES, declare_rule, records_loglik
 from bayes_me.layers.bridge import bridge_nodes, bridge_rule
 from bayes_me.layers.chain import chain_paths
 from bayes_me.layers.ordinal_likelihood import draw_category
-from bayes_me.layers.variables import DataOrder, Simulation, declare_dim, random_variable
+from bayes_me.layers.variables import DataOrder, NumpyDraws, declare_dim, random_variable
 from bayes_me.model.build import Graph
 from bayes_me.model.mixture import Mixture, Unanswered
 from bayes_me.parts.covariates.misclassified.states import state_table
@@ -77,7 +77,7 @@ class _Summed:
             return self._loglik(response, records) - self._loglik(response, None)
 
         rates = [each.matrix(everywhere) for each in graph.categories.errors]
-        simulation = Simulation(draw, [self._emission(response), self._moves(None, None), *rates])
+        simulation = NumpyDraws(draw, [self._emission(response), self._moves(None, None), *rates])
         return self._observe(columns, "Misclassified", logp, simulation)
 
     def observe_response(self, rows: ResponseRows, records: Tensor | None) -> Tensor:
@@ -95,7 +95,7 @@ class _Summed:
             return rows.order.by_subject(joint - self._loglik(None, records))
 
         inputs = [self._emission(None), self._moves(None, records), self._by_state[:, :, 0]]
-        simulation = Simulation(draw, [*inputs, *law.parameters])
+        simulation = NumpyDraws(draw, [*inputs, *law.parameters])
         return rows.observe("response", "Mixture", law.observed_values, logp, simulation)
 
     def observe_together(self, n_nodes: int | None) -> Tensor:
@@ -137,7 +137,7 @@ class _Summed:
         inputs = [self._emission(None), self._moves(None, None), self._by_state[:, :, 0], shifts]
         inputs += [*self._rates_by_response(), *law.parameters]
         title = "MisclassifiedOrdinal" if observed.categories else "Misclassified"
-        records = self._observe(data.categorical_columns, title, logp, Simulation(draw, inputs))
+        records = self._observe(data.categorical_columns, title, logp, NumpyDraws(draw, inputs))
         return _responses(observed.rows, records)
 
     def _observe(
@@ -145,7 +145,7 @@ class _Summed:
         columns: Sequence[Readings],
         title: str,
         logp: Callable[[Tensor], Tensor],
-        simulation: Simulation,
+        simulation: NumpyDraws,
     ) -> Tensor:
         order, names = self.order, [readings.name for readings in columns]
         variable = random_variable(

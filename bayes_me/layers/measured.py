@@ -18,7 +18,7 @@ import pytensor.tensor as pt
 
 from bayes_me.layers.linear import sum_by
 from bayes_me.layers.measurement import ErrorLaw, Records
-from bayes_me.layers.variables import DataOrder, Dims, Simulation, Standardising, random_variable
+from bayes_me.layers.variables import DataOrder, Dims, NumpyDraws, Standardising, random_variable
 from bayes_me.types import Array, Tensor
 
 
@@ -46,7 +46,7 @@ def true_values(
         name,
         "MvNormal",
         logp=lambda value: exact.condition(own, order.sorted(value).ravel()).logp.sum(),
-        draw=Simulation(draw, own.tensors),
+        draw=NumpyDraws(draw, own.tensors),
         standardising=_given_records(records, guessed, exact.floor, order),
         dims=dims,
     )
@@ -123,7 +123,7 @@ def observe_records(
         logp=lambda value: of_records.by_subject(
             each.condition(known, of_records.sorted(value)).logp
         ),
-        draw=Simulation(
+        draw=NumpyDraws(
             lambda rng, *arrays: of_records.shown(each.draw(ErrorLaw(*arrays), rng)), known.tensors
         ),
         observed=observed,

@@ -326,14 +326,14 @@ class Records:
         return np.stack([*(shift + slope * truth + errors), truth], axis=2)[self._recorded]
 
     def of_truth(self) -> Self:
-        """The same panel if every true value were validated, and nothing were read. The density of
+        """The panel as if every true value were validated, and nothing were read. The density of
         its records is that of the truth."""
         shape, others = (len(self.subject), self.n_covariates), self._arguments[4:]
         records = np.empty((*shape, 0)), np.zeros(shape), np.zeros(self.n_covariates)
         return type(self)(self.subject, *records, *others)
 
     def without_drift(self) -> "Records":
-        """The same records, for a law that carries nothing over from visit to visit."""
+        """A copy of the records, for a law that carries nothing over from visit to visit."""
         return Records(*self._arguments)
 
     def given_truth(self, law: ErrorLaw, truth: Tensor) -> tuple[Tensor, Tensor]:

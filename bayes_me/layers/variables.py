@@ -26,7 +26,7 @@ Dims = tuple[str, ...] | None
 LEAST_SD = 1e-100
 
 
-class Simulation(NamedTuple):
+class NumpyDraws(NamedTuple):
     """Draws that NumPy makes, as ``function(rng, *values of the inputs)``."""
 
     function: Callable[..., Array]
@@ -99,7 +99,7 @@ def random_variable(
     title: str,
     *,
     logp: Callable[[Tensor], Tensor],
-    draw: Tensor | Simulation,
+    draw: Tensor | NumpyDraws,
     observed: Array | None = None,
     standardising: Standardising | None = None,
     dims: Dims = None,
@@ -114,8 +114,8 @@ def random_variable(
     if standardising is not None:
         graphs["forward"] = standardising.to_standard(value)
         graphs["backward"], graphs["log_slope"] = standardising.to_value(standard)
-    extra = [*map(pt.as_tensor, draw.inputs)] if isinstance(draw, Simulation) else []
-    if not isinstance(draw, Simulation):
+    extra = [*map(pt.as_tensor, draw.inputs)] if isinstance(draw, NumpyDraws) else []
+    if not isinstance(draw, NumpyDraws):
         graphs["draw"] = pt.specify_shape(draw, like.shape)
     parents = _parents(graphs.values())
     template = _Template(graphs, parents, [value, standard], n_after=len(extra))
@@ -132,7 +132,7 @@ def random_variable(
     inputs = [pt.as_tensor(np.zeros_like(like)), *parents, *extra]
     axes = [",".join(f"d{i}_{k}" for k in range(x.ndim)) for i, x in enumerate(inputs)]
     options: dict[str, Any] = (
-        {"random": simulate} if isinstance(draw, Simulation) else {"dist": dist}
+        {"random": simulate} if isinstance(draw, NumpyDraws) else {"dist": dist}
     )
     if standardising is not None:
         options["default_transform"] = _Standardised(template)

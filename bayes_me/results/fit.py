@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 from bayes_me.backend.runtime import in_double_precision
 from bayes_me.display import Displayed, Page
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
-from bayes_me.parameters import names_of
 from bayes_me.results.inference import Inference
 from bayes_me.results.methods.estimates import Fitting
-from bayes_me.results.parameters import Drawn, evenly
+from bayes_me.results.parameters import evenly
 from bayes_me.results.printout import fit_page
 
 if TYPE_CHECKING:
@@ -49,6 +48,7 @@ class Fit(Inference[Fitting], Displayed):
     """
 
     _idata: Any = None
+    _is_idata_complete = False
 
     @property
     def idata(self) -> Any:
@@ -63,6 +63,9 @@ class Fit(Inference[Fitting], Displayed):
         if self._idata is None:
             groups = self._groups() | {"observed_data": responses(self.prepared.response)}
             self.idata = as_inference_data({name: x for name, x in groups.items() if len(x)})
+        if not self._is_idata_complete:  # only now, since it may need PyMC, and `load` does not
+            self._complete(self._idata)
+            self._is_idata_complete = True
         return self._idata
 
     @idata.setter
@@ -146,18 +149,34 @@ class Fit(Inference[Fitting], Displayed):
         (1, 20, 800)
         """
         from bayes_me.backend.compat import set_group
-        from bayes_me.model.priors import draw_prior
-        from bayes_me.results.inference_data import parameter_groups, responses
-        from bayes_me.results.post_fit import PostFit
+        from bayes_me.results.priors import prior_groups
 
-        require_count("draws", draws, 2)
-        require_count("seed", seed, 0)
-        blocks, points = draw_prior(self.prepared, draws, seed)
-        prior = PostFit(self.prepared, Drawn(names_of(blocks), points[None]))
-        found = prior.replicate(points, seed)
-        set_group(self.idata, "prior", parameter_groups(blocks, points[None])[0])
-        set_group(self.idata, "prior_predictive", responses(self.prepared.response, found[None]))
+        for name, group in prior_groups(self.prepared, draws, seed).items():
+            set_group(self.idata, name, group)
         return self.idata
+
+    def compute_log_prior(self) -> Any:
+        """Add the prior's log-density at each draw to `idata`, for ``arviz.psense_summary``.
+
+        There is a variable for each free parameter of ``model.pymc_model()``. A prior is a density
+        of what it was stated for, such as ``error_sd``, and a default one of the parameter itself.
+        `save` keeps it.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            `idata`, with the group ``log_prior``.
+
+        Examples
+        --------
+        >>> bayes = fit.model.fit("nuts", seed=1, progress=False)
+        >>> bayes.compute_log_prior()["log_prior"]["coefficient"].shape
+        (4, 1000)
+        """
+        raise SpecificationError(
+            f"compute_log_prior() needs a posterior, and {self.method.upper()} uses no prior. Fit "
+            "by NUTS."
+        )
 
     def compute_log_likelihood(self) -> Any:
         """Add each subject's log-likelihood to `idata`, for ``arviz.loo`` and ``arviz.compare``.
@@ -277,6 +296,9 @@ class Fit(Inference[Fitting], Displayed):
         if self.prepared.specification.former_rules:
             model[FORMER_RULES] = True
         write(SavedFit(model, source, self.method, result, groups), path)
+
+    def _complete(self, idata: Any) -> None:
+        """Add to `idata` whatever follows from its draws, and a file may lack."""
 
     @abstractmethod
     def _groups(self) -> dict[str, Any]:

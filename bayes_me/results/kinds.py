@@ -86,6 +86,23 @@ class PosteriorFit(Fit[Fitting]):
         self.idata = self.idata  # the setter marks the new group
         return self.idata
 
+    @in_double_precision
+    def compute_log_prior(self) -> Any:
+        from bayes_me.backend.compat import set_group
+        from bayes_me.results.priors import log_prior
+
+        set_group(self.idata, "log_prior", log_prior(self.prepared, self.parameters))
+        return self.idata
+
+    @in_double_precision
+    def _complete(self, idata: Any) -> None:
+        from bayes_me.backend.compat import groups_of, set_group
+        from bayes_me.results.priors import with_forms
+
+        before = groups_of(idata)["posterior"]
+        if (after := with_forms(before, self.prepared, self.parameters)) is not before:
+            set_group(idata, "posterior", after)
+
     def loo(self, draws: int | None = None) -> Any:
         from bayes_me.results.cross_validation import leave_one_subject_out
         from bayes_me.results.inference_data import log_likelihood

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_me.backend.runtime import pm, pt
 from bayes_me.data.formulas.design import find_patterns
+from bayes_me.exceptions import SpecificationError
 from bayes_me.parameters import COEFFICIENT_SD, Block, Kind, joined, names_of
 from bayes_me.parts.misclassification.rates import in_cells, misclassification, rate_block
 from bayes_me.parts.misclassification.readings import Readings
@@ -82,6 +83,11 @@ def _from_accuracies(readings: Readings, declare: Declarations) -> Tensor:
             form = Form(Block(name, (readings.name,)), partial(_accuracy, readings, truth))
             # Of two mirror images, a chain starts in the one whose readings are better than chance.
             stated = declare.with_prior_on(form, readings.priors[name], [max(stated, 0.75), stated])
+        else:
+            wrong = np.array([[False, truth == 0], [truth == 1, False]]) & readings.errors_possible
+            declare.constants |= dict.fromkeys(
+                rate_block(readings, wrong).names, pt.as_tensor(1 - stated)
+            )
         right.append(pt.as_tensor(stated))
     return pt.stack([right[0], 1 - right[0], 1 - right[1], right[1]]).reshape((2, 2))
 
@@ -114,6 +120,12 @@ def _note_row(readings: Readings, truth: int, weight: Array, declare: Declaratio
     shares = pm.Dirichlet.dist(weight[cells])
 
     def inverse(wrong: Tensor) -> tuple[list[Tensor], Tensor]:
+        if is_wrong.all():
+            raise SpecificationError(
+                f"The prior says that a true {readings.levels[truth]!r} of {readings.name!r} is "
+                "never read rightly, so its rates of error have no density. Check that the rows "
+                "and the columns of its matrix are in the same order."
+            )
         return [pt.dot(np.eye(len(cells))[:, is_wrong], wrong) + ~is_wrong * (1 - wrong.sum())], 0.0
 
     in_row = readings.errors_possible & (np.arange(readings.n_levels) == truth)[:, None]

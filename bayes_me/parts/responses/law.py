@@ -53,7 +53,7 @@ class ResponseRows:
         title: str,
         values: Array,
         logp: Callable[[Tensor], Tensor],
-        draw: variables.Simulation,
+        draw: variables.NumpyDraws,
     ) -> Tensor:
         """Add the responses to the current model. ``values`` and the result are on the sorted
         rows, and the rest is as in `random_variable`."""
@@ -189,7 +189,7 @@ class ResponseLaw(ABC):
                 self.with_values(order.sorted(value)).row_logp(predictor[:, None])[:, 0]
             )
 
-        simulation = variables.Simulation(
+        simulation = variables.NumpyDraws(
             lambda *arguments: order.shown(self.draw(*arguments)), [predictor, *self.parameters]
         )
         return rows.observe(name, self.title, self.observed_values, logp, simulation)
