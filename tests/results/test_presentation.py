@@ -55,7 +55,7 @@ def test_a_monte_carlo_fit_says_so():
 
 def test_a_forest_gives_each_parameter_its_own_axis_where_one_would_hide_the_correction(fits):
     comparison = bme.compare(fits)
-    ax = comparison.plot()
+    ax = comparison.plot(["coefficient", "var_subject", "var_residual"])
     names = [label.get_text() for label in ax.get_yticklabels()]
     assert len(ax.child_axes) == len(names) == 6
     for name, own in zip(names, ax.child_axes, strict=True):

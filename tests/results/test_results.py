@@ -79,7 +79,7 @@ def test_the_forest_plot_draws_the_table(fits):
     np.testing.assert_allclose(axes.lines[-1].get_xdata(), rows.estimate)
     ends = np.array(axes.collections[-1].get_segments())[:, :, 0]
     np.testing.assert_allclose(ends, rows[["lower", "upper"]])
-    assert len(comparison.plot().get_yticks()) == 8
+    assert len(comparison.plot().get_yticks()) == 5
 
 
 def test_compare_refuses_what_is_not_a_dict_of_fits(fits):

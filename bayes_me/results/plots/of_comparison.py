@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_me.exceptions import require_choice
-from bayes_me.parameters import Names, listed, of_response
+from bayes_me.parameters import Block, Names, names_of
 from bayes_me.results.fit import Fit
 from bayes_me.results.plots.forest import forest
+from bayes_me.results.plots.of_fit import varying_names
+from bayes_me.results.plots.selection import leading_names, named_in
 
 
 class ComparisonPlots:
@@ -31,8 +32,8 @@ class ComparisonPlots:
         Parameters
         ----------
         parameters
-            The names to show. By default, those that more than one fit has, without those of the
-            errors.
+            The names to show, or sets of them such as ``"garp"`` or ``"all"``, as in
+            ``fit.plot()``. By default, the coefficients that more than one fit has.
         scales
             The layout of the axes: ``"shared"`` has one axis for all parameters, and ``"separate"``
             gives each its own. By default they are separate if an interval would be too short to
@@ -51,10 +52,12 @@ class ComparisonPlots:
         >>> [label.get_text() for label in ax.get_yticklabels()]
         ['w', 'z']
         """
+        blocks = [block for fit in self._fits.values() for block in fit.result.blocks]
         valid = list(next(iter(self._tables.values())).index)
-        names = self._shared(valid) if parameters is None else listed(parameters)
-        for name in names:
-            require_choice("parameter", name, valid)
+        if parameters is None:
+            names = self._leading(blocks, valid)
+        else:
+            names = named_in(blocks, parameters, valid=valid)
         tables = {label: table.loc[names] for label, table in self._tables.items()}
         truth = None if self._truth is None else self._truth.loc[names]
         axes = forest(tables, truth=truth, scales=scales, ax=ax)
@@ -151,7 +154,11 @@ class ComparisonPlots:
         axes.set_xlabel(f"{kind} ratio and {100 * self._level:g}% interval")
         return axes
 
-    def _shared(self, valid: Sequence[str]) -> list[str]:
-        names = of_response(block for fit in self._fits.values() for block in fit.result.blocks)
-        least = min(2, len(self._fits))
-        return [name for name in valid if names.count(name) >= least] or list(valid)
+    def _leading(self, blocks: Sequence[Block], valid: Sequence[str]) -> list[str]:
+        """The `leading_names` among those that several fits have, and that one has estimated."""
+        names, least = names_of(blocks), min(2, len(self._fits))
+        varying = {name for fit in self._fits.values() for name in varying_names(fit)}
+        estimated = [name for name in valid if name in varying]
+        shared = [name for name in estimated if names.count(name) >= least]
+        leading = leading_names(blocks, shared or estimated)
+        return [name for name in valid if name in leading] or list(valid)

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_me.exceptions import SpecificationError, require_choice, require_count
-from bayes_me.parameters import Names, chosen_names, names_of
+from bayes_me.parameters import Names, chosen_names
 from bayes_me.results.inference import Inference
 from bayes_me.results.methods.estimates import Fittable
 from bayes_me.results.parameters import Drawn
 from bayes_me.results.plots import checks, estimates
 from bayes_me.results.plots.forest import forest
+from bayes_me.results.plots.selection import leading_names, named_in
 from bayes_me.results.plots.style import literal, one_or_all, panels
 from bayes_me.types import Array
 
@@ -31,7 +32,9 @@ class FitPlots:
         Parameters
         ----------
         parameters
-            The names to show. By default, those of the response model.
+            The names to show. A set of them goes by its name in ``fit.idata``, such as ``"garp"``
+            or ``"threshold"``, and ``"all"`` is every one. By default, the coefficients that were
+            estimated, or without any the response model's other estimates.
         level
             The coverage of the intervals.
         scales
@@ -50,8 +53,11 @@ class FitPlots:
         --------
         >>> fit.plot(["w", "z"]).get_xlabel()
         'Estimate and 95% interval'
+        >>> [len(fit.plot(names).get_yticks()) for names in (None, ["coefficient", "var_subject"])]
+        [6, 7]
         """
-        table = self._fit.summary(level).loc[chosen_names(self._blocks, parameters)]
+        names = self._names(parameters, leading_names(self._blocks, varying_names(self._fit)))
+        table = self._fit.summary(level).loc[names]
         ax = forest({"": table}, scales=scales, ax=ax)
         ax.set_xlabel(f"Estimate and {100 * level:g}% interval{self._doubt}")
         return ax
@@ -325,7 +331,7 @@ class FitPlots:
         Parameters
         ----------
         parameters
-            The names to show. By default, those of the response model.
+            The names to show, as in ``fit.plot()``. By default, those of the response model.
         ax
             Where to draw. By default, a new figure.
 
@@ -339,7 +345,8 @@ class FitPlots:
         >>> [ax.get_title() for ax in fit.plot.trace("w")]
         ['Log-likelihood', 'w']
         """
-        names = chosen_names(self._blocks, parameters, among=varying_names(self._fit))
+        varying = varying_names(self._fit)
+        names = self._names(parameters, chosen_names(self._blocks, None, varying), varying)
         if isinstance(drawn := self._fit.parameters, Drawn):
             chains = {name: drawn.draws[..., drawn.names.index(name)] for name in names}
             return estimates.chains(chains, ax)
@@ -353,7 +360,7 @@ class FitPlots:
         Parameters
         ----------
         parameters
-            The names to show. By default, the coefficients.
+            The names to show, as in ``fit.plot()``. By default, the coefficients.
         named
             How many of the most influential subjects are labelled.
         ax
@@ -370,16 +377,17 @@ class FitPlots:
         3
         """
         require_count("named", named, 0)
-        blocks = [b for b in self._blocks if b.variable == "coefficient"]
-        if parameters is not None or not set(names_of(blocks)) & set(varying_names(self._fit)):
-            blocks = list(self._blocks)
-        names = chosen_names(blocks, parameters, among=varying_names(self._fit))
+        varying = varying_names(self._fit)
+        names = self._names(parameters, leading_names(self._blocks, varying), varying)
         pulls = self._fit.influence[names] / self._fit.summary().loc[names, "se"]
         return estimates.influence(pulls, named, ax)
 
     @property
     def _doubt(self) -> str:
         return "" if self._fit.converged else " (not converged)"
+
+    def _names(self, given: Names, default: list[str], among: list[str] | None = None) -> list[str]:
+        return default if given is None else named_in(self._blocks, given, among)
 
     def _ratios(self, table: pd.DataFrame, kind: str, level: float, scales: str, ax: Any) -> Any:
         ax = forest({"": table}, null=1, log=True, scales=scales, ax=ax)
