@@ -7,10 +7,18 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.integration.complete import CompleteData
-from bayes_me.integration.draws import Draws, common_normals, no_draws, proposals, stretched
+from bayes_me.integration.draws import (
+    Draws,
+    common_normals,
+    no_draws,
+    proposals,
+    standard_normals,
+    stretched,
+)
 from bayes_me.integration.marginal import weighed
 from bayes_me.integration.plan import plan_of
 from bayes_me.integration.subjects import complete_data
+from bayes_me.layers.ordinal_likelihood import draw_category
 from bayes_me.model.build import Graph
 from bayes_me.parts.parameters.values import FittedValues
 from bayes_me.types import Array, Tensor
@@ -90,6 +98,9 @@ class Conditional:
         """Draw quantities that belong to these subjects, given the data.
 
         ``quantities`` has shape (quantities, draws). No other subject affects them.
+
+        All subjects get the same random numbers, so the draws serve only for a summary of each
+        quantity by itself. Those of `sample_jointly` may be combined.
         """
         owner = self._complete.owner
         function = self._values.function([self._complete.loglik, quantities], *self._inputs)
@@ -116,6 +127,29 @@ class Conditional:
             kept.append(np.take_along_axis(values, chosen[subject], axis=1))
         n_poor = int(np.sum(np.mean(effective, axis=0) < _LEAST_EFFECTIVE)) if effective else 0
         return Sampled(total / len(points), np.hstack(kept).T, n_poor)
+
+    def sample_jointly(
+        self, quantities: Tensor, subject: Array, points: Array, rng: np.random.Generator
+    ) -> Sampled:
+        """One draw of the quantities at each point, in which the subjects are independent.
+
+        The arguments are as in `sample`. A subject's quantities all come from one proposal.
+        """
+        owner = self._complete.owner
+        function = self._values.function([self._complete.loglik, quantities], *self._inputs)
+        kept, effective = np.empty((len(points), len(subject))), []
+        for place, point in enumerate(points):
+            if self._is_normal or not len(owner):
+                noise = rng.normal(size=(len(owner), 1))
+                kept[place] = function(point, noise, *self._tuning)[1][:, 0]
+                continue
+            draws = stretched(standard_normals(owner, PROPOSED, rng)[:, : PROPOSED // 2], owner)
+            loglik, values = function(point, draws.noise, *self._tuning)
+            weights = weighed(np.nan_to_num(loglik, nan=-1e300) - draws.log_density).weights
+            effective.append(1 / np.sum(weights**2, axis=1))
+            kept[place] = values[np.arange(len(subject)), draw_category(rng, weights)[subject]]
+        n_poor = int(np.sum(np.mean(effective, axis=0) < _LEAST_EFFECTIVE)) if effective else 0
+        return Sampled(kept.mean(axis=0), kept, n_poor)
 
     def logliks(self, points: Sequence[Array] | Array, readings: Tensor) -> tuple[Array, Array]:
         """The marginal log-likelihood and the values of the graph ``readings``, each with shape

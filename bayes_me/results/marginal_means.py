@@ -40,28 +40,7 @@ def marginal_means(
 
     For a figure, ``most_rows`` saves time.
     """
-    return _means(fit, grid_of(fit.data, by, at), over, most_rows)
-
-
-def marginal_differences(
-    fit: PostFit, of: str, by: Names, at: Mapping[str, Any] | None, reference: Any, over: str | None
-) -> Derived:
-    grid = grid_of(fit.data, [*listed(by), of], at)
-    values = grid.pop(of)
-    if len(values) < 2:
-        raise SpecificationError(f"A difference needs two values of {of!r}. List them in at=.")
-    if reference is not None and reference not in values:
-        raise SpecificationError(f"reference= must be one of the values of {of!r}: {values}.")
-    first = values.pop(0 if reference is None else values.index(reference))
-    means = _means(fit, grid | {of: [first, *values]}, over, None)
-    shape = -1, len(values) + 1, fit.data.response.n_means
-
-    def differences(point: Array) -> Array:
-        table = means.function(point).reshape(shape)
-        return (table[:, 1:] - table[:, :1]).ravel()
-
-    index = _index(fit.data, grid | {of: [f"{value} - {first}" for value in values]})
-    return Derived(index, differences, most_draws=means.most_draws)
+    return means_on(fit, grid_of(fit.data, by, at), over, most_rows)
 
 
 def grid_of(data: Prepared, by: Names, at: Mapping[str, Any] | None) -> Grid:
@@ -94,12 +73,13 @@ def _all_values(data: Prepared, name: str) -> list[Any]:
     return values
 
 
-def _means(fit: PostFit, grid: Grid, over: str | None, most_rows: int | None) -> Derived:
+def means_on(fit: PostFit, grid: Grid, over: str | None, most_rows: int | None = None) -> Derived:
+    """The marginal mean at each combination of the grid's values, and of any categories."""
     data, population = fit.data, Population(fit, over, grid)
     if not data.response.link.is_identity and set(grid) & set(data.regression.polynomial.names):
         fit.warn_if_calibrated()
     cells = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-    index = _index(data, grid)
+    index = index_of(data, grid)
     if most_rows is None or np.count_nonzero(population.shares) <= most_rows:
         function = _averages(population, cells)
     else:
@@ -131,5 +111,6 @@ def _anchored(rough: Function, fit: PostFit, population: Population, cells: Cell
     return lambda point: [rough(point)[0] * ratio]
 
 
-def _index(data: Prepared, grid: Mapping[str, Sequence[Any]]) -> pd.Index:
+def index_of(data: Prepared, grid: Mapping[str, Sequence[Any]]) -> pd.Index:
+    """The labels of a table with a row for each of `means_on`."""
     return data.response.index_of_means([*grid.values()], [*grid], data.response.name)

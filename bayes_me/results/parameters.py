@@ -81,6 +81,13 @@ class Request:
         require_count("seed", self.seed, 0)
 
 
+def is_summary(summary: object) -> bool:
+    """The argument ``summary``, checked."""
+    if not isinstance(summary, bool | np.bool_):
+        raise SpecificationError(f"summary must be True or False, not {summary!r}.")
+    return bool(summary)
+
+
 def tails(level: float) -> list[float]:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise SpecificationError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")

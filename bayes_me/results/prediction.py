@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from bayes_me.data.columns.categories import MISSING
 from bayes_me.data.new_rows.reading import NEW, NewRows
-from bayes_me.data.new_rows.timeline import warn_if_unplaced
+from bayes_me.data.new_rows.timeline import Timeline, warn_if_unplaced
 from bayes_me.exceptions import SpecificationWarning, emit, listing
 from bayes_me.integration.averaging import average_mean
 from bayes_me.integration.conditional import KEPT, Sampled
@@ -26,6 +26,26 @@ from bayes_me.types import Array
 
 
 def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
+    data, asked = fit.data, read_rows(fit, table, request)
+    found = np.full((len(asked.index), len(CORE_COLUMNS), data.response.n_means), np.nan)
+    for timeline in asked.timelines():
+        learns_nothing = is_taken_as_new(fit, asked, timeline)
+        for_subjects = _for_new_subjects if learns_nothing else _for_known_subjects
+        if learns_nothing and asked.has_known_level[timeline.chosen[0]]:
+            for_subjects = _for_new_subjects_of_known_groups
+        asked.note_gaps(timeline, laid := asked.laid_out(timeline))
+        targets = fit.targets_as_fitted(laid, asked.targets(timeline))
+        values = for_subjects(fit, fit.as_fitted(laid), targets, request)
+        by_row = values.reshape(len(timeline.chosen), -1, len(CORE_COLUMNS))
+        found[asked.rows.positions[timeline.chosen]] = by_row.swapaxes(1, 2)
+    if asked.reads_other_rows:
+        found[asked.unpredicted()] = np.nan
+    columns = data.response.index_of_means([CORE_COLUMNS], [None], None)
+    return pd.DataFrame(found.reshape(len(found), -1), asked.index, columns)
+
+
+def read_rows(fit: PostFit, table: Any, request: Request) -> ToPredict:
+    """The rows to predict, with a warning for whatever limits their predictions."""
     data, of_response = fit.data, request.interval == "response"
     if of_response:
         data.response.require("intervals of responses")
@@ -56,23 +76,14 @@ def predict(fit: PostFit, table: Any, request: Request) -> pd.DataFrame:
 
     if asked.are_true and (of_response or not data.response.link.is_identity):
         fit.warn_if_calibrated()
-    found = np.full((len(asked.index), len(CORE_COLUMNS), data.response.n_means), np.nan)
-    for timeline in asked.timelines():
-        is_new = asked.rows.subject[timeline.chosen[0]] == NEW
-        # Under regression calibration, responses say nothing of the truth.
-        learns_nothing = is_new or (fit.is_calibrated and not data.effects.has_normal_effects)
-        for_subjects = _for_new_subjects if learns_nothing else _for_known_subjects
-        if learns_nothing and asked.has_known_level[timeline.chosen[0]]:
-            for_subjects = _for_new_subjects_of_known_groups
-        asked.note_gaps(timeline, laid := asked.laid_out(timeline))
-        targets = fit.targets_as_fitted(laid, asked.targets(timeline))
-        values = for_subjects(fit, fit.as_fitted(laid), targets, request)
-        by_row = values.reshape(len(timeline.chosen), -1, len(CORE_COLUMNS))
-        found[asked.rows.positions[timeline.chosen]] = by_row.swapaxes(1, 2)
-    if asked.reads_other_rows:
-        found[asked.unpredicted()] = np.nan
-    columns = data.response.index_of_means([CORE_COLUMNS], [None], None)
-    return pd.DataFrame(found.reshape(len(found), -1), asked.index, columns)
+    return asked
+
+
+def is_taken_as_new(fit: PostFit, asked: ToPredict, timeline: Timeline) -> bool:
+    """Whether the fitted responses say nothing of the timeline's subjects."""
+    is_new = bool(asked.rows.subject[timeline.chosen[0]] == NEW)
+    # Under regression calibration, responses say nothing of the truth.
+    return is_new or (fit.is_calibrated and not fit.data.effects.has_normal_effects)
 
 
 def _for_known_subjects(fit: PostFit, data: Prepared, targets: Targets, request: Request) -> Array:

@@ -27,9 +27,7 @@ from bayes_me.types import Array, Tensor
 
 def true_values(fit: PostFit, request: Request) -> pd.DataFrame:
     data, integrator = fit.data, fit.integrator
-    if not data.specification.errors:
-        kind = "error-prone" if data.response.readings is None else "misclassified"
-        raise SpecificationError(f"This model has no {kind} column. Give it errors=.")
+    require_errors(data)
     tables = []
     if data.covariates.continuous:
         assert isinstance(integrator, BySampling)
@@ -39,8 +37,19 @@ def true_values(fit: PostFit, request: Request) -> pd.DataFrame:
     table = pd.concat([x.reset_index(drop=True) for x in tables], axis=1).set_axis(
         data.panel.frame.index
     )
+    return table.iloc[reported_rows(data)]
+
+
+def require_errors(data: Prepared) -> None:
+    if not data.specification.errors:
+        kind = "error-prone" if data.response.readings is None else "misclassified"
+        raise SpecificationError(f"This model has no {kind} column. Give it errors=.")
+
+
+def reported_rows(data: Prepared) -> Array:
+    """The panel's rows that have true values, in the order of the user's table."""
     in_order = np.argsort(data.panel.positions)
-    return table.iloc[in_order[~data.panel.is_blank[in_order]]]
+    return in_order[~data.panel.is_blank[in_order]]
 
 
 def _continuous(fit: PostFit, integrator: BySampling, request: Request) -> pd.DataFrame:

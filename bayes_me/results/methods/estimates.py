@@ -23,6 +23,7 @@ from bayes_me.results.formula_terms import FormulaTerms
 from bayes_me.results.parameters import CORE_COLUMNS, Parameters, exponentials
 
 if TYPE_CHECKING:
+    from bayes_me.results.draws.thinned import Thinned
     from bayes_me.results.post_fit import PostFit
 
 
@@ -66,6 +67,10 @@ class Estimates(ABC, Generic[Fitting]):
     def converged(self) -> bool:
         """Whether the solver found its root, or the sampler passed all its checks."""
         return not any(isinstance(warning, ConvergenceWarning) for warning in self.result.warnings)
+
+    @abstractmethod
+    def _groups(self) -> dict[str, Any]:
+        """The method's own part of ``idata``."""
 
     @property
     @abstractmethod
@@ -213,3 +218,13 @@ class Estimates(ABC, Generic[Fitting]):
     def __getstate__(self) -> dict[str, Any]:
         """The fit's state without its graphs, which stay behind when it goes to another process."""
         return {name: x for name, x in vars(self).items() if name not in ("post_fit", "_profile")}
+
+
+def thinned_draws(fit: Estimates[Fittable], draws: int | None) -> "Thinned":
+    """About so many of the draws in ``fit.idata.posterior``, or all of them.
+
+    They are taken from the fit itself, since a user may have cut ``idata`` down.
+    """
+    from bayes_me.results.draws.thinned import Thinned
+
+    return Thinned(fit.post_fit, fit._groups()["posterior"], draws)

@@ -1,14 +1,17 @@
 """What a fit says of the things that nobody observed: random effects, true values and errors."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from bayes_me.backend.runtime import in_double_precision
 from bayes_me.estimators.table import ESTIMATORS
 from bayes_me.exceptions import SpecificationError
-from bayes_me.results.methods.estimates import Estimates, Fitting
-from bayes_me.results.parameters import CORE_COLUMNS, CovarianceMatrices, Request
+from bayes_me.results.methods.estimates import Estimates, Fitting, thinned_draws
+from bayes_me.results.parameters import CORE_COLUMNS, CovarianceMatrices, Request, is_summary
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class LatentAnswers(Estimates[Fitting]):
@@ -80,7 +83,9 @@ class LatentAnswers(Estimates[Fitting]):
         return CovarianceMatrices(**{name: table.xs(name).unstack(sort=False) for name in names})
 
     @in_double_precision
-    def true_values(self, level: float = 0.95, *, draws: int = 1000, seed: int = 0) -> pd.DataFrame:
+    def true_values(
+        self, level: float = 0.95, *, draws: int = 1000, seed: int = 0, summary: bool = True
+    ) -> "pd.DataFrame | xr.DataArray":
         """What all the data, responses included, say of each row's error-prone values.
 
         Do not regress the response on them: the fit has done that properly.
@@ -91,21 +96,40 @@ class LatentAnswers(Estimates[Fitting]):
             The coverage of the intervals.
         draws, seed
             How many draws of the parameters to use, and the seed.
+        summary
+            With ``False``, the draws themselves, which are joint across rows and columns. They are
+            labelled and thinned as in `predict`.
 
         Returns
         -------
-        DataFrame
+        DataFrame or DataArray
             ``table["w"]`` has ``estimate``, ``se``, ``lower`` and ``upper`` of a true covariate, or
             the probability of each true category.
+
+            Draws have the dimensions ``chain``, ``draw``, ``row`` and ``covariate``. ``row`` is the
+            position in the fitted data. A misclassified column, which may be the response, has a
+            draw of its true category. That is the label if the labels are numbers, and otherwise
+            its place among them, from 0, with the key in ``attrs["categories[name]"]``. A row
+            without a response has NaN for the true response.
 
         Examples
         --------
         >>> fit.true_values()["w", "estimate"].head(3).round(1).tolist()
         [1.0, 0.2, 1.2]
+
+        The share of rows whose true value is above 2:
+
+        >>> truth = fit.true_values(summary=False).sel(covariate="w")
+        >>> (truth > 2).mean("row").quantile([0.025, 0.975]).values.round(2).tolist()
+        [0.24, 0.28]
         """
+        from bayes_me.results.draws.of_truths import true_draws
         from bayes_me.results.truths import true_values
 
-        return true_values(self.post_fit, Request(level=level, draws=draws, seed=seed))
+        request = Request(level=level, draws=draws, seed=seed)
+        if is_summary(summary):
+            return true_values(self.post_fit, request)
+        return true_draws(self.post_fit, thinned_draws(self, draws), seed)
 
     def reliability(self, level: float = 0.95) -> pd.DataFrame:
         """The share of a reading's variance that is the truth's, for each error-prone covariate.

@@ -1,15 +1,21 @@
 """What a fit says of the mean response: predictions, averages and residuals."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_me.backend.runtime import in_double_precision
+from bayes_me.exceptions import require_count
 from bayes_me.parameters import Names
-from bayes_me.results.methods.estimates import Estimates, Fitting
-from bayes_me.results.parameters import Request
+from bayes_me.results.methods.estimates import Estimates, Fitting, thinned_draws
+from bayes_me.results.parameters import Derived, Request, exponentials, is_summary, tails
 from bayes_me.types import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Means(Estimates[Fitting]):
@@ -24,7 +30,8 @@ class Means(Estimates[Fitting]):
         level: float = 0.95,
         draws: int = 1000,
         seed: int = 0,
-    ) -> pd.DataFrame:
+        summary: bool = True,
+    ) -> "pd.DataFrame | xr.DataArray":
         """The mean response of each row.
 
         A row is predicted from its own columns and from what the fit knows of its subject, and
@@ -49,12 +56,21 @@ class Means(Estimates[Fitting]):
             Its coverage.
         draws, seed
             How many draws of the parameters to use, and the seed for any that are simulated.
+        summary
+            With ``False``, the draws themselves: of the mean, or of a new response. They are joint
+            across the rows of one call, so sums and differences of rows have the right spread. A
+            subject's rows share its effects, and are given all its readings in ``data``.
 
         Returns
         -------
-        DataFrame
+        DataFrame or DataArray
             ``estimate``, ``se``, ``lower`` and ``upper`` by row. For `Ordinal`, each of those has a
             column for the probability of each true category.
+
+            Draws have the dimensions ``chain``, ``draw`` and ``row``, and ``category`` for an
+            ordinal response. ``row`` is the position in ``data``. Each belongs to the draw of
+            ``idata.posterior`` that has its labels. Those are thinned evenly within the chains to
+            ``draws`` in all, and any number from the posterior's size up gives every one.
 
         Examples
         --------
@@ -63,11 +79,19 @@ class Means(Estimates[Fitting]):
            estimate    se  lower  upper
         0      3.18  0.20   2.79   3.56
         1      7.16  0.19   6.78   7.54
+        >>> means = fit.predict(new, covariates="true", summary=False)
+        >>> dict(means.sizes)
+        {'chain': 4, 'draw': 250, 'row': 2}
+        >>> print(f"{means.diff('row').std().item():.2f}")
+        0.14
         """
+        from bayes_me.results.draws.of_predictions import predicted_draws
         from bayes_me.results.prediction import predict
 
         request = Request(subjects, covariates, interval, level, draws, seed)
-        return predict(self.post_fit, data, request)
+        if is_summary(summary):
+            return predict(self.post_fit, data, request)
+        return predicted_draws(self.post_fit, data, request, thinned_draws(self, draws))
 
     @in_double_precision
     def marginal_means(
@@ -77,7 +101,9 @@ class Means(Estimates[Fitting]):
         at: Mapping[str, Any] | None = None,
         over: str | None = None,
         level: float = 0.95,
-    ) -> pd.DataFrame:
+        draws: int | None = None,
+        summary: bool = True,
+    ) -> "pd.DataFrame | xr.DataArray":
         """The mean response if everyone in the study had the given values of some covariates.
 
         This is standardisation. Those covariates are set on the fitted rows, the others stay as
@@ -99,12 +125,20 @@ class Means(Estimates[Fitting]):
             model has ``time=`` or a covariate that goes with the visits, and otherwise ``"rows"``.
         level
             The coverage of the intervals.
+        draws
+            How many draws of the parameters to use. By default, all under an identity link, and
+            1,000 under any other. A frequentist fit's summary needs none.
+        summary
+            With ``False``, the draws themselves, labelled and thinned as in `predict`.
 
         Returns
         -------
-        DataFrame
+        DataFrame or DataArray
             ``estimate``, ``se``, ``lower`` and ``upper`` for each combination of values, and for
             `Ordinal` for each true category. They are on the scale of the response.
+
+            Draws have the dimensions ``chain`` and ``draw``, one for each column that is set, and
+            ``category`` for an ordinal response.
 
         Examples
         --------
@@ -115,10 +149,13 @@ class Means(Estimates[Fitting]):
               4          3.02  0.18   2.66   3.38
         1     1          5.05  0.18   4.69   5.40
               4          4.75  0.18   4.40   5.11
+        >>> fit.marginal_means("group", at={"visit": [1, 4]}, summary=False).dims
+        ('chain', 'draw', 'group', 'visit')
         """
         from bayes_me.results.marginal_means import marginal_means
 
-        return self.parameters.derive(marginal_means(self.post_fit, by, at, over), level)
+        derived = marginal_means(self.post_fit, by, at, over)
+        return self._reported(derived, "mean", level, draws, summary)
 
     @in_double_precision
     def marginal_differences(
@@ -130,7 +167,9 @@ class Means(Estimates[Fitting]):
         reference: Any = None,
         over: str | None = None,
         level: float = 0.95,
-    ) -> pd.DataFrame:
+        draws: int | None = None,
+        summary: bool = True,
+    ) -> "pd.DataFrame | xr.DataArray":
         """Differences between `marginal_means`, such as that between two arms at each visit.
 
         For a binary response they are risk differences.
@@ -139,16 +178,16 @@ class Means(Estimates[Fitting]):
         ----------
         of
             The column whose values are compared. ``at`` may list them.
-        by, at, over, level
+        by, at, over, level, draws, summary
             As in `marginal_means`.
         reference
             The value that the others are compared with. By default, the first.
 
         Returns
         -------
-        DataFrame
+        DataFrame or DataArray
             ``estimate``, ``se``, ``lower`` and ``upper`` of each other value's mean less the
-            reference's.
+            reference's, or the draws of that difference.
 
         Examples
         --------
@@ -160,10 +199,74 @@ class Means(Estimates[Fitting]):
         3     1 - 0      1.93  0.20   1.55   2.32
         4     1 - 0      1.73  0.26   1.22   2.24
         """
-        from bayes_me.results.marginal_means import marginal_differences
+        from bayes_me.results.marginal_contrasts import ComparedMeans
 
-        derived = marginal_differences(self.post_fit, of, by, at, reference, over)
-        return self.parameters.derive(derived, level)
+        compared = ComparedMeans(self.post_fit, "difference", of, by, at, reference, over)
+        return self._reported(compared.differences(), "difference", level, draws, summary)
+
+    @in_double_precision
+    def marginal_ratios(
+        self,
+        of: str,
+        by: Names = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        reference: Any = None,
+        over: str | None = None,
+        level: float = 0.95,
+        draws: int | None = None,
+        summary: bool = True,
+    ) -> "pd.DataFrame | xr.DataArray":
+        """Ratios of `marginal_means`: risk ratios for a binary response, rate ratios for counts.
+
+        They are worked out on the log scale, as odds ratios are. So a posterior's estimate is the
+        geometric mean of its draws. Means that are not positive are refused.
+
+        Parameters
+        ----------
+        of, reference
+            As in `marginal_differences`.
+        by, at, over, level, draws, summary
+            As in `marginal_means`.
+
+        Returns
+        -------
+        DataFrame or DataArray
+            ``estimate``, ``se``, ``lower`` and ``upper`` of each other value's mean over the
+            reference's, or the draws of that ratio.
+
+        Examples
+        --------
+        >>> fit.marginal_ratios("group", at={"visit": [1, 4]}).round(2)
+                     estimate    se  lower  upper
+        visit group
+        1     1 / 0      1.86  0.14   1.60   2.16
+        4     1 / 0      1.57  0.11   1.36   1.81
+        """
+        from bayes_me.results.marginal_contrasts import ComparedMeans
+
+        compared = ComparedMeans(self.post_fit, "ratio", of, by, at, reference, over)
+        logs = self._reported(compared.log_ratios(), "ratio", level, draws, summary)
+        compared.warn_if_near_zero(level)
+        return (
+            exponentials(logs)
+            if isinstance(logs, pd.DataFrame)
+            else logs.copy(data=np.exp(logs.data))
+        )
+
+    def _reported(
+        self, derived: Derived, name: str, level: float, draws: int | None, summary: bool
+    ) -> "pd.DataFrame | xr.DataArray":
+        """The table of standardised means or of their contrasts, or else their draws."""
+        tails(level)
+        if draws is not None:
+            require_count("draws", draws, 2)
+            derived = replace(derived, most_draws=draws)
+        if is_summary(summary):
+            return self.parameters.derive(derived, level)
+        thinned = thinned_draws(self, derived.most_draws)
+        of_categories = self.prepared.response.name
+        return thinned.labelled(thinned.derive(derived), derived.index, name, of_categories)
 
     @in_double_precision
     def marginal_effects(self, level: float = 0.95, *, over: str | None = None) -> pd.DataFrame:
