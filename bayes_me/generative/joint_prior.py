@@ -67,7 +67,9 @@ def add_unknown(
             standardising=Standardising(prior.to_standard, prior.to_value, prior.start()),
             dims=dims,
         )
-    known |= prior.undone(variable)[0]
+    # The variable goes in last. Replacing any of its own inputs would leave a stray copy of it.
+    undone = prior.undone(value := variable.type())[0]
+    known.update(zip(undone, substituted([*undone.values()], {value: variable}), strict=True))
     return variable
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 
@@ -30,11 +29,9 @@ def design_at(data: Prepared, design: Design, values: Array) -> Array:
             "response in the data, or draw the responses alone, with var_names=['response']."
         )
     frame = data.panel.frame[response.used]
-    column = pd.Series(values, dtype=float)
-    if response.event is not None or response.categories:  # each code stands for a label
-        codes, example = np.unique(response.values, return_index=True)
-        column = frame[response.name].iloc[example[np.searchsorted(codes, values)]]
-    found[response.used] = design.for_new(frame.assign(**{response.name: column.array}))
+    found[response.used] = design.for_new(
+        frame.assign(**{response.name: response.as_cells(values)})
+    )
     return found
 
 

@@ -136,8 +136,7 @@ class _Summed:
 
         inputs = [self._emission(None), self._moves(None, None), self._by_state[:, :, 0], shifts]
         inputs += [*self._rates_by_response(), *law.parameters]
-        title = "MisclassifiedOrdinal" if observed.categories else "Misclassified"
-        records = self._observe(data.categorical_columns, title, logp, NumpyDraws(draw, inputs))
+        records = self._observe(data.categorical_columns, law.title, logp, NumpyDraws(draw, inputs))
         return _responses(observed.rows, records)
 
     def _observe(

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from bayes_me.backend.compat import as_inference_data, groups_of, import_arviz
 from bayes_me.backend.evaluate import plain_function
@@ -76,6 +77,11 @@ def assert_alike(ours, theirs):
 def the_model_is_the_datas(walk):
     plain, name = walk.plain, walk.model.prepared.response.name
     assert not plain.potentials
+    every = ancestors([*plain.named_vars.values()])
+    drawn = {
+        x for x in every if x.owner and hasattr(x.owner.op, "ndim_supp") and hasattr(x, "shape")
+    }
+    assert drawn == set(plain.basic_RVs)
     assert not [x for x in plain.named_vars if x.startswith(("standardised", "stated"))]
     assert {x.name for x in plain.free_RVs} <= set(walk.posterior.data_vars)
     for variable in plain.free_RVs:

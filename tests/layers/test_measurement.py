@@ -83,7 +83,7 @@ def test_true_covariates_shrinks_a_single_reading_by_its_reliability():
             "x", subject=[7, 8, 9], readings=readings, mean=1, between_root=[[2.0]],
             within_root=None, error_sd=1,
         )  # fmt: skip
-    found = at_values(model, truth, x_shared=np.ones((3, 1)))
+    found = at_values(model, truth, x_standardised__=np.ones((3, 1)))
     np.testing.assert_allclose(found[:, 0], [3.4 + 0.8**0.5, 3, -0.6 + 0.8**0.5], rtol=1e-6)
     logp = at_values(model, model.logp(model["x_records"], sum=False)[0])
     np.testing.assert_allclose(logp, np.nan_to_num(norm.logpdf(readings[:, 0], 1, 5**0.5)), 1e-6)

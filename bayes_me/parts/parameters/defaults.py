@@ -52,15 +52,16 @@ class RegressionPrior:
     sd: float = COEFFICIENT_SD
 
     def lines(self, is_open: Callable[[str], bool], scaled: str = "") -> Iterator[str]:
-        """Each open coefficient's own prior, where any others are zero. ``scaled`` says what it
-        is divided by."""
+        """Each open coefficient's own prior. ``scaled`` says what it is divided by."""
         if not (free := np.array([*map(is_open, self.block.names)], dtype=bool)).any():
             return
         project, basis, _ = Orthonormal.of(self.design[:, free])
         centres = self.level * basis @ project.sum(axis=1)
         sds = self.sd * self.unit * np.linalg.norm(basis, axis=1)
         for name, centre, sd in zip(np.array(self.block.names)[free], centres, sds, strict=True):
-            yield normal_line(name + scaled, centre * (abs(centre) > _NO_CENTRE * sd), sd)
+            line = normal_line(name + scaled, centre * (abs(centre) > _NO_CENTRE * sd), sd)
+            # The open coefficients make up for what the others add to the predictor.
+            yield line + ", if the stated terms are 0" * (not free.all())
 
 
 def normal_line(name: str, centre: float, sd: float) -> str:

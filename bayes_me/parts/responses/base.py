@@ -276,6 +276,13 @@ class Response(Observed):
         """Responses as numbers in the user's coding, and a key if that coding is not of numbers."""
         return values.astype(np.int64) if self.is_discrete else values, ""
 
+    def as_cells(self, values: Array) -> Any:
+        """Other responses as the user's own column would have them, with its labels."""
+        if self.event is None and not self.categories:
+            return values.astype(float)
+        codes, example = np.unique(self.values, return_index=True)
+        return self.panel.frame[self.name].array[self.rows[example[np.searchsorted(codes, values)]]]
+
     @property
     def event(self) -> Any:
         """The label of the category whose chance is modelled, if there are just two."""

@@ -42,6 +42,8 @@ class MisreadLaw(ResponseLaw):
     A subclass gives the true categories' `probabilities`. The means are those of the truth.
     """
 
+    title = "Misclassified"
+
     def __init__(self, observed: Response, values: Values) -> None:
         super().__init__(observed)
         assert observed.readings is not None

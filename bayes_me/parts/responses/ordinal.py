@@ -313,6 +313,8 @@ MARGINAL_ORDINAL = ResponseKind(
 
 
 class _OrdinalLaw(MisreadLaw):
+    title = "MisclassifiedOrdinal"
+
     def __init__(
         self, observed: OrdinalResponse, values: Values, effects: effect_graphs.LatentEffects
     ) -> None:
