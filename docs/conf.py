@@ -27,6 +27,7 @@ CONTENTS = {
         "docs/real-covariates",
     ],
     "The models": ["docs/glmm", "docs/poisson-ar", "docs/ordinal", "docs/random-effects"],
+    "The Bayesian workflow": ["docs/priors", "docs/arviz", "docs/pymc"],
     "From a fit to a paper": [
         "docs/after-the-fit",
         "docs/inference",

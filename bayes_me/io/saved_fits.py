@@ -28,7 +28,7 @@ from bayes_me.variance.freedom import Freedom, Source, UnitShares, VarianceSlope
 from bayes_me.variance.uncertainty import Uncertainty
 from bayes_me.variance.units import UnitRows
 
-FORMAT, VERSION = "bayes_me fit", 6
+FORMAT, VERSION = "bayes_me fit", 7
 _FIRST_WITH_CHECKSUMS = 6
 _OURS = "bayes_me"
 #: The single numbers of an `Objective` that are saved with it. The details have its others.

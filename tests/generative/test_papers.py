@@ -1,4 +1,4 @@
-"""Each paper's PyMC model draws what the independent simulator does, and has the fit's posterior."""
+"""Each paper's PyMC model draws what its own simulator does, and has the fit's posterior."""
 
 import numpy as np
 import pandas as pd

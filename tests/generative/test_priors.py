@@ -13,6 +13,7 @@ from bayes_me.backend.evaluate import plain_function
 from bayes_me.backend.program import substituted
 from bayes_me.backend.space import Space
 from bayes_me.generative.model import parameters_of
+from bayes_me.model.prior_checks import prior_warnings
 from bayes_me.model.priors import declare_parameters, draw_prior
 from bayes_me.model.variants import as_sampled
 from bayes_me.parameters import names_of
@@ -268,3 +269,13 @@ def test_a_prior_check_shows_that_the_default_for_counts_is_wide_and_how_to_narr
     assert wide["observed_data"]["y"].values.tolist() == data["y"].tolist()
     assert wide["prior_predictive"]["y"].quantile(0.9) > 10 * data["y"].max()
     assert data["y"].median() < narrow["prior_predictive"]["y"].quantile(0.9) < data["y"].max()
+
+
+@pytest.mark.parametrize(
+    ("shift", "own", "warns"),
+    [(0, {}, False), (100, {}, True), (100, {"Intercept": pm.Normal.dist(100, 20)}, False)],
+)
+def test_a_blocks_prior_that_leaves_the_intercept_no_room_warns(shift, own, warns):
+    data = cohort().assign(y=lambda x: x["y"] + shift)
+    model = glmm(data, "y ~ z", priors={"coefficient": pm.Normal.dist(0, 1)} | own)
+    assert any("includes the intercept" in str(x) for x in prior_warnings(model.prepared)) == warns

@@ -133,10 +133,10 @@ def timelines(
             else:
                 parts.append(_sequence(panel, history, rows, chosen, schedule))
             if (size := size + len(parts[-1].time)) >= _GROUP:
-                yield _joined(parts)
+                yield joined_timelines(parts)
                 parts, size = [], 0
         if parts:
-            yield _joined(parts)
+            yield joined_timelines(parts)
 
 
 def _sharing(rows: NewRows, among: Array) -> Iterator[Array]:
@@ -181,7 +181,8 @@ def _sequence(
     return Timeline(chosen, target, np.zeros(len(times), dtype=int), times, origin, is_stand_in)
 
 
-def _joined(parts: list[Timeline]) -> Timeline:
+def joined_timelines(parts: list[Timeline]) -> Timeline:
+    """One timeline with each part as a sequence of its own."""
     lengths = [len(part.time) for part in parts]
     starts = np.cumsum(lengths) - lengths
     return Timeline(

@@ -62,6 +62,9 @@ class JointLaw(ResponseLaw):
     def carried(self, mean: Tensor, predictor: Tensor, rows: Array) -> list[Tensor]:
         return self._first.carried(mean, predictor, rows)
 
+    def step(self, mean: Tensor, earlier: Tensor, gaps: Array) -> tuple[Tensor, Tensor]:
+        return self._first.step(mean, earlier, gaps)
+
     def last_counts(self, rows: Array) -> Array:
         return self._first.last_counts(rows)
 

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from bayes_me.backend.runtime import pt
 from bayes_me.layers.links import Noise
 from bayes_me.parts.misclassification.rates import Misclassification
 from bayes_me.parts.on_demand import linear, variables
@@ -171,6 +172,11 @@ class ResponseLaw(ABC):
         """The mean of these rows given their subjects' earlier responses, from the mean without
         them. If events carry over, the chance that one of `last_counts` does comes second."""
         return [mean]
+
+    def step(self, mean: Tensor, earlier: Tensor, gaps: Array) -> tuple[Tensor, Tensor]:
+        """The share of a mean that is new, and the chance that an event carries over to it, from a
+        response with the ``earlier`` mean. The means are (rows, draws), and ``gaps`` apart."""
+        return pt.ones_like(mean), pt.zeros_like(mean)
 
     def last_counts(self, rows: Array) -> Array:
         """The number of events that could carry over to each of these rows."""

@@ -148,6 +148,10 @@ class _ThinnedLaw(FamilyLaw):
         kept = count_moments.new_share(survival[:, None], mean / before)[1]
         return [mean + kept * (self.last_counts(rows)[:, None] - before), kept]
 
+    def step(self, mean: Tensor, earlier: Tensor, gaps: Array) -> tuple[Tensor, Tensor]:
+        survival = self._survival ** (gaps / self._unit)
+        return count_moments.new_share(survival[:, None], mean / earlier)
+
     def last_counts(self, rows: Array) -> Array:
         last, is_beyond = self._last(rows)
         return is_beyond * self.observed.on_all_rows(self.observed.values.astype(int))[last]

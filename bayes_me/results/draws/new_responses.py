@@ -15,7 +15,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayes_me.integration.integrators import means_at
-from bayes_me.layers.count_moments import new_share
 from bayes_me.model.build import Graph
 from bayes_me.model.to_predict import Targets
 from bayes_me.parts.parameters.values import FittedValues
@@ -51,10 +50,8 @@ class NewResponses:
             return [fresh, chance]
         alone = replace(graph, response=response.marginal().law(self._values, graph.effects))
         (plain,), time = means_at(alone, targets, latent), graph.data.panel.time[targets.rows]
-        ((name, spacing),) = response.survivals.items()
-        steps = np.where(follows, time - time[self._earlier], 1) / spacing.shortest
-        survival = self._values.survival(name, spacing) ** steps
-        share, carried = new_share(survival[:, None], plain / plain[np.maximum(self._earlier, 0)])
+        gaps = np.where(follows, time - time[self._earlier], 1)
+        share, carried = graph.response.step(plain, plain[np.maximum(self._earlier, 0)], gaps)
         pairs = (plain * share, fresh), (carried, chance)
         return [pt.where(follows[:, None], *pair) for pair in pairs]
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayes_me.data.columns.frame import has_column, rows_where, select_columns, spelt_as
 from bayes_me.data.new_rows.reading import NEW, NewRows, clock_like_panel, label_text
-from bayes_me.data.new_rows.timeline import Timeline
+from bayes_me.data.new_rows.timeline import Timeline, joined_timelines
 from bayes_me.exceptions import DataError, SpecificationError, listing
 from bayes_me.model.prepared import Prepared
 from bayes_me.model.to_predict import ToPredict
@@ -186,16 +186,7 @@ def _in_groups(sequences: Iterable[Timeline]) -> Iterator[Timeline]:
     for sequence in sequences:
         parts.append(sequence)
         if (size := size + len(sequence.time)) >= _GROUP:
-            yield _joined(parts)
+            yield joined_timelines(parts)
             parts, size = [], 0
     if parts:
-        yield _joined(parts)
-
-
-def _joined(parts: Sequence[Timeline]) -> Timeline:
-    starts = np.cumsum([0, *(len(part.time) for part in parts[:-1])])
-    moved = [
-        vars(replace(part, target=part.target + start, sequence=part.sequence + number))
-        for number, (part, start) in enumerate(zip(parts, starts, strict=True))
-    ]
-    return Timeline(**{name: np.concatenate([x[name] for x in moved]) for name in moved[0]})
+        yield joined_timelines(parts)

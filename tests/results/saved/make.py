@@ -66,6 +66,10 @@ def models():
     yield "cumulative", "mcem", bme.GLMM("y ~ w + z", data, family="cumulative", **options)
     data = mixed_errors_panel(60, 3).assign(y=lambda d: d["y"] ** 3)
     yield "student", "mcem", bme.GLMM("y ~ w + z", data, family="student_t", **options)
+    priors = {"coefficient": pm.Normal.dist(0, 5), "sd_residual": pm.Exponential.dist(1)}
+    errors = {"w": bme.Classical(sd=pm.LogNormal.dist(-1, 0.1), correlation=pm.Beta.dist(2, 6))}
+    options |= {"errors": errors, "priors": priors}
+    yield "priors", None, bme.GLMM("y ~ w + (z | id)", mixed_errors_panel(60, 3), **options)
 
 
 def answers(fit):
@@ -80,12 +84,17 @@ def main():
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue
         for method, options in [("nuts", {"draws": 20, "chains": 2}), (frequentist, {})]:
-            if method == "nuts" and name in ("curved", "weighted", "positive"):  # not for it
+            is_refused = method == "nuts" and name in ("curved", "weighted", "positive")
+            if method is None or is_refused:
                 continue
             if not (path := FOLDER / f"{stem}-{name}-{method}.nc").exists():
                 fit = model.fit(method, seed=0, progress=False, **options)
                 if method == "nuts" and name == "poisson_ar":
                     fit.compute_log_likelihood()
+                if name == "priors":
+                    fit.compute_log_prior()
+                    fit.compute_log_likelihood()
+                    fit.sample_posterior_predictive(4, subjects="known")
                 groups = groups_of(fit.idata)  # fewer draws keep the file small
                 groups["posterior"] = groups["posterior"].isel(draw=slice(20))
                 fit.idata = as_inference_data(groups)
