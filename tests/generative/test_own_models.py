@@ -188,9 +188,9 @@ def test_arviz_finds_that_the_prior_on_the_error_drives_the_slope():
             wanted = stats.lognorm(0.25, scale=0.6).logpdf(groups["posterior"]["error_sd"])
             assert groups["log_prior"]["error_sd"].values == pytest.approx(wanted, abs=1e-5)
         if hasattr(arviz, "psense"):
-            found = arviz.psense(fit.idata, var_names="coefficient", group="prior")
+            found = arviz.psense(fit.idata, var_names="coefficient", group="prior")["coefficient"]
         else:
             found = arviz.psens(fit.idata, var_names="coefficient", component="prior")
-        return float(found["coefficient"].sel(coefficient_term="w"))
+        return float(found.sel(coefficient_term="w"))
 
     assert 3 * sensitivity(0.6) < sensitivity(pm.LogNormal.dist(np.log(0.6), 0.25))

@@ -86,7 +86,9 @@ def test_true_covariates_shrinks_a_single_reading_by_its_reliability():
     found = at_values(model, truth, x_standardised__=np.ones((3, 1)))
     np.testing.assert_allclose(found[:, 0], [3.4 + 0.8**0.5, 3, -0.6 + 0.8**0.5], rtol=1e-6)
     logp = at_values(model, model.logp(model["x_records"], sum=False)[0])
-    np.testing.assert_allclose(logp, np.nan_to_num(norm.logpdf(readings[:, 0], 1, 5**0.5)), 1e-6)
+    np.testing.assert_allclose(logp, norm.logpdf([4, -1], [3.4, -0.6], 1), 1e-6)
+    prior = evaluate(pm.logp(model["x"], np.array([[2.0], [0], [5]])))
+    assert prior == pytest.approx(norm.logpdf([2, 0, 5], 1, 2).sum())
 
 
 def test_the_error_layer_returns_the_truth_in_the_users_order():
