@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.replace import vectorize_graph
 
 from bayes_me.backend.evaluate import plain_function
 from bayes_me.backend.program import substituted
@@ -15,6 +17,8 @@ from bayes_me.parameters import Block
 from bayes_me.parts.parameters.factors import Form, PriorFactor
 from bayes_me.specification.priors import drawable
 from bayes_me.types import Array, Tensor
+
+_TRIES = 2000
 
 
 @dataclass(frozen=True)
@@ -27,15 +31,15 @@ class Unknown:
         The variable and its labels, and what the ``factors`` call its entries.
     form
         How to work it out, if a fit does not report it.
-    allows
-        A graph of whether the likelihood allows a value at all, if it does not allow every one.
+    is_ordered
+        If its block must decrease, a graph of whether that does at a value.
     """
 
     block: Block
     names: tuple[str, ...]
     factors: tuple[PriorFactor, ...]
     form: Form | None = None
-    allows: Callable[[Tensor], Tensor] | None = None
+    is_ordered: Callable[[Tensor], Tensor] | None = None
 
     def places(self, factor: PriorFactor) -> Array:
         return np.array([self.names.index(name) for name in factor.names])
@@ -76,12 +80,14 @@ def add_unknown(
 def _as_pymcs_own(unknown: Unknown, starts: Mapping[Tensor, Array], dims: Dims) -> Tensor | None:
     """The variable under one of PyMC's distributions, if each of its entries has the same."""
     first, *_ = factors = unknown.factors
-    if unknown.allows is not None or any(factor.same_as is None for factor in factors):
+    if unknown.is_ordered is not None or any(factor.same_as is None for factor in factors):
         return None
     distribution, *others = (factor.same_as() for factor in factors if factor.same_as is not None)
     if any(other is not distribution for other in others):
         return None
     transform = first.transforms[0]
+    if transform is not None and not _can_start(distribution, transform):
+        return None
     if transform is None and all(factor.step is not None for factor in factors):
         order = np.argsort(np.concatenate([*map(unknown.places, factors)]))
         centre, step = np.transpose([(starts[x.variables[0]], x.step) for x in factors])[:, order]
@@ -90,6 +96,12 @@ def _as_pymcs_own(unknown: Unknown, starts: Mapping[Tensor, Array], dims: Dims) 
     return pm.modelcontext(None).register_rv(
         own, unknown.block.variable, dims=dims, default_transform=transform
     )
+
+
+def _can_start(distribution: Tensor, transform: Rescaled) -> bool:
+    """Whether PyMC's own start is inside the support. That of a truncated prior may be its end."""
+    start = transform.forward(support_point(distribution), *distribution.owner.inputs)
+    return bool(np.isfinite(plain_function([], [start])()[0]).all())
 
 
 def _title(factor: PriorFactor) -> str:
@@ -123,12 +135,20 @@ class _Prior:
         variables, log_slope = self.undone(value)
         each = (pm.logp(x, given, warn_rvs=False).sum() for x, given in variables.items())
         logp = sum(each, log_slope)
-        allows = self.unknown.allows
-        return logp if allows is None else pt.switch(allows(value), logp, -np.inf)
+        is_ordered = self.unknown.is_ordered
+        return logp if is_ordered is None else pt.switch(is_ordered(value), logp, -np.inf)
 
     def draw(self) -> Tensor:
-        variables = (x for factor in self.unknown.factors for x in factor.variables)
-        return self._at({x: change_dist_size(drawable(x), (), expand=True) for x in variables})
+        variables = [x for factor in self.unknown.factors for x in factor.variables]
+        if (is_ordered := self.unknown.is_ordered) is None:
+            return self._at({x: change_dist_size(drawable(x), (), expand=True) for x in variables})
+        # The first of many draws that is in order. Failing that, one is sorted, which is exact if
+        # the entries have one prior.
+        each = {x: x.type() for x in variables}
+        many = {each[x]: change_dist_size(drawable(x), (_TRIES,), expand=True) for x in variables}
+        value = self._at(each)
+        values, in_order = vectorize_graph([value, is_ordered(value)], many)
+        return -pt.sort(-values[pt.argmax(in_order)])
 
     def to_standard(self, value: Tensor) -> Tensor:
         return self._on_line(self.undone(value)[0])

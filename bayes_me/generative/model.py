@@ -39,7 +39,7 @@ def generative_model(data: Prepared, categories: Categories, n_nodes: int | None
     """
     coords, dims = latent_axes(data)
     order = DataOrder(data.panel.positions, data.panel.subject)
-    with pm.Model(coords=coords | {"row": sorted(coords["row"])}) as model:
+    with pm.Model(coords=coords | {"row": sorted(coords["row"])}, model=None) as model:
         values = (parameters := parameters_of(data)).add()
         observe_other_studies(data.covariates.continuous, data.categorical_columns, values)
 

@@ -30,6 +30,9 @@ from bayes_me.parts.parameters.factors import Form, PriorFactor
 from bayes_me.parts.parameters.values import Values
 from bayes_me.types import Tensor
 
+#: Leaves a correlation of 1, which ``pm.do`` may set, a Cholesky factor.
+_MARGIN = 1e-14
+
 
 class _ModelValues(Values):
     """Parameters that are a model's variables, and so lie inside their ranges."""
@@ -39,7 +42,8 @@ class _ModelValues(Values):
     ) -> Tensor:
         """The Cholesky factor, which unlike other roots has a slope where nothing is correlated."""
         size, by_pair = len(variances), {pair: self[x] for pair, x in correlations.items()}
-        root = lower_root(with_correlations(by_pair, size), size) if by_pair else np.eye(size)
+        matrix = with_correlations(by_pair, size) + _MARGIN * np.eye(size)
+        root = lower_root(matrix, size) if by_pair else np.eye(size)
         return pt.specify_shape(pt.sqrt(self.take(variances))[:, None] * root, (size, size))
 
 
@@ -78,7 +82,7 @@ class ModelParameters:
             if (held := _part(block, self._held)).names:
                 added.derive(held if held == block else _renamed(held, "fixed"), held.names)
         for unknown in self.unknowns:
-            unknown = replace(unknown, allows=self._condition(unknown, added.values))
+            unknown = replace(unknown, is_ordered=self._order_of(unknown, added.values))
             variable = add_unknown(unknown, added.known, starts, _dims(unknown.block))
             added.keep(unknown.names, variable)
         for block in self._varying:
@@ -98,12 +102,12 @@ class ModelParameters:
             for x in (*self._aside.free_RVs, *behind)
         }
 
-    def _condition(self, unknown: Unknown, held: Values) -> Callable[[Tensor], Tensor] | None:
-        """Any condition on the whole block, as a function of its part that is not held."""
-        if (condition := self._declared.conditions.get(unknown.block.variable)) is None:
-            return None
-        whole = next(x for x in self._blocks if x.variable == unknown.block.variable)
-        return partial(_on_whole, condition, whole.names, unknown.names, held)
+    def _order_of(self, unknown: Unknown, held: Values) -> Callable[[Tensor], Tensor] | None:
+        """Whether a block that must decrease does, as a function of its part that is not held."""
+        for whole in self._declared.decreasing:
+            if whole.variable == unknown.block.variable:
+                return partial(_decreases, whole.names, unknown.names, held)
+        return None
 
 
 @dataclass(frozen=True)
@@ -138,14 +142,9 @@ class _Added:
         self.keep(names, pm.Deterministic(block.variable, graph, dims=_dims(block)))
 
 
-def _on_whole(
-    condition: Callable[[Tensor], Tensor],
-    whole: Sequence[str],
-    part: Sequence[str],
-    held: Values,
-    value: Tensor,
-) -> Tensor:
-    return condition(pt.stack([value[part.index(x)] if x in part else held[x] for x in whole]))
+def _decreases(whole: Sequence[str], part: Sequence[str], held: Values, value: Tensor) -> Tensor:
+    entries = pt.stack([value[part.index(x)] if x in part else held[x] for x in whole])
+    return pt.all(entries[:-1] > entries[1:])
 
 
 def _unknowns(factors: Sequence[PriorFactor], varying: Sequence[Block]) -> Iterator[Unknown]:

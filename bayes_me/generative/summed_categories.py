@@ -12,10 +12,12 @@ from functools import cache
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
 
 from bayes_me.backend.evaluate import NumpyFunction, plain_function
 from bayes_me.data.columns.categories import MISSING
 from bayes_me.data.panel.rows import subject_bounds
+from bayes_me.exceptions import SpecificationError
 from bayes_me.generative.response_design import design_at, given_response
 from bayes_me.integration.summation import NODES, declare_rule, records_loglik
 from bayes_me.layers.bridge import bridge_nodes, bridge_rule
@@ -28,6 +30,13 @@ from bayes_me.parts.covariates.misclassified.states import state_table
 from bayes_me.parts.misclassification.readings import Readings
 from bayes_me.parts.responses.law import ResponseRows
 from bayes_me.types import Array, Tensor
+
+_ROW_BY_ROW = CheckAndRaise(
+    SpecificationError,
+    "This model takes each true category given the subject's other readings in the data, so it "
+    "has no density for other readings. State it with likelihood='joint', or build it on the other "
+    "data with model.replace(data=...).",
+)
 
 
 def observe_summed_records(
@@ -130,7 +139,8 @@ class _Summed:
         def logp(records: Tensor) -> Tensor:
             response = _responses(observed.rows, records)
             if rule is not None:
-                return records_loglik(self._following(response), records, *rule)
+                loglik = records_loglik(self._following(response), records, *rule)
+                return self._if_own_readings(loglik, records[:, 1:])
             summed = replace(self, graph=replace(graph, response=law.with_records(records[:, 0])))
             return summed._loglik(response, records[:, 1:])
 
@@ -161,10 +171,18 @@ class _Summed:
         """Each subject's log-likelihood."""
         if response is not None:
             mixture = self._mixture(response, records)
-            return mixture.logp(self._no_predictor)[:, 0]
+            return self._if_own_readings(mixture.logp(self._no_predictor)[:, 0], records)
         if records is None:
             return pt.zeros(self.graph.data.panel.n_subjects)
-        return Unanswered(self._moves(None, records), self.order.subject).loglik[:, 0]
+        loglik = Unanswered(self._moves(None, records), self.order.subject).loglik[:, 0]
+        return self._if_own_readings(loglik, records)
+
+    def _if_own_readings(self, loglik: Tensor, records: Tensor | None) -> Tensor:
+        """Refuse other covariates' records than the data's, if the design was made from those."""
+        if records is None or self.graph.categories.controls is None:
+            return loglik
+        own = np.stack([x.records for x in self.graph.data.covariates.categorical], axis=1)
+        return _ROW_BY_ROW(loglik, pt.all(pt.eq(records, own)))
 
     def _mixture(self, response: Tensor, records: Tensor | None) -> Mixture:
         law, n_states = (

@@ -76,7 +76,7 @@ def target_of(
     `plan_of` and `Declarations`.
     """
     coords, dims = latent_axes(data) if with_latent else (None, {})
-    with pm.Model(coords=coords) as model:
+    with pm.Model(coords=coords, model=None) as model:
         declared = declare_parameters(data, for_maximum=for_maximum)
         graph = build(data, declared.values)
         blocks, nuisance = tuple(declared.blocks), tuple(declared.nuisance)

@@ -13,7 +13,7 @@ from bayes_me.model.checks import covariance_warnings
 from bayes_me.model.names import response_blocks
 from bayes_me.model.prepared import Prepared
 from bayes_me.model.stated_priors import priors_by_parameter
-from bayes_me.parameters import Block
+from bayes_me.parameters import Block, names_of
 from bayes_me.parts.covariates.continuous.admissible import require_admissible
 from bayes_me.parts.covariates.continuous.priors import declare_error_law
 from bayes_me.parts.covariates.together import Covariates
@@ -21,7 +21,10 @@ from bayes_me.parts.misclassification.priors import declare_all_rates
 from bayes_me.parts.misclassification.readings import Readings
 from bayes_me.parts.parameters.declarations import Declarations
 from bayes_me.specification.priors import drawable
-from bayes_me.types import Array
+from bayes_me.types import Array, Tensor
+
+#: Draws that are out of order are drawn again, in at most so many rounds.
+_ATTEMPTS = 200
 
 
 def declare_parameters(data: Prepared, *, for_maximum: bool = False) -> Declarations:
@@ -77,15 +80,32 @@ def _require_likelihood(data: Prepared) -> None:
 def draw_prior(data: Prepared, count: int, seed: int) -> tuple[list[Block], Array]:
     """Every parameter of the likelihood, and (count, parameters) draws."""
     covariance_warnings(data)
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:
         declared = declare_parameters(data)
     blocks = [*declared.blocks, *declared.nuisance]
     reported = pt.concatenate([model[block.variable].ravel() for block in blocks])
     function = plain_function(model.free_RVs, [reported])
+    names, rng = names_of(blocks), np.random.default_rng(seed)
+    found = np.empty((0, len(names)))
+    for attempt in range(_ATTEMPTS):
+        free = _draw_free(model.free_RVs, count, int(rng.integers(2**62)) if attempt else seed)
+        points = np.array([function(*(x[place] for x in free))[0] for place in range(count)])
+        for block in declared.decreasing:
+            entries = points[:, [names.index(name) for name in block.names]]
+            points = points[np.all(np.diff(entries) < 0, axis=1)]
+        if len(found := np.vstack([found, points])) >= count:
+            return blocks, found[:count]
+    raise SpecificationError(
+        f"The priors of {listing(names_of(declared.decreasing))} hardly ever leave them in "
+        "decreasing order, so their draws cannot be found. Give each a prior of its own, with the "
+        "centres in that order."
+    )
+
+
+def _draw_free(variables: Sequence[Tensor], count: int, seed: int) -> list[Array]:
     try:
-        draws = pm.draw([*map(drawable, model.free_RVs)], count, seed, mode=Mode("py", None))
+        return list(pm.draw([*map(drawable, variables)], count, seed, mode=Mode("py", None)))
     except NotImplementedError:
         raise SpecificationError(
             "A flat prior has no draws. Give that parameter a proper one."
         ) from None
-    return blocks, np.array([function(*values)[0] for values in zip(*draws, strict=True)])

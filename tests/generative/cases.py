@@ -167,7 +167,10 @@ def specifications():
             {"smoker_by_y": bme.Misclassified(truth="smoker_seen", formula="1 + y")},
         ),
         "cumulative": glmm(
-            "stage ~ w", W, family="cumulative", priors={"stage>=1": pm.Normal.dist(0.5, 1)}
+            "stage ~ w",
+            W,
+            family="cumulative",
+            priors={"threshold": pm.Normal.dist(0, 2), "stage>=1": pm.Normal.dist(0.5, 1)},
         ),
         "thinning": counts("count ~ w + z", {"w": bme.Classical(sd=0.6, correlation=0.25)}),
         "thinning and category": counts("count ~ smoker", SMOKER, likelihood="joint"),

@@ -194,3 +194,27 @@ def test_arviz_finds_that_the_prior_on_the_error_drives_the_slope():
         return float(found.sel(coefficient_term="w"))
 
     assert 3 * sensitivity(0.6) < sensitivity(pm.LogNormal.dist(np.log(0.6), 0.25))
+
+
+def test_nothing_is_added_to_a_model_that_the_user_has_open():
+    model = model_of("classical")
+    with pm.Model("mine") as mine:
+        plain = model.pymc_model()
+        model.sample_prior_predictive(2)
+        quietly(model, "nuts", draws=10, tune=10, chains=1).compute_log_prior()
+        quietly(model, "calibration")
+    assert not mine.named_vars
+    assert "coefficient" in plain.named_vars
+
+
+def test_effects_may_be_set_to_a_correlation_of_one():
+    plain = held(model_of("slopes and clinics").pymc_model(), corr_subject=np.ones(1))
+    effects = draws_of(plain, ["subject_effect"], 2)["subject_effect"][0]
+    assert np.corrcoef(effects.T)[0, 1] == pytest.approx(1)
+
+
+def test_a_parameter_takes_a_hierarchical_prior():
+    with model_of("classical").pymc_model() as plain:
+        new = pm.HalfNormal("new", pm.HalfNormal("scale"))
+    graph = pm.model_to_networkx(pm.do(plain, {"var_subject": 1.0 * new}))
+    assert nx.has_path(graph, "scale", "subject_effect")

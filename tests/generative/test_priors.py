@@ -279,3 +279,38 @@ def test_a_blocks_prior_that_leaves_the_intercept_no_room_warns(shift, own, warn
     data = cohort().assign(y=lambda x: x["y"] + shift)
     model = glmm(data, "y ~ z", priors={"coefficient": pm.Normal.dist(0, 1)} | own)
     assert any("includes the intercept" in str(x) for x in prior_warnings(model.prepared)) == warns
+
+
+def test_draws_of_thresholds_under_one_prior_are_its_order_statistics():
+    model = model_of("cumulative", priors={"threshold": pm.Normal.dist(0, 2)})
+    ours = prior_of(model, 600)["threshold"].values[0]
+    for drawn in (ours, draws_of(model.pymc_model(), ["threshold"], 600)["threshold"]):
+        assert (drawn[:, 0] > drawn[:, 1]).all()
+        assert drawn.mean(axis=0) == pytest.approx(np.array([2, -2]) / np.sqrt(np.pi), abs=0.25)
+
+
+def test_draws_of_a_threshold_keep_to_their_side_of_a_fixed_one():
+    model = model_of("cumulative", priors={}, fixed={"stage>=1": -1, "w": 0})
+    wanted = stats.truncnorm(-np.inf, -1 / 2.5, scale=2.5).mean()
+    ours = prior_of(model, 600)["threshold"].values
+    for drawn in (ours, draws_of(model.pymc_model(), ["threshold"], 600)["threshold"]):
+        assert drawn.max() < -1
+        assert drawn.mean() == pytest.approx(wanted, abs=0.2)
+
+
+def test_thresholds_that_are_never_in_order_have_no_prior_draws():
+    priors = {"stage>=1": pm.Normal.dist(-9, 1), "stage>=2": pm.Normal.dist(9, 1)}
+    with pytest.raises(bme.SpecificationError, match="centres in that order"):
+        model_of("cumulative", priors=priors).sample_prior_predictive(2)
+
+
+def test_a_model_whose_parameters_are_all_fixed_has_a_prior_predictive():
+    fixed = {"Intercept": 1, "z": 0, "var_subject": 3, "var_residual": 1}
+    drawn = glmm(cohort(), "y ~ z", fixed=fixed).sample_prior_predictive(100)["prior_predictive"]
+    assert [drawn["y"].mean(), drawn["y"].std()] == pytest.approx([1, 2], abs=0.1)
+
+
+def test_a_truncated_prior_starts_inside_its_support(python_backend):
+    half = pm.Truncated.dist(pm.StudentT.dist(4, mu=0, sigma=3), lower=0)
+    plain = glmm(cohort(), "y ~ z", priors={"sd_subject": half, "coefficient": half}).pymc_model()
+    assert all(np.isfinite(x).all() for x in plain.initial_point().values())

@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+import bayes_me as bme
 from bayes_me.backend.compat import as_inference_data, groups_of, import_arviz
 from bayes_me.backend.evaluate import plain_function
 from bayes_me.integration.plan import is_summed
@@ -199,6 +200,10 @@ def densities_are_the_models(walk):
 
     # Other data, by pm.observe, have the density that they have as values of the variables.
     other = {k: x[0] for k, x in draws_of(pm.do(plain, point), [*walk.observed], 2).items()}
+    if walk.model.prepared.is_rowwise:
+        with pytest.raises(bme.SpecificationError, match="no density for other readings"):
+            pm.compute_log_likelihood(walk.idata(), model=pm.observe(plain, other), **options)
+        return
     loglik = pm.compute_log_likelihood(walk.idata(), model=pm.observe(plain, other), **options)
     found = sum(x.values[1, 7].sum() for x in loglik.values())
     assert found == pytest.approx(function(*((point | other)[x.name] for x in inputs))[0], rel=1e-7)
@@ -232,7 +237,8 @@ def test_pymcs_tools_give_the_right_values(case, python_backend):
     the_model_is_the_datas(walk)
     arrows_run_as_the_data_arose(walk)
     the_fits_posterior_is_the_models(walk)
-    draws_follow_the_density(walk.plain, walk.centre)
+    if not walk.model.prepared.is_rowwise:  # which has no density for other readings
+        draws_follow_the_density(walk.plain, walk.centre)
     do_moves_the_response(walk)
     predictive_draws_are_the_fits(walk)
     prior_draws_are_the_models(walk)

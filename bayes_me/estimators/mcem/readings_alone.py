@@ -23,7 +23,7 @@ def from_readings(data: Prepared) -> Estimate:
     """The law of the continuous true covariates, by maximum likelihood from their records alone."""
     require_admissible(data.with_stated_sizes)
     declare = Declarations({}, data.specification.fixed, for_maximum=True)
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:
         declare_error_law(data.covariates.continuous, declare)
     blocks = tuple(declare.blocks)
     if not model.free_RVs:

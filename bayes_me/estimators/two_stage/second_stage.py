@@ -89,7 +89,7 @@ class TwoStageFit:
 def fit_two_stage(
     stages: Stages, options: LikelihoodOptions, *, seed: int, progress: bool
 ) -> TwoStageFit:
-    with pm.Model() as model:
+    with pm.Model(model=None) as model:
         declared = declare_parameters(stages.exact, for_maximum=True)
     space, rng = Space(model, declared.start), np.random.default_rng(seed)
 

@@ -110,8 +110,9 @@ class Declarations:
         posterior has those records as observed variables.
     factors, constants
         The prior as a product of densities in the user's units, and the parameters that are held.
-    conditions
-        By a block's variable: a graph of whether the likelihood allows its values at all.
+    decreasing
+        The blocks whose factors leave them in any order, while the likelihood is zero unless they
+        decrease. Their prior is cut off there.
     """
 
     priors: Mapping[str, StatedPrior]
@@ -126,7 +127,7 @@ class Declarations:
     of_mean: tuple[str, ...] = ()
     factors: list[PriorFactor] = field(default_factory=list)
     constants: dict[str, Tensor] = field(default_factory=dict)
-    conditions: dict[str, Callable[[Tensor], Tensor]] = field(default_factory=dict)
+    decreasing: list[Block] = field(default_factory=list)
 
     def is_stated(self, name: str) -> bool:
         return name in self.priors or name in self.fixed

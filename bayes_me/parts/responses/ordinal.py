@@ -134,7 +134,7 @@ class OrdinalResponse(Response):
         # They are not sorted: where stated priors leave them out of order, the likelihood is zero.
         declare.values.forms |= {"thresholds": thresholds, BASELINE_LOGITS: baseline}
         if any(map(declare.is_stated, self.thresholds.names)):
-            declare.conditions[self.thresholds.variable] = lambda x: pt.all(x[:-1] > x[1:])
+            declare.decreasing.append(self.thresholds)
 
     def starting_values(
         self, design: Design, offset: Array, fixed: Mapping[str, float]
