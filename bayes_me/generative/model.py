@@ -29,6 +29,7 @@ Categories = Literal["summed", "latent"]
 
 
 def parameters_of(data: Prepared) -> ModelParameters:
+    """The parameters of a model under their priors, ready to be added to a PyMC model."""
     return ModelParameters(lambda: declare_parameters(data))
 
 
@@ -47,15 +48,9 @@ def generative_model(data: Prepared, categories: Categories, n_nodes: int | None
         graph = _given_groups(build(data, values), dims)
         latent = {}
         if graph.truth.law is not None:
-            records, law = graph.truth.records, graph.truth.law
-            truth = add_true_values(
-                data.covariates.continuous,
-                records,
-                law,
-                parameters.first_guess(),
-                order,
-                dims["true_value"],
-            )
+            records, law, start = graph.truth.records, graph.truth.law, parameters.first_guess()
+            covariates = data.covariates.continuous
+            truth = add_true_values(covariates, records, law, start, order, dims["true_value"])
             latent["true_value"] = truth[:, :, None]
         if n_nodes is None:
             latent |= _subject_effects(graph, order, dims)
@@ -96,9 +91,8 @@ def _subject_effects(
         n_subjects, name = graph.data.panel.n_subjects, "subject_effect"
         found[name] = effects.of_subject.variable(name, n_subjects, dims[name])[:, :, None]
     if effects.serial is not None and not graph.is_normal:
-        found["row_effect"] = effects.serial.variable("row_effect", order, dims["row_effect"])[
-            :, None
-        ]
+        name = "row_effect"
+        found[name] = effects.serial.variable(name, order, dims[name])[:, None]
     return found
 
 
@@ -139,11 +133,8 @@ def _observe_without_serial(graph: Graph, predictor: Tensor, rows: ResponseRows)
     """Observe normal responses with their serial effects integrated out, since there may be no
     residual.
     """
-    outcome, serial, noise = (
-        graph.data.response,
-        graph.effects.serial,
-        graph.response.normal_variance,
-    )
+    outcome = graph.data.response
+    serial, noise = graph.effects.serial, graph.response.normal_variance
     assert serial is not None
     assert noise is not None
     used, none = outcome.used, pt.zeros((len(outcome.used), 0))
@@ -167,5 +158,5 @@ def _observe_without_serial(graph: Graph, predictor: Tensor, rows: ResponseRows)
         around = draw_serial(mean, band, logs, rng, None)
         return rows.order.shown(rng.normal(around, np.sqrt(noise))[used])
 
-    simulation = NumpyDraws(draw, [predictor, serial.band, serial.log_variance, noise])
-    return rows.observe("response", "ModifiedCholesky", outcome.values, logp, simulation)
+    draws = NumpyDraws(draw, [predictor, serial.band, serial.log_variance, noise])
+    return rows.observe("response", "ModifiedCholesky", outcome.values, logp, draws)

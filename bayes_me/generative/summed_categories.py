@@ -78,16 +78,15 @@ class _Summed:
         everywhere = np.arange(graph.data.panel.n_rows)
 
         def draw(rng: np.random.Generator, emission: Array, moves: Array, *rates: Array) -> Array:
-            return _as_recorded(
-                columns, self._draw_records(rng, self._states(rng, emission, moves), rates)
-            )
+            states = self._states(rng, emission, moves)
+            return _as_recorded(columns, self._draw_records(rng, states, rates))
 
         def logp(records: Tensor) -> Tensor:
             return self._loglik(response, records) - self._loglik(response, None)
 
         rates = [each.matrix(everywhere) for each in graph.categories.errors]
-        simulation = NumpyDraws(draw, [self._emission(response), self._moves(None, None), *rates])
-        return self._observe(columns, "Misclassified", logp, simulation)
+        draws = NumpyDraws(draw, [self._emission(response), self._moves(None, None), *rates])
+        return self._observe(columns, "Misclassified", logp, draws)
 
     def observe_response(self, rows: ResponseRows, records: Tensor | None) -> Tensor:
         """Add the responses, given the covariates' records or before them."""
@@ -104,8 +103,8 @@ class _Summed:
             return rows.order.by_subject(joint - self._loglik(None, records))
 
         inputs = [self._emission(None), self._moves(None, records), self._by_state[:, :, 0]]
-        simulation = NumpyDraws(draw, [*inputs, *law.parameters])
-        return rows.observe("response", "Mixture", law.observed_values, logp, simulation)
+        draws = NumpyDraws(draw, [*inputs, *law.parameters])
+        return rows.observe("response", "Mixture", law.observed_values, logp, draws)
 
     def observe_together(self, n_nodes: int | None) -> Tensor:
         """Add the records of a response that is read as categories, with the covariates'."""
@@ -154,14 +153,14 @@ class _Summed:
         columns: Sequence[Readings],
         title: str,
         logp: Callable[[Tensor], Tensor],
-        simulation: NumpyDraws,
+        draws: NumpyDraws,
     ) -> Tensor:
         order, names = self.order, [readings.name for readings in columns]
         variable = random_variable(
             "records",
             title,
             logp=lambda value: order.by_subject(logp(order.sorted(value))),
-            draw=simulation._replace(function=lambda *x: order.shown(simulation.function(*x))),
+            draw=draws._replace(function=lambda *x: order.shown(draws.function(*x))),
             observed=order.shown(np.stack([x.records for x in columns], axis=1)),
             dims=("row", declare_dim("column", names), declare_dim("record", ["reading", "truth"])),
         )
@@ -185,11 +184,8 @@ class _Summed:
         return _ROW_BY_ROW(loglik, pt.all(pt.eq(records, own)))
 
     def _mixture(self, response: Tensor, records: Tensor | None) -> Mixture:
-        law, n_states = (
-            self.graph.response.with_values(response),
-            self.graph.data.regression.n_states,
-        )
-        return Mixture(law, self._by_state, self._moves(response, records), n_states)
+        law, moves = self.graph.response.with_values(response), self._moves(response, records)
+        return Mixture(law, self._by_state, moves, self.graph.data.regression.n_states)
 
     def _moves(self, response: Tensor | None, records: Tensor | None) -> Tensor:
         """The `Graph.moves`, with the chance of these records."""
@@ -203,9 +199,8 @@ class _Summed:
 
     def _emission(self, response: Tensor | None) -> Tensor:
         if response is None:
-            return pt.zeros(
-                (self.graph.data.panel.n_rows, 1, self.graph.data.regression.n_states, 1)
-            )
+            data = self.graph.data
+            return pt.zeros((data.panel.n_rows, 1, data.regression.n_states, 1))
         return self._mixture(response, None).emission(self._no_predictor)
 
     def _following(self, response: Tensor | None) -> Graph:

@@ -88,9 +88,15 @@ class Predictor:
         n_subjects, n_rows = self.subject[-1] + 1, len(self.subject)
         n_draws = noise.type.shape[1] or noise.shape[1]
         first, second = np.cumsum([n_subjects * self.n_shared, n_rows * self.n_own]).tolist()
+
+        def stacked(part: Tensor, width: int, n_owners: int) -> Tensor:
+            if not width:  # PyTensor 2's rewrites fail on the reshaping of an empty array
+                return part[None] + np.zeros((n_owners, 1, 1))
+            return part.reshape((width, n_owners, n_draws)).swapaxes(0, 1)
+
         return Latent(
-            noise[:first].reshape((self.n_shared, n_subjects, n_draws)).swapaxes(0, 1),
-            noise[first:second].reshape((self.n_own, n_rows, n_draws)).swapaxes(0, 1),
+            stacked(noise[:first], self.n_shared, n_subjects),
+            stacked(noise[first:second], self.n_own, n_rows),
             None if self.serial is None else noise[second:],
         )
 

@@ -34,8 +34,12 @@ def take(values: Tensor, places: Array) -> Tensor:
 def sum_by(values: Tensor, group: Array, n_groups: int | None = None) -> Tensor:
     """Sum the first axis within groups that are numbered from 0."""
     values = pt.as_tensor(values)
-    column = np.zeros((n_groups or int(group.max()) + 1, *[1] * (values.ndim - 1)))
+    n_groups, rest = n_groups or int(group.max()) + 1, values.type.shape[1:]
+    if None not in rest:
+        # PyTensor 2's rewrites can turn the zeros below into a false error of shape.
+        return take(pt.as_tensor(np.zeros((n_groups, *rest))), group).inc(values)
     # pytensor.tensor.zeros would run its rewrites to find the shape, which is slow.
+    column = np.zeros((n_groups, *[1] * len(rest)))
     return take(column + pt.zeros_like(values[:1].sum(axis=0)), group).inc(values)
 
 

@@ -6,8 +6,12 @@ CI runs this file whole under both generations of PyMC.
 import networkx as nx
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from pytensor.compile.mode import Mode
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import ancestors
 
 import bayes_me as bme
@@ -29,6 +33,7 @@ from tests.helpers import quietly
 QUICK = "classical", "ordinal"
 #: Among the thousand or so means that the file tests, chance gives one this far out in 1% of runs.
 FAR = 4.5
+REWRITES = Mode("py", "fast_run").excluding("fusion", "inplace", "cxx_only", "BlasOpt").optimizer
 
 
 class Walk:
@@ -210,6 +215,22 @@ def densities_are_the_models(walk):
     assert found != pytest.approx(wanted, abs=1e-3)
 
 
+def the_rewrites_keep_the_density(plain):
+    """``pm.sample`` compiles the density and its slope after PyTensor's rewrites, and some of those
+    have faults that only certain graphs meet."""
+    rng, start, inputs = np.random.default_rng(0), plain.initial_point(), plain.value_vars
+    point = [start[x.name] + rng.uniform(-0.3, 0.3, start[x.name].shape) for x in inputs]
+    slopes = pt.concatenate([x.ravel() for x in pt.grad(plain.logp(), inputs)])
+    wanted = plain_function(inputs, [plain.logp(), slopes])(*point)
+    with pytensor.config.change_flags(on_opt_error="raise", on_shape_error="raise"):
+        graph = FunctionGraph(inputs, [plain.logp(), plain.dlogp()])
+        REWRITES.rewrite(graph)
+    for found, right in zip(
+        plain_function(graph.inputs, graph.outputs)(*point), wanted, strict=True
+    ):
+        assert found == pytest.approx(right, rel=1e-5, abs=1e-5)
+
+
 def latent_categories_give_the_same_data(walk):
     latent = pymc_model(walk.model, categories="latent")
     truths = [x for x in latent.free_RVs if x.name.startswith("true_") and x.name != "true_value"]
@@ -243,5 +264,6 @@ def test_pymcs_tools_give_the_right_values(case, python_backend):
     predictive_draws_are_the_fits(walk)
     prior_draws_are_the_models(walk)
     densities_are_the_models(walk)
+    the_rewrites_keep_the_density(walk.plain)
     if walk.model.prepared.categorical_columns:
         latent_categories_give_the_same_data(walk)

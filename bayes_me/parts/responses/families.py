@@ -48,6 +48,15 @@ def _draw_negative_binomial(
     return _draw_poisson(rng, _draw_gamma(rng, mean, _, dispersion))
 
 
+def _negative_binomial_in_pymc(
+    log_mean: Tensor, _: Array, dispersion: Tensor
+) -> tuple[str, dict[str, Tensor]]:
+    # PyMC draws with the chance alpha / (mu + alpha). Without the maximum, PyTensor merges the two
+    # divisions, and for a tiny mean the chance is then rounded to above 1.
+    alpha = pt.maximum(1 / (dispersion + LEAST_DISPERSION), 0)
+    return "NegativeBinomial", {"mu": _drawable_mean(log_mean), "alpha": alpha}
+
+
 def _student_logp(y: Tensor, centre: Tensor, _: Tensor, square: Tensor, df: Tensor) -> Tensor:
     """The log-density of centre + sqrt(square) x t, for Student's t on ``df`` degrees of
     freedom."""
@@ -142,10 +151,7 @@ _NEGATIVE_BINOMIAL = Family(
     is_discrete=True,
     logp=lambda y, x, _, dispersion: negative_binomial_logp(y, x, dispersion),
     draw=_draw_negative_binomial,
-    in_pymc=lambda x, _, dispersion: (
-        "NegativeBinomial",
-        {"mu": _drawable_mean(x), "alpha": 1 / (dispersion + LEAST_DISPERSION)},
-    ),
+    in_pymc=_negative_binomial_in_pymc,
     variance=lambda mean, _, dispersion: mean + dispersion * mean**2,
     extras=(Extra.squared_scale("dispersion"),),
     extra_equation="var({y}) around that mean = mean + dispersion x mean^2",
