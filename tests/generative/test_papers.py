@@ -14,7 +14,8 @@ from tests.helpers import evaluate, quietly
 
 
 def shuffled(study, **options):
-    data = study.data.join(study.latent, rsuffix="_true").sample(frac=1, random_state=0)
+    latent = study.latent.rename(columns=lambda x: f"{x}_true" if x in study.data else x)
+    data = study.data.join(latent).sample(frac=1, random_state=0)
     return data.reset_index(drop=True), study.model(data=data, **options)
 
 

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import ancestors
 
@@ -222,13 +223,14 @@ def the_rewrites_keep_the_density(plain):
     point = [start[x.name] + rng.uniform(-0.3, 0.3, start[x.name].shape) for x in inputs]
     slopes = pt.concatenate([x.ravel() for x in pt.grad(plain.logp(), inputs)])
     wanted = plain_function(inputs, [plain.logp(), slopes])(*point)
+    outputs = [plain.logp(), plain.dlogp()]
+    shared = [x for x in ancestors(outputs) if isinstance(x, SharedVariable)]
+    inputs, point = [*inputs, *shared], [*point, *(x.get_value() for x in shared)]
     with pytensor.config.change_flags(on_opt_error="raise", on_shape_error="raise"):
-        graph = FunctionGraph(inputs, [plain.logp(), plain.dlogp()])
+        graph = FunctionGraph(inputs, outputs)
         REWRITES.rewrite(graph)
-    for found, right in zip(
-        plain_function(graph.inputs, graph.outputs)(*point), wanted, strict=True
-    ):
-        assert found == pytest.approx(right, rel=1e-5, abs=1e-5)
+    found = plain_function(graph.inputs, graph.outputs)(*point)
+    assert np.hstack(found) == pytest.approx(np.hstack(wanted), rel=1e-5, abs=1e-5)
 
 
 def latent_categories_give_the_same_data(walk):

@@ -66,7 +66,7 @@ def test_the_models_likelihood_equals_enumeration_in_the_reported_parameters(sma
     matrix[~np.eye(3, dtype=bool)] = rates
     matrix += np.diag(1 - matrix.sum(axis=1))
     beta = dict(zip(model.coords["coefficient_term"], beta, strict=True))
-    gamma = dict(zip(model.coords["exposure_term"], gamma, strict=True))
+    gamma = dict(zip(target.nuisance[0].labels, gamma, strict=True))
     log_gap = np.log(data.groupby("ID").visit.diff())
     log_gap -= log_gap.median()
     expected = []
