@@ -119,7 +119,8 @@ def fit():
 
 @pytest.fixture(scope="module")
 def grouped():
-    return conjugate(study(), clinics=True, keep_latent=True)
+    # Leaving out a subject of a small clinic can leave under a tenth of the draws effective.
+    return conjugate(study(), clinics=True, keep_latent=True, draws=10_000)
 
 
 def test_the_manual_classifies_every_function_that_takes_a_posterior():
@@ -210,7 +211,7 @@ def test_predictions_without_the_subject_are_those_of_the_closed_form(fit, group
     held_out, y = chosen.loo_predictive(), data["y"].dropna()
     found, draws = held_out["loo"], held_out["posterior_predictive"]["y"]
     assert found["row"].values.tolist() == y.index.tolist()
-    # Four standard errors of a mean, an SD and a share, from 1,000 effective draws of the 4,000.
+    # Four standard errors of a mean, an SD and a share, from 1,000 effective draws.
     for values in (found["mean"], draws.mean(["chain", "draw"])):
         np.testing.assert_allclose((values - mean) / sd, 0, atol=0.125)
     np.testing.assert_allclose(found["sd"], sd, rtol=0.09)
